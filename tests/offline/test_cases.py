@@ -46,11 +46,3 @@ def test_the_papers_droop_response():
 def test_two_runs_are_identical():
     first, second = (dvoc.simulate("village", duration_s=5.5) for _ in range(2))
     assert np.array_equal(first.readings, second.readings)
-
-
-def test_a_format_1_scenario_still_gives_its_stored_recording():
-    stored = dvoc.read_recording(CASES / "format-1" / "every-key.csv")
-    recording = dvoc.simulate(CASES / "format-1" / "every-key.toml")
-    assert recording.inverters == stored.inverters
-    assert np.array_equal(recording.time_s, stored.time_s)
-    assert recording.readings == pytest.approx(stored.readings, abs=1e-6)

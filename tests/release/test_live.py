@@ -1,0 +1,71 @@
+"""What a live grid shows and takes."""
+
+import json
+import tomllib
+
+import pytest
+
+from tests.release.stored import STORED, assert_keeps, shape, stored_json
+from tests.release.tour import take_tour
+
+pytestmark = pytest.mark.xdist_group("release")
+
+
+@pytest.fixture(scope="module")
+def seen(tmp_path_factory):
+    return take_tour(tmp_path_factory.mktemp("tour"))
+
+
+def public(messages):
+    return [
+        x for x in messages if x.payload and x.topic.split("/")[2] not in ("internal", "command")
+    ]
+
+
+def test_topics_and_their_keys(seen):
+    shapes = (shape(x.topic, json.loads(x.payload)) for x in public(seen.messages))
+    assert_keeps("payloads", set().union(*shapes))
+
+
+def test_what_is_retained(seen):
+    retained = {x.topic for x in public(seen.late_messages) if x.retain}
+    topics = {x.topic for x in public(seen.late_messages)}
+    assert_keeps("topics", {f"{x} is {'not ' * (x not in retained)}retained" for x in topics})
+
+
+def test_metrics(seen):
+    assert_keeps("metrics", seen.metrics)
+
+
+def test_http_routes(seen):
+    assert_keeps("http", seen.http)
+
+
+def test_status_prints_its_json(seen):
+    assert_keeps("status", shape("status", seen.status))
+
+
+def test_the_summary_has_its_keys(seen):
+    summary = json.loads((seen.folder / "summary.json").read_text())
+    assert not shape("summary", stored_json("live/summary.json")) - shape("summary", summary)
+
+
+def test_exit_statuses(seen):
+    assert (set(seen.statuses), seen.refusal, seen.exit_status) == ({0}, 1, 0)
+
+
+def test_the_health_file_is_touched(seen):
+    assert (seen.folder / "health").exists()
+
+
+def test_commands_do_what_they_did(seen):
+    def commanded(folder):
+        """Without the trip, and the times, which depend on the machine."""
+        events = tomllib.loads((folder / "run.replay.toml").read_text())["events"]
+        return [x for x in events if x["target"] != "solar" or x["type"] not in ("open", "close")]
+
+    commands = stored_json("live/commands.json")
+    assert [(x["id"], x["ok"]) for x in seen.replies] == [(x["id"], True) for x in commands]
+    for today, stored in zip(commanded(seen.folder), commanded(STORED / "live"), strict=True):
+        del stored["at_s"]
+        assert {key: today.get(key) for key in stored} == pytest.approx(stored, abs=1e-7)
