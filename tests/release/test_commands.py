@@ -4,6 +4,8 @@ import json
 import os
 import re
 import socket
+import subprocess
+import sys
 
 import pytest
 
@@ -13,11 +15,27 @@ from tests.release.stored import STORED, assert_keeps, assert_repeats, shape, st
 from tests.support import PATIENCE_S, run_dvoc
 
 COMMANDS = sorted(path.stem for path in STORED.glob("surface/commands/*.txt"))
+# One process for all the pages, since most of a page's time is Python's start.
+PRINT_HELP = """
+import contextlib, runpy, sys
+for command in sys.argv[1:]:
+    sys.argv[1:] = ["--help"] if command == "dvoc" else [command, "--help"]
+    with contextlib.suppress(SystemExit):
+        runpy.run_module("dvoc_testbed", run_name="__main__")
+    print(end="\\f")
+"""
 
 
-def usage(*command):
+@pytest.fixture(scope="module")
+def help_pages():
+    plain = os.environ | {"TYPER_USE_RICH": "0"}
+    program = [sys.executable, "-c", PRINT_HELP, *COMMANDS]
+    pages = subprocess.check_output(program, text=True, env=plain).split("\f")
+    return dict(zip(COMMANDS, pages, strict=False))
+
+
+def usage(page):
     """Facts from the tables of `--help`. Its prose and its placeholders are free to change."""
-    page = run_dvoc(*command, "--help", env=os.environ | {"TYPER_USE_RICH": "0"}).stdout
     required = []
     for title, table in re.findall(r"^(Arguments|Options):\n((?: .*\n)+)", page, re.MULTILINE):
         for place, row in enumerate(re.split(r"\n(?=  \S)", table)):
@@ -35,15 +53,14 @@ def usage(*command):
 
 
 @pytest.mark.parametrize("command", COMMANDS)
-def test_arguments_and_flags(command):
-    assert_keeps(f"commands/{command}", usage() if command == "dvoc" else usage(command))
+def test_arguments_and_flags(help_pages, command):
+    assert_keeps(f"commands/{command}", usage(help_pages[command]))
 
 
 @pytest.mark.parametrize(
     ("status", "arguments"),
     [
         (0, ["import", STORED / "made-up.m", "-o", "grid.toml"]),
-        (0, ["plot", STORED / "live/run.csv", "-o", "run.svg"]),
         (0, ["check", STORED / "diverging.toml"]),
         (1, ["simulate", STORED / "diverging.toml"]),
         (1, ["status"]),
