@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 if TYPE_CHECKING:
     from dvoc.analysis.report import Report, check
     from dvoc.control.clarke import clarke, inverse_clarke
-    from dvoc.errors import InputError, RunError
+    from dvoc.errors import InputError, RunError, RunWarning
     from dvoc.preparation import load_scenario
     from dvoc.recording import Recording
     from dvoc.recording.reader import read_recording
@@ -23,6 +23,7 @@ __all__ = [
     "Recording",
     "Report",
     "RunError",
+    "RunWarning",
     "Scenario",
     "check",
     "clarke",
@@ -38,6 +39,7 @@ _HOMES = {
     "Recording": "recording",
     "Report": "analysis.report",
     "RunError": "errors",
+    "RunWarning": "errors",
     "Scenario": "scenario.model",
     "check": "analysis.report",
     "clarke": "control.clarke",

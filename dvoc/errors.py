@@ -1,4 +1,4 @@
-"""The two ways in which the testbed refuses to go on."""
+"""The two ways in which the testbed refuses to go on, and the one in which it warns."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -10,6 +10,10 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A run or a request failed, although its input was well formed."""
+
+
+class RunWarning(UserWarning):
+    """Something went wrong in a run that went on all the same."""
 
 
 def quoted(text: object, limit: int = 60) -> str:

@@ -12,6 +12,13 @@ def replay_path(recording: Path) -> Path:
     return recording.with_suffix(".replay.toml")
 
 
+def findings_path(recording: Path) -> Path:
+    # /dev/stdout, say, may stand for a file.
+    return (recording.resolve() if recording.is_symlink() else recording).with_suffix(
+        ".findings.json"
+    )
+
+
 def check_writable(path: Path, *inputs: Path, kind: str = "") -> None:
     """Refuse, before anything is touched, a file that could not or should not be written.
 

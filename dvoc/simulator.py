@@ -1,6 +1,6 @@
 """The offline run: the live run's controllers and plant, in one process and unpaced."""
 
-import math
+import warnings
 from collections.abc import Iterator
 from os import PathLike
 
@@ -8,10 +8,12 @@ import numpy as np
 
 from dvoc.control.controller import Controller
 from dvoc.control.laws import law_of
-from dvoc.errors import InputError
+from dvoc.errors import InputError, RunWarning
+from dvoc.findings.finding import Finding
+from dvoc.findings.watch import Watch
 from dvoc.fleet import Fleet
 from dvoc.grid.plant import Plant
-from dvoc.grid.readings import Sample
+from dvoc.grid.sampling import Sampler, Samples, pack_sample
 from dvoc.preparation import Prepared, prepare, prepare_file
 from dvoc.recording import Recording
 from dvoc.scenario.files import DEFAULT_SCENARIO
@@ -30,17 +32,22 @@ def simulate(
 ) -> Recording:
     """Run a scenario, by default to 5 s past its last event and with a row every 0.01 s.
 
-    Raises `InputError` if it cannot start, and `RunError` if it diverges.
+    Raises `InputError` if it cannot start, and `RunError` if it diverges. Each finding is
+    also a `RunWarning`.
     """
     prepared = prepare(scenario) if isinstance(scenario, Scenario) else prepare_file(scenario)
     run = OfflineRun(prepared, duration_s, record_every_s)
-    blocks = list(run.blocks())
+    try:
+        blocks = list(run.blocks())
+    finally:
+        findings = run.findings()
+        for finding in findings:
+            warnings.warn(finding.text, RunWarning, stacklevel=2)
     return Recording(
         blocks[0].inverters,
         np.concatenate([block.time_s for block in blocks]),
         np.concatenate([block.readings for block in blocks]),
-        tuple(run.warnings),
-    )
+    ).with_findings(findings, *run.warnings)
 
 
 class OfflineRun:
@@ -64,33 +71,42 @@ class OfflineRun:
         self.warnings = list(prepared.warnings)
         self.plant = Plant(scenario, prepared.starts)
         self._stride = record_stride(scenario, record_every_s)
+        self._sampler, self._watch = Sampler(self.plant, self._stride), Watch(scenario)
         step_rad = scenario.omega0 * scenario.run.step_s
         self._fleet = Fleet([Controller(law_of(scenario, x), step_rad) for x in scenario.inverters])
 
     def blocks(self) -> Iterator[Recording]:
-        size = self._stride * math.ceil(_BLOCK_STEPS / self._stride)
-        for first in range(0, self.last_step + 1, size):
-            samples: list[Sample] = []
+        grid = self.plant.grid
+        for first in range(0, self.last_step + 1, _BLOCK_STEPS):
             try:
                 with np.errstate(all="ignore"):
-                    self._run(range(first, min(first + size, self.last_step + 1)), samples)
+                    self._run(range(first, min(first + _BLOCK_STEPS, self.last_step + 1)))
             finally:
-                block = Recording.of(samples, self.plant.grid)
+                packed, surveys = self._sampler.hand_over()
+                samples = Samples.unpack(packed, grid)
+                self._watch.take(samples, surveys)
+                block = Recording.of(samples.every(self._stride), grid)
                 if len(block.time_s):
                     yield block
             self._note_refusals()
         self.plant.check_bounded()
 
-    def _run(self, steps: range, samples: list[Sample]) -> None:
-        plant, fleet, stride, last = self.plant, self._fleet, self._stride, self.last_step
+    def findings(self) -> list[Finding]:
+        return self._watch.lasting() + self._watch.oscillations()
+
+    def last_row(self) -> Recording:
+        grid = self.plant.grid
+        return Recording.of(Samples.unpack(pack_sample(self.plant), grid), grid)
+
+    def _run(self, steps: range) -> None:
+        plant, fleet, sampler, last = self.plant, self._fleet, self._sampler, self.last_step
         for step in steps:
             currents = plant.measure()
             if plant.eventful:
                 self._instruct()
-            if not step % stride:
-                samples.append(plant.sample())
+            if step == sampler.due or plant.eventful:
+                sampler.take()
             if step == last:
-                self.last_sample = plant.sample()
                 break
             plant.advance(fleet.advance(currents))
 

@@ -14,6 +14,7 @@ from dvoc.grid.plant import Plant
 from dvoc.messaging import link
 from dvoc.messaging.link import MEASUREMENT, MEASUREMENT_FRAME, ROLL_CALL, VOLTAGE_FRAME
 from network_emulator.membership import Membership, Seat
+from network_emulator.reports import Channel
 from network_emulator.routes import Pipes, Route
 
 _LONGEST_WAIT_S = 0.02
@@ -54,9 +55,10 @@ class Exchange:
             self._readers[pipes.answers] = self._read_pipe
         self._descriptors = list(self._readers)
 
-    def also_read(self, descriptor: int, reader: Callable[[], None]) -> None:
-        self._readers[descriptor] = reader
-        self._descriptors.append(descriptor)
+    def attend(self, channel: Channel, reader: Callable[[], None]) -> None:
+        """Every wait for the link also reads this channel, and sends what it has left over."""
+        self._channel, self._readers[channel.fileno()] = channel, reader
+        self._descriptors.append(channel.fileno())
 
     def review_seats(self) -> None:
         self._seated = [(seat, route) for seat, route in self._routes.items() if seat.seated]
@@ -122,7 +124,11 @@ class Exchange:
 
     def listen(self, seconds: float) -> None:
         """Deal with what comes first within this time."""
-        for descriptor in select(self._descriptors, (), (), seconds)[0]:
+        behind = (self._channel,) if self._channel.unsent else ()
+        readable, writable, _ = select(self._descriptors, behind, (), seconds)
+        if writable:
+            self._channel.flush()
+        for descriptor in readable:
             self._readers[descriptor]()
 
     def _resend_after_s(self) -> float:

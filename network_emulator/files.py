@@ -1,9 +1,10 @@
-"""The files of a live run: its recording, its replay and its summary."""
+"""The files of a live run: its recording and findings, its replay and its summary."""
 
 import json
 
 from dvoc.errors import RunError
-from dvoc.grid.readings import Sample
+from dvoc.findings.finding import Finding
+from dvoc.grid.sampling import Samples
 from dvoc.messaging.telemetry import ClockState
 from dvoc.outputs import replay_path
 from dvoc.recording import Recording
@@ -24,7 +25,7 @@ class RunFiles:
             every_s = scenario.time_at(settings.record_stride)
             self._files = ReplayFile(replay_path(path), scenario, every_s), RecordingFile(path)
 
-    def write(self, report: Report, samples: list[Sample]) -> str | None:
+    def write(self, report: Report, samples: Samples, findings: list[Finding]) -> str | None:
         """Give the reason if this is where the recording ends."""
         if not self._files:
             return None
@@ -34,11 +35,11 @@ class RunFiles:
             for happening in report.happenings
             if not happening.refusal
         ]
-        rows = [sample for sample in samples if not sample.step % self._settings.record_stride]
         try:
             # The replay goes first, so that it covers every row whenever the run is killed.
             replay.write(events, grid.time_at(report.step))
-            recording.write(Recording.of(rows, grid))
+            recording.write(Recording.of(samples.every(self._settings.record_stride), grid))
+            recording.note(findings)
         except RunError as error:
             self._files = None
             self.failure = f"{error}; the recording ends at about {grid.time_at(report.step):g} s"

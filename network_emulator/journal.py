@@ -5,6 +5,7 @@ from collections import deque
 from itertools import groupby
 from typing import Literal
 
+from dvoc.findings.finding import Finding
 from dvoc.grid.plant import Happening
 from dvoc.messaging.telemetry import ClockState, Log, Notice
 from dvoc.scenario.events import Close, Open, Set
@@ -13,6 +14,7 @@ from dvoc.scenario.model import Scenario
 _NOTICES_KEPT = 50
 _SLIP_SHOWN_FOR_S = 30.0
 _MOST_NAMES = 5
+_MOST_FINDINGS_SHOWN = 6
 
 log = logging.getLogger(__name__)
 
@@ -21,6 +23,7 @@ class Journal:
     def __init__(self, scenario: Scenario, run: str, warnings: list[str]) -> None:
         self.causes: dict[str, str] = {}
         """Why each tripped inverter was tripped."""
+        self.findings: list[Finding] = []
         self._scenario, self._run = scenario, run
         self._lasting = list(warnings)
         self._notices: deque[Notice] = deque(maxlen=_NOTICES_KEPT)
@@ -30,7 +33,11 @@ class Journal:
         return Log(run=self._run, notices=list(self._notices))
 
     def warnings(self, clock: ClockState) -> list[str]:
-        return self._lasting + [self._slip_warning] * (clock.wall_time_s < self._slip_shown_until_s)
+        texts = [finding.text for finding in self.findings]
+        if (more := len(texts) - _MOST_FINDINGS_SHOWN + 1) > 1:
+            texts[-more:] = [f"and {more} more findings; `dvoc status --json` lists all"]
+        is_slipping = clock.wall_time_s < self._slip_shown_until_s
+        return self._lasting + texts + [self._slip_warning] * is_slipping
 
     def note(self, step: int, text: str, level: Literal["info", "warning"] = "info") -> None:
         time_s = self._scenario.time_at(step)
@@ -41,6 +48,12 @@ class Journal:
     def warn_for_good(self, step: int, text: str) -> None:
         self._lasting.append(text)
         self.note(step, text, "warning")
+
+    def note_findings(self, step: int, findings: list[Finding]) -> None:
+        known, self.findings = set(map(_identity, self.findings)), findings
+        for finding in findings:
+            if _identity(finding) not in known:
+                self.note(step, finding.text, "warning")
 
     def note_happenings(self, happenings: list[Happening]) -> None:
         for is_set, run in groupby(happenings, lambda one: isinstance(one.event, Set)):
@@ -78,6 +91,11 @@ class Journal:
         if clock.wall_time_s >= self._slip_shown_until_s:
             self.note(step, f"the clock slipped: {self._slip_warning}", "warning")
         self._slip_shown_until_s = clock.wall_time_s + _SLIP_SHOWN_FOR_S
+
+
+def _identity(finding: Finding) -> tuple[str, str, float]:
+    """Which inverter swings most may change while an oscillation lasts."""
+    return finding.kind, finding.unit * (finding.kind != "oscillation"), finding.time_s
 
 
 def some_of(names: list[str]) -> str:

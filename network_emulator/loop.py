@@ -5,13 +5,14 @@ from time import monotonic, time
 import numpy as np
 
 from dvoc.grid.plant import Plant
+from dvoc.grid.sampling import Sampler
 from dvoc.messaging.telemetry import STATE_PERIOD_S
 from network_emulator.clock import Clock
 from network_emulator.desk import Desk
 from network_emulator.exchange import Exchange
 from network_emulator.membership import Membership
 from network_emulator.protection import Protection
-from network_emulator.reports import Channel, Report, Snapshot, pack_sample
+from network_emulator.reports import Channel, Report, Snapshot
 from network_emulator.settings import Settings
 
 _HURRIED_BELOW_S = 5e-4
@@ -37,7 +38,9 @@ class Loop:
         self._chores_due = 0.0
         self._protection = Protection(plant, membership.seats)
         self._spin_s = _SPIN_S * (0 < (settings.period_s or 0) < _HURRIED_BELOW_S)
-        exchange.also_read(reporter.fileno(), lambda: self._desk.orders.extend(reporter.receive()))
+        recorded = [settings.record_stride] if settings.recording else []
+        self._sampler = Sampler(plant, settings.scope_stride, *recorded)
+        exchange.attend(reporter, lambda: self._desk.orders.extend(reporter.receive()))
 
     def run(self) -> None:
         """Until the last step or `stopping`. Raises `RunError` if the grid diverges."""
@@ -57,7 +60,8 @@ class Loop:
 
     def _step_on(self) -> None:
         plant, exchange, membership = self._plant, self._exchange, self._membership
-        orders, last_step, sample_due = self._desk.orders, self._settings.last_step, 0
+        orders, last_step = self._desk.orders, self._settings.last_step
+        sampler, reporter = self._sampler, self._reporter
         began = self._chores_due = monotonic()
         clock = self._clock = Clock(self._settings.period_s, began)
         while True:
@@ -66,8 +70,10 @@ class Loop:
             if has_news:
                 self._protection.note_happenings()
                 self._send_report(began)
-            if plant.step == sample_due:
-                sample_due = self._take_sample()
+            if plant.step == sampler.due or plant.eventful:
+                sampler.take()
+            if reporter.unsent:
+                reporter.flush()
             if plant.step == last_step or self.stopping:
                 return
             exchange.ask(currents.tolist(), began)
@@ -84,15 +90,6 @@ class Loop:
                 self._change_seats(began)
             if orders and (verdict := self._desk.settle(began - clock.started_at)):
                 self._report.verdicts.append(verdict)
-
-    def _take_sample(self) -> int:
-        """Give the step of the next one."""
-        step, settings = self._plant.step, self._settings
-        self._report.samples += pack_sample(self._plant.sample())
-        due = step - step % settings.scope_stride + settings.scope_stride
-        if settings.recording:
-            return min(due, step - step % settings.record_stride + settings.record_stride)
-        return due
 
     def _change_seats(self, now: float) -> None:
         self._membership.seat_arrivals(now)
@@ -124,6 +121,7 @@ class Loop:
         if self._clock:
             report.step, report.clock = plant.step, self._clock.read(now)
             report.clock["started_unix_s"] = time() - monotonic() + self._clock.started_at
+        report.samples, report.surveys = self._sampler.hand_over()
         report.happenings, plant.happenings = plant.happenings, []
         report.away = [seat.name for seat in self._membership.absent(now)]
         self._reporter.send(report)

@@ -3,11 +3,13 @@
 import asyncio
 import signal
 import socket
+import sys
 import time
-from collections import deque
 
 from dvoc.errors import RunError
-from dvoc.grid.readings import Sample
+from dvoc.findings.finding import Finding, fail_on
+from dvoc.findings.watch import Watch
+from dvoc.grid.sampling import Samples
 from dvoc.messaging.broker import Broker
 from dvoc.messaging.orders import Order
 from dvoc.messaging.service import serve
@@ -18,13 +20,14 @@ from dvoc.preparation import Prepared
 from network_emulator.files import RunFiles
 from network_emulator.journal import Journal, log, some_of
 from network_emulator.ledger import Bookkeeper
-from network_emulator.reports import Channel, Report, Snapshot, unpack_samples
+from network_emulator.reports import Channel, Report, Snapshot
 from network_emulator.routes import Pipes
 from network_emulator.settings import Settings
 from network_emulator.state import scope_of, state_of
 
 _COMPLAIN_AFTER_S = 5.0
 _MOST_UNSENT_SAMPLES = 1000
+_OSCILLATIONS_EVERY_S = 1.0
 
 
 class Reporter:
@@ -33,34 +36,42 @@ class Reporter:
         self.files = RunFiles(scenario, settings)
         self._settings, self._run, self._session = settings, run, session
         self._books = Bookkeeper(scenario, prepared.fingerprint, run)
-        self._journal = Journal(scenario, run, prepared.warnings)
-        self._scope: deque[Sample] = deque(maxlen=_MOST_UNSENT_SAMPLES)
+        self.journal = Journal(scenario, run, prepared.warnings)
+        self._watch = Watch(scenario)
+        self._oscillations: list[Finding] = []
+        self._scope = Samples.unpack(b"", scenario)
         self._away, self._is_running = [one.name for one in scenario.inverters], False
         self._complain_at = time.monotonic() + _COMPLAIN_AFTER_S
-        self._ledger_due = 0.0
+        self._ledger_due = self._oscillations_due = 0.0
         session.detail = self._describe
 
     async def follow(self, stepper: Channel) -> None:
         """Until the stepping process has ended, however it did."""
+        loop, readable = asyncio.get_running_loop(), asyncio.Event()
+
+        def flush() -> None:
+            stepper.flush()
+            if not stepper.unsent:
+                loop.remove_writer(stepper.fileno())
 
         def pass_on(message: Message) -> None:
             if not message.retained and (order := Order.decode(message.payload)):
                 if self._books.receive(order):
                     stepper.send(order)
+                    if stepper.unsent:
+                        loop.add_writer(stepper.fileno(), flush)
                 else:
                     self._publish_ledger()
 
         self._session.on(self._session.topics.order, pass_on)
-        readable = asyncio.Event()
-        asyncio.get_running_loop().add_reader(stepper.fileno(), readable.set)
+        loop.add_reader(stepper.fileno(), readable.set)
         try:
             while await readable.wait():
                 readable.clear()
-                stepper.flush()
                 for report in stepper.receive():
                     self._take(report)
         except EOFError:
-            asyncio.get_running_loop().remove_reader(stepper.fileno())
+            loop.remove_reader(stepper.fileno())
 
     def _describe(self) -> str:
         if not self._away:
@@ -78,19 +89,25 @@ class Reporter:
         elif time.monotonic() >= self._complain_at:
             log.warning("the run has not started: %s", self._describe())
             self._complain_at += 6 * _COMPLAIN_AFTER_S
-        self._session.retain(self._session.topics.log, self._journal.log().encode())
+        self._session.retain(self._session.topics.log, self.journal.log().encode())
 
     def _take_steps(self, report: Report, clock: ClockState) -> None:
-        journal, grid = self._journal, self._books.grid
+        journal, grid = self.journal, self._books.grid
         if not self._is_running:
             self._is_running = True
             journal.note(0, f"{grid.run.start} start, with every inverter present")
         journal.note_happenings(report.happenings)
         journal.note_clock(report.step, clock)
-        samples = unpack_samples(report.samples, grid)
-        if failure := self.files.write(report, samples):
+        samples = Samples.unpack(report.samples, grid)
+        self._watch.take(samples, report.surveys)
+        if report.is_last or time.monotonic() >= self._oscillations_due:
+            self._oscillations = self._watch.oscillations()
+            self._oscillations_due = time.monotonic() + _OSCILLATIONS_EVERY_S
+        journal.note_findings(report.step, self._watch.lasting() + self._oscillations)
+        if failure := self.files.write(report, samples, journal.findings):
             journal.warn_for_good(report.step, failure)
-        self._scope += [x for x in samples if not x.step % self._settings.scope_stride]
+        scope = self._scope.then(samples.every(self._settings.scope_stride))
+        self._scope = scope.rows(slice(-_MOST_UNSENT_SAMPLES, None))
         if report.snapshot:
             self._publish_state(report.snapshot, clock)
         if report.is_last:
@@ -103,13 +120,12 @@ class Reporter:
         self._session.retain(self._session.topics.ledger, self._books.ledger().encode(), again=True)
 
     def _publish_state(self, snapshot: Snapshot, clock: ClockState) -> None:
-        session, grid, journal = self._session, self._books.grid, self._journal
-        state = state_of(snapshot, grid, self._run, clock, journal.causes, journal.warnings(clock))
-        if state:
+        session, grid = self._session, self._books.grid
+        if state := state_of(snapshot, grid, self._run, clock, self.journal):
             session.stream(session.topics.state, state.encode())
-        if self._scope and not session.is_waiting(session.topics.scope):
-            session.stream(session.topics.scope, scope_of([*self._scope], grid, self._run).encode())
-            self._scope.clear()
+        if len(self._scope.steps) and not session.is_waiting(session.topics.scope):
+            session.stream(session.topics.scope, scope_of(self._scope, grid, self._run).encode())
+            self._scope = self._scope.rows(slice(0))
 
 
 def run_reporter(
@@ -121,5 +137,9 @@ def run_reporter(
     reporter = Reporter(prepared, settings, run, session)
     serve(reporter.follow(Channel(end)), session.run())
     Pipes.remove(run)  # A stepper that was killed has left them.
+    for finding in reporter.journal.findings:
+        print(f"warning: {finding.text}", file=sys.stderr)
     if reporter.files.failure:
         raise RunError(reporter.files.failure)
+    if settings.strict:
+        fail_on(reporter.journal.findings)

@@ -6,13 +6,8 @@ import socket
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
-from dvoc.grid.network import Phasors
 from dvoc.grid.plant import Happening, Plant
-from dvoc.grid.readings import Sample
-from dvoc.scenario.model import Scenario
+from dvoc.grid.sampling import Survey, pack_sample
 from network_emulator.desk import Verdict
 
 _LENGTH_BYTES = 4
@@ -30,7 +25,7 @@ class Snapshot(NamedTuple):
     def of(cls, plant: Plant) -> "Snapshot":
         solver = plant.circuit.solver
         return cls(
-            pack_sample(plant.sample()),
+            pack_sample(plant),
             solver.voltages().astype(complex).tobytes(),
             plant.circuit.branch_currents().astype(complex).tobytes(),
             solver.network.driver_islands.astype(int).tobytes(),
@@ -45,6 +40,7 @@ class Report:
     step: int = -1
     """The last step measured; -1 before the run starts."""
     samples: bytearray = field(default_factory=bytearray)
+    surveys: list[Survey] = field(default_factory=list)
     verdicts: list[Verdict] = field(default_factory=list)
     happenings: list[Happening] = field(default_factory=list)
     away: list[str] = field(default_factory=list)
@@ -53,28 +49,13 @@ class Report:
     is_last: bool = False
 
 
-def pack_sample(sample: Sample) -> bytes:
-    """Raw bytes, since pickling an array would take as long as a step."""
-    step, v, v_before, currents = sample
-    return step.to_bytes(16, "little") + v.tobytes() + v_before.tobytes() + currents.tobytes()
-
-
-def unpack_samples(data: bytes | bytearray, grid: Scenario) -> list[Sample]:
-    n = len(grid.inverters)
-    rows: Phasors = np.frombuffer(data, complex).reshape(-1, 1 + 3 * n + len(grid.sources))
-    steps: NDArray[np.int64] = rows.view("<i8")[:, 0]
-    return [
-        Sample(step, row[1 : 1 + n], row[1 + n : 1 + 2 * n], row[1 + 2 * n :])
-        for step, row in zip(steps.tolist(), rows, strict=True)
-    ]
-
-
 class Channel:
     """Pickled messages between a process and its child, which neither waits to send or read."""
 
     def __init__(self, end: socket.socket) -> None:
         self._end = end
-        self._unsent, self._unread = bytearray(), bytearray()
+        self.unsent, self._unread = bytearray(), bytearray()
+        """The system may hold as little as 8 KB, so `flush` whenever it has room for the rest."""
         end.setblocking(False)
 
     def fileno(self) -> int:
@@ -83,24 +64,24 @@ class Channel:
     def send(self, message: object) -> None:
         """It waits only if the reader is so far behind that memory would otherwise grow."""
         data = pickle.dumps(message, pickle.HIGHEST_PROTOCOL)
-        self._unsent += len(data).to_bytes(_LENGTH_BYTES) + data
-        if len(self._unsent) > _MOST_UNSENT_BYTES:
+        self.unsent += len(data).to_bytes(_LENGTH_BYTES) + data
+        if len(self.unsent) > _MOST_UNSENT_BYTES:
             self.drain()
         self.flush()
 
     def flush(self) -> None:
         """Send what fits now."""
         try:
-            if self._unsent:
-                del self._unsent[: self._end.send(self._unsent)]
+            if self.unsent:
+                del self.unsent[: self._end.send(self.unsent)]
         except BlockingIOError:
             return
         except OSError:
-            self._unsent.clear()  # `receive` tells that the other side is gone.
+            self.unsent.clear()  # `receive` tells that the other side is gone.
 
     def drain(self) -> None:
         self._end.setblocking(True)
-        while self._unsent:
+        while self.unsent:
             self.flush()
         self._end.setblocking(False)
 

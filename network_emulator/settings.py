@@ -22,6 +22,7 @@ class Settings:
     scope_stride: int
     recording: Path | None
     summary: Path | None
+    strict: bool
 
     @classmethod
     def of(
@@ -32,6 +33,7 @@ class Settings:
         recording: Path | None = None,
         record_every_s: float | None = None,
         summary: Path | None = None,
+        strict: bool = False,
     ) -> "Settings":
         step_s = scenario.run.step_s
         if speed is not None and not step_s / _LONGEST_PERIOD_S <= speed < math.inf:
@@ -47,4 +49,5 @@ class Settings:
             scope_stride=max(1, math.floor(_SCOPE_EVERY_S / step_s + 1e-9)),
             recording=recording,
             summary=summary,
+            strict=strict,
         )

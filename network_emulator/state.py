@@ -3,27 +3,24 @@
 import numpy as np
 
 from dvoc.grid.network import Phasors
-from dvoc.grid.readings import QUANTITIES, Sample, terminal_flows
+from dvoc.grid.readings import QUANTITIES, terminal_flows
+from dvoc.grid.sampling import Samples
 from dvoc.messaging.telemetry import ClockState, Scope, State
 from dvoc.recording import Recording
 from dvoc.scenario.model import Scenario
-from network_emulator.reports import Snapshot, unpack_samples
+from network_emulator.journal import Journal
+from network_emulator.reports import Snapshot
 
 _MOST_SCOPE_ROWS = 100
 _SCOPE_DECIMALS = 6
 
 
 def state_of(
-    snapshot: Snapshot,
-    grid: Scenario,
-    run: str,
-    clock: ClockState,
-    causes: dict[str, str],
-    warnings: list[str],
+    snapshot: Snapshot, grid: Scenario, run: str, clock: ClockState, journal: Journal
 ) -> State | None:
     """None for a grid that has diverged."""
-    (sample,) = unpack_samples(snapshot.sample, grid)
-    rows = Recording.of([sample], grid).readings.tolist()
+    sample = Samples.unpack(snapshot.sample, grid)
+    rows = Recording.of(sample, grid).readings.tolist()
     if not rows:
         return None
     u: Phasors = np.frombuffer(snapshot.node_voltages, complex)[: len(grid.bus_kv)]
@@ -35,7 +32,7 @@ def state_of(
             "connected": inverter.closed,
             "setpoint": {"p": inverter.p, "q": inverter.q, "v": inverter.v},
             "island": island if inverter.closed else None,
-            "cause": causes.get(inverter.name),
+            "cause": journal.causes.get(inverter.name),
         }
         for inverter, readings, island in zip(grid.inverters, rows[0], islands, strict=False)
     }
@@ -50,16 +47,19 @@ def state_of(
                 getattr(grid, table), (v * i.conj() + 0).tolist(), abs(i).tolist(), strict=True
             )
         }
-        for table, (v, i) in terminal_flows(grid, u, branch_currents, sample.currents).items()
+        for table, (v, i) in terminal_flows(grid, u, branch_currents, sample.currents[0]).items()
     }
-    head = {"run": run, "time_s": grid.time_at(sample.step), "clock": clock, "warnings": warnings}
+    head = {"run": run, "time_s": grid.time_at(int(sample.steps[0])), "clock": clock}
+    head |= {"warnings": journal.warnings(clock), "findings": journal.findings}
     parts = {"nominal_hz": grid.base.frequency_hz, "inverters": inverters, "buses": buses}
     return State.model_validate(head | parts | flows)
 
 
-def scope_of(samples: list[Sample], grid: Scenario, run: str) -> Scope:
+def scope_of(samples: Samples, grid: Scenario, run: str) -> Scope:
     """A run that is faster than real time is thinned out."""
-    rows = Recording.of(samples[:: 1 + len(samples) // _MOST_SCOPE_ROWS], grid)
+    rows = Recording.of(
+        samples.rows(slice(None, None, 1 + len(samples.steps) // _MOST_SCOPE_ROWS)), grid
+    )
     series = rows.readings.round(_SCOPE_DECIMALS).transpose(1, 2, 0).tolist()
     inverters = {
         name: dict(zip(QUANTITIES, columns, strict=True))

@@ -10,6 +10,7 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 from prometheus_client.utils import floatToGoString
 
+from dvoc.findings.finding import Finding
 from dvoc.messaging.telemetry import (
     STEP_BUCKETS_S,
     Assessment,
@@ -70,6 +71,7 @@ def of_state(state: State) -> Iterator[Metric]:
     yield single("grid_time_seconds", "Grid time since the run began.", state.time_s)
     yield single("nominal_frequency_hertz", "The scenario's base frequency.", state.nominal_hz)
     yield from _of_clock(state.clock)
+    yield _of_findings(state.findings)
     yield from _of_inverters(state.inverters)
     yield from _of_parts("bus", state.buses, (*_VOLTAGE, _FAULT))
     yield from _of_parts("line", state.lines, _FLOW)
@@ -94,6 +96,18 @@ def _of_clock(clock: ClockState) -> Iterator[Metric]:
             buckets=list(zip(bounds, accumulate(clock.step_counts), strict=True)),
             sum_value=clock.step_sum_s,
         )
+
+
+def _of_findings(findings: Iterable[Finding]) -> Metric:
+    family = GaugeMetricFamily(
+        "dvoc_finding",
+        "1 while a finding holds, and 0 once it has passed.",
+        labels=["kind", "unit"],
+    )
+    latest = {(finding.kind, finding.unit): finding for finding in findings}
+    for labels, finding in latest.items():
+        family.add_metric(labels, finding.until_s is None)
+    return family
 
 
 def _of_inverters(inverters: Mapping[str, InverterState]) -> Iterator[Metric]:

@@ -174,6 +174,6 @@ def _overloads(grid: Scenario) -> Iterator[str]:
         rating = sum(grid.inverters[k].rating_pu for k in members)
         if demand > rating:
             yield (
-                f'the grid cannot supply load "{max(loads, key=lambda load: load.p).name}" within '
-                f"its ratings: the island's loads take {demand:.4g} pu of {rating:.4g} pu"
+                f'the island of "{grid.inverters[members[0]].name}" is overloaded: its loads take '
+                f"{demand:.4g} pu in total, and its inverters' ratings sum to {rating:.4g} pu"
             )

@@ -45,7 +45,7 @@ def assess(grid: Scenario) -> Assessment:
 
 
 def forecast(grid: Scenario, target: str) -> tuple[float | None, str | None]:
-    """The frequency at the equilibrium of this part's or bus's island, or else a warning.
+    """The frequency at the equilibrium of this part's or bus's island, and any warning.
 
     A dead island has neither. Commands wait for this, so it leaves stability and the slow search
     within current limits to `assess`.
@@ -62,7 +62,14 @@ def forecast(grid: Scenario, target: str) -> tuple[float | None, str | None]:
         return None, _NO_EQUILIBRIUM
     if limited := point.limited():
         return None, _at_its_limit(limited[0])
-    return frequency_at(point, bus), None
+    return frequency_at(point, bus), above_rating(point.overloaded())
+
+
+def above_rating(overloaded: dict[str, float]) -> str | None:
+    for name, share in overloaded.items():
+        others = f", and {len(overloaded) - 1} more above theirs" * (len(overloaded) > 1)
+        return f'"{name}" would run at {share:.1%} of its rating{others}'
+    return None
 
 
 def _at_its_limit(inverter: str) -> str:
@@ -77,7 +84,9 @@ def _summary(point: OperatingPoint) -> str:
         if point.feasible
         else f"The set-points miss the power flow by {point.mismatch_pu:.3g} pu"
     )
-    return f"{setpoints}; {_outcome(point)}."
+    return (
+        "; ".join(filter(None, [setpoints, _outcome(point), above_rating(point.overloaded)])) + "."
+    )
 
 
 def _outcome(point: OperatingPoint) -> str:

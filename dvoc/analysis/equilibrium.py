@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 from dvoc.control.laws import Law, law_of
 from dvoc.errors import RunError
-from dvoc.grid.network import Network, Phasors, Reals
+from dvoc.grid.network import Network, Phasors, Reals, group_islands
+from dvoc.grid.readings import OVERLOADED_ABOVE, loading
 from dvoc.grid.solver import Solver
 from dvoc.grid.sources import Sources
 from dvoc.scenario.model import Scenario
@@ -41,6 +42,14 @@ class Point:
             for inverter, i in zip(self.grid.inverters, self.i, strict=False)
             if inverter.i_max_pu and abs(i) > inverter.i_max_pu * inverter.rating_pu
         ]
+
+    def overloaded(self) -> dict[str, float]:
+        """The inverters above their rating, the worst first, each with its share of that."""
+        inverters = self.grid.inverters
+        ratings = np.array([inverter.rating_pu for inverter in inverters])
+        shares = loading(self.e[: len(ratings)], self.i[: len(ratings)], ratings)
+        worst = np.argsort(-shares)[: np.count_nonzero(shares > OVERLOADED_ABOVE)]
+        return {inverters[k].name: float(shares[k]) for k in worst}
 
     def frequency_hz(self, inverter: int) -> float:
         return float(self.grid.base.frequency_hz * (1 + self.slips[inverter]))
@@ -84,8 +93,7 @@ def find_equilibrium(grid: Scenario, network: Network | None = None) -> Point | 
 
 def islands_of(network: Network) -> list[NDArray[np.int_]]:
     """The closed drivers of each live island, inverters first."""
-    labels = network.driver_islands
-    return [np.flatnonzero(labels == label) for label in dict.fromkeys(labels[labels >= 0])]
+    return group_islands(network.driver_islands)
 
 
 def slopes(function: Callable[[Reals], Reals], at: Reals) -> Reals:

@@ -3,7 +3,7 @@
 import cmath
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeVar
 
 from dvoc.analysis.certificates import Condition1, DoesNotApply, Lyapunov, condition_1, lyapunov
@@ -44,6 +44,7 @@ class OperatingPoint:
     does_not_apply: dict[str, str]
     stable: bool | None
     eigenvalues: tuple[complex, ...]
+    overloaded: dict[str, float] = field(default_factory=dict)
 
     @property
     def verdict(self) -> str:
@@ -61,7 +62,7 @@ def fitted_flow(grid: Scenario) -> tuple[Point, float]:
 
 def analyse(grid: Scenario) -> OperatingPoint:
     flow, mismatch = fitted_flow(grid)
-    feasible = mismatch < FEASIBLE_BELOW_PU
+    feasible = bool(flow.inverters) and mismatch < FEASIBLE_BELOW_PU
     reasons: dict[str, str] = {}
 
     def attempt(certificate: Callable[[Point], _Certificate]) -> _Certificate | None:
@@ -90,6 +91,7 @@ def analyse(grid: Scenario) -> OperatingPoint:
         does_not_apply=reasons,
         stable=settling.stable,
         eigenvalues=tuple(settling.eigenvalues.tolist()),
+        overloaded=settling.point.overloaded() if settling.point else {},
     )
 
 

@@ -8,6 +8,7 @@ from os import PathLike
 from typing import Any, NamedTuple
 
 from dvoc.analysis.admission import stages
+from dvoc.analysis.assessment import above_rating
 from dvoc.analysis.gains import Gains, suggest_gains
 from dvoc.analysis.operating_point import OperatingPoint, analyse
 from dvoc.analysis.step import longest_step
@@ -101,7 +102,7 @@ def report_on(scenario: Scenario, moments: list[Moment]) -> Report:
         operating_points=tuple(points),
         suggested_gains=suggest_gains(feasible),
         refusal=refusal,
-        warnings=(*warnings, *_stand_ins(scenario)),
+        warnings=(*warnings, *_overloads(points), *_stand_ins(scenario)),
     )
 
 
@@ -110,6 +111,12 @@ def _longest_step(grid: Scenario, faults: list[Fault], at_s: float) -> float:
         return longest_step(grid, faults)
     except (InputError, RunError) as error:
         raise InputError(f"at {at_s:g} s, {error}") from None
+
+
+def _overloads(points: list[OperatingPoint]) -> Iterator[str]:
+    worst = max(points, key=lambda point: max(point.overloaded.values(), default=0))
+    if words := above_rating(worst.overloaded):
+        yield f"at the equilibrium after {worst.at_s:g} s, {words}"
 
 
 def _stand_ins(scenario: Scenario) -> Iterator[str]:

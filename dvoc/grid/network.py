@@ -13,7 +13,7 @@ from scipy.sparse.linalg import SuperLU, splu
 from dvoc.errors import InputError
 from dvoc.scenario.events import Fault
 from dvoc.scenario.model import Scenario
-from dvoc.scenario.parts import Inverter, Line, Source
+from dvoc.scenario.parts import Line
 
 Phasors = NDArray[np.complex128]
 Reals = NDArray[np.float64]
@@ -39,7 +39,7 @@ class Network:
     ) -> None:
         self.grid = grid
         self.bus = {name: index for index, name in enumerate(grid.bus_kv)}
-        self.drivers: list[Inverter | Source] = [*grid.inverters, *grid.sources]
+        self.drivers = grid.drivers
         self.closed = np.array([driver.closed for driver in self.drivers])
         self.driver_buses = np.array([self.bus[driver.bus] for driver in self.drivers])
         behind = np.flatnonzero([driver.impedance for driver in self.drivers])
@@ -193,6 +193,11 @@ def _dense(matrix: Any) -> Any:
 
 def _pairs(indices: NDArray[np.int_]) -> NDArray[np.int_]:
     return (2 * indices[:, None] + np.arange(2)).ravel()
+
+
+def group_islands(labels: NDArray[np.int_]) -> list[NDArray[np.int_]]:
+    """From `driver_islands`, the closed drivers of each live island, inverters first."""
+    return [np.flatnonzero(labels == label) for label in dict.fromkeys(labels[labels >= 0])]
 
 
 def taps_of(lines: Sequence[Line]) -> Phasors:

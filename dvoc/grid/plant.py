@@ -14,7 +14,7 @@ from dvoc.control.laws import law_of
 from dvoc.errors import InputError, RunError
 from dvoc.grid.circuit import DynamicCircuit, StaticCircuit
 from dvoc.grid.network import Network, Phasors
-from dvoc.grid.readings import Sample, slips_of
+from dvoc.grid.readings import slips_of
 from dvoc.grid.sources import Sources
 from dvoc.grid.synchronism import Probe
 from dvoc.scenario.events import Action, Close, Dispatch, Fault, Open, Set
@@ -49,9 +49,9 @@ class Plant:
         self.eventful, self.switched = True, False
         self.starts = {k: start for k, start in enumerate(starts) if scenario.inverters[k].closed}
         self.v: Phasors = np.zeros(len(starts), complex)
-        self._v_before = self.v.copy()
+        self.v_before = self.v.copy()
         self.currents: Phasors = np.zeros(len(starts) + len(scenario.sources), complex)
-        self._sources = Sources(scenario)
+        self.sources = Sources(scenario)
         self._open = [k for k, inverter in enumerate(scenario.inverters) if not inverter.closed]
         self._agenda: list[tuple[int, int, Action, int]] = []
         self._order = itertools.count()
@@ -82,15 +82,12 @@ class Plant:
         """Take the inverters' voltages for the next step."""
         if self._open:
             v[self._open] = 0
-        self._v_before, self.v = self.v, v
+        self.v_before, self.v = self.v, v
         self.step += 1
         if self.eventful:
             self.eventful, self.switched, self.starts = False, False, {}
         if not self.step % _CHECK_EVERY and not np.vdot(v, v).real < DIVERGED_ABOVE_PU**2:
             self.check_bounded()
-
-    def sample(self) -> Sample:
-        return Sample(self.step, self.v, self._v_before, self.currents)
 
     def check_bounded(self) -> None:
         if not abs(self.v).max() < DIVERGED_ABOVE_PU:
@@ -98,7 +95,7 @@ class Plant:
             raise diverged(name, self.grid.time_at(self.step))
 
     def _driving(self) -> Phasors:
-        return np.concatenate([self.v, self._sources.voltages(self.step)])
+        return np.concatenate([self.v, self.sources.voltages(self.step)])
 
     def _first_circuit(self) -> StaticCircuit | DynamicCircuit:
         if self.grid.run.lines == "static":
@@ -144,7 +141,7 @@ class Plant:
             self.starts.pop(index, None)
             self._put(index, 0, 0)
         if table == "sources":
-            self._sources.retune(self.grid, self.step)
+            self.sources.retune(self.grid, self.step)
         is_setpoint = isinstance(event, Set) and table == "inverters"
         if not is_setpoint and self.grid.part(event.target) != before:
             self._switch()
@@ -178,10 +175,8 @@ class Plant:
         self._put(index, start.v, start.slip or 0)
 
     def _put(self, index: int, v: complex, slip: float) -> None:
-        # Samples already taken share these arrays.
-        self.v, self._v_before = self.v.copy(), self._v_before.copy()
         self.v[index] = v
-        self._v_before[index] = v * cmath.rect(1, -slip * self.grid.omega0 * self.grid.run.step_s)
+        self.v_before[index] = v * cmath.rect(1, -slip * self.grid.omega0 * self.grid.run.step_s)
 
     def _switch(self) -> None:
         self.eventful = self.switched = True
@@ -191,8 +186,8 @@ class Plant:
         """The grid as it stands at this instant, between two events of one step."""
         if self._probe is None:
             self._probe = Probe(Network(self.grid, [fault for _, fault in self.faults]))
-        slips = slips_of(self.v, self._v_before, self.grid)
-        self._probe.read(self._driving(), np.concatenate([slips, self._sources.slips]))
+        slips = slips_of(self.v, self.v_before, self.grid)
+        self._probe.read(self._driving(), np.concatenate([slips, self.sources.slips]))
         return self._probe
 
 

@@ -1,34 +1,41 @@
 """What meters would show, from the plant's voltages and currents."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import numpy as np
+from numpy.typing import NDArray
 
 from dvoc.grid.network import Phasors, Reals, taps_of
 from dvoc.grid.solver import CONSTANT_POWER_ABOVE_PU
 from dvoc.scenario.model import Scenario
 
 QUANTITIES = ("v", "angle_rad", "f_hz", "p", "q", "i")
+OVERLOADED_ABOVE = 1.001
+_FULL_POWER_FROM_PU = 0.9
 
 
-class Sample(NamedTuple):
-    """One step: the inverters' voltages on it and before it, and all drivers' currents."""
+def loading(v: Phasors, i: Phasors, ratings: Reals) -> Reals:
+    """Apparent power as a share of the rating. At a low voltage the current counts instead."""
+    shares: Reals = np.maximum(abs(v), _FULL_POWER_FROM_PU) * abs(i) / ratings
+    return shares
 
-    step: int
-    v: Phasors
-    v_before: Phasors
-    currents: Phasors
+
+def current_limits(grid: Scenario) -> Reals:
+    """By driver; infinite for one that has none."""
+    limits = [(inverter.i_max_pu or np.inf) * inverter.rating_pu for inverter in grid.inverters]
+    return np.array(limits + [np.inf] * len(grid.sources))
+
+
+def at_limit(currents: Phasors, limits: Reals) -> NDArray[np.bool_]:
+    return np.asarray(abs(currents) > (1 - 1e-5) * limits)
 
 
 def slips_of(v: Phasors, v_before: Phasors, grid: Scenario) -> Reals:
     """The mean over the step that has just ended."""
-    return np.asarray(np.angle(v * v_before.conj() + 0) / (grid.omega0 * grid.run.step_s))
+    turns: Reals = np.angle(v * v_before.conj() + 0)
+    return turns / (grid.omega0 * grid.run.step_s)
 
 
-def inverter_readings(samples: Sequence[Sample], grid: Scenario) -> Reals:
+def inverter_readings(v: Phasors, v_before: Phasors, currents: Phasors, grid: Scenario) -> Reals:
     """By sample, inverter and quantity. An inverter whose breaker is open reads 0 throughout."""
-    _, v, v_before, currents = (np.array(column) for column in zip(*samples, strict=True))
     i = currents[:, : len(grid.inverters)]
     s = v * i.conj()
     f_hz = np.where(v == 0, 0, grid.base.frequency_hz * (1 + slips_of(v, v_before, grid)))

@@ -1,8 +1,5 @@
 """The utility sources' voltages in the rotating frame."""
 
-import cmath
-import math
-
 import numpy as np
 
 from dvoc.grid.network import Phasors, Reals
@@ -24,9 +21,12 @@ class Sources:
         self._since = step
         nominal = grid.base.frequency_hz
         self.slips = np.array([(source.f_hz or nominal) / nominal - 1 for source in grid.sources])
-        settings = [cmath.rect(x.v, math.radians(x.angle_deg)) for x in grid.sources]
-        self._retuned: Phasors = np.array(settings, complex) * np.exp(1j * self._drift)
+        self._angles = np.radians([source.angle_deg for source in grid.sources]) + self._drift
+        self._retuned: Phasors = [source.v for source in grid.sources] * np.exp(1j * self._angles)
         self._are_still = not self.slips.any()
+
+    def angles(self, step: int) -> Reals:
+        return np.asarray(self._angles + self.slips * (self._step_rad * (step - self._since)))
 
     def voltages(self, step: int) -> Phasors:
         if self._are_still:

@@ -4,6 +4,8 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
+from dvoc.findings.finding import Finding
+
 STATE_PERIOD_S = 0.05
 SILENT_AFTER_S = 2.0
 """A grid whose state is older than this is shown as silent."""
@@ -96,6 +98,7 @@ class State(Pulse):
     loads: dict[str, Flow]
     sources: dict[str, Flow]
     warnings: list[str]
+    findings: list[Finding] = []
 
 
 class Scope(Payload):

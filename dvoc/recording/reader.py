@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from dvoc.errors import InputError, quoted
+from dvoc.findings.file import read_findings
 from dvoc.grid.plant import DIVERGED_ABOVE_PU
 from dvoc.grid.readings import QUANTITIES
 from dvoc.recording.table import Recording, columns
@@ -28,9 +29,13 @@ def read_recording(path: str | PathLike[str]) -> Recording:
     text = read_text(Path(path), MAX_RECORDING_BYTES)
     with located(f"{path}: "):
         try:
-            return _parse(text)
+            recording = _parse(text)
         except csv.Error as error:
             raise InputError(f"not a CSV file: {error}") from None
+    try:
+        return recording.with_findings(read_findings(Path(path)))
+    except InputError as error:
+        return recording.with_findings((), f"its findings are left out: {error}")
 
 
 def _parse(text: str) -> Recording:

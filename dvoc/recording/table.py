@@ -1,14 +1,15 @@
 """A recording in memory."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from dvoc.errors import quoted, suggestion
+from dvoc.findings.finding import Finding
 from dvoc.grid.network import Reals
-from dvoc.grid.plant import DIVERGED_ABOVE_PU
-from dvoc.grid.readings import QUANTITIES, Sample, inverter_readings
+from dvoc.grid.readings import QUANTITIES, inverter_readings
+from dvoc.grid.sampling import Samples
 from dvoc.scenario.model import Scenario
 
 
@@ -21,19 +22,21 @@ class Recording:
     readings: Reals
     """By row, inverter and quantity: v, angle_rad, f_hz, p, q and i."""
     warnings: tuple[str, ...] = ()
-    """Reasons to doubt the numbers, and events that did not happen."""
+    """Reasons to doubt the numbers, events that did not happen, and each finding's text."""
+    findings: tuple[Finding, ...] = ()
 
     @classmethod
-    def of(cls, samples: Sequence[Sample], grid: Scenario) -> "Recording":
+    def of(cls, samples: Samples, grid: Scenario) -> "Recording":
         """The rows of these samples, up to the first that has diverged."""
         names = tuple(inverter.name for inverter in grid.inverters)
-        if not samples:
-            return cls(names, np.zeros(0), np.zeros((0, len(names), len(QUANTITIES))))
+        steps, v, v_before, currents = samples.bounded()
+        time_s = np.array([grid.time_at(step) for step in steps.tolist()])
         with np.errstate(all="ignore"):
-            readings = inverter_readings(samples, grid)
-        sound = np.logical_and.accumulate((readings[..., 0] < DIVERGED_ABOVE_PU).all(axis=1))
-        time_s = np.array([grid.time_at(sample.step) for sample in samples])
-        return cls(names, time_s[sound], readings[sound])
+            return cls(names, time_s, inverter_readings(v, v_before, currents, grid))
+
+    def with_findings(self, findings: Sequence[Finding], *warnings: str) -> "Recording":
+        texts = (*self.warnings, *warnings, *(finding.text for finding in findings))
+        return replace(self, warnings=texts, findings=tuple(findings))
 
     def __getitem__(self, column: str) -> Reals:
         if column == "time_s":

@@ -1,12 +1,14 @@
 """Writing a run's files so that they are whole whenever the run ends."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from dvoc.errors import RunError
+from dvoc.findings.file import write_findings
+from dvoc.findings.finding import Finding
 from dvoc.recording.table import Recording, columns
 from dvoc.scenario.events import Event
 from dvoc.scenario.files import event_text, scenario_text
@@ -57,6 +59,16 @@ class AppendOnlyFile:
 
 
 class RecordingFile(AppendOnlyFile):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._findings: Sequence[Finding] | None = None
+
+    def note(self, findings: Sequence[Finding]) -> None:
+        """Keep the file of findings at these, once the recording has begun."""
+        if findings != self._findings and not self.is_new:
+            write_findings(self.path, findings)
+            self._findings = findings
+
     def write(self, block: Recording) -> None:
         if not len(block.time_s):
             return
@@ -65,6 +77,7 @@ class RecordingFile(AppendOnlyFile):
         table = np.column_stack([block.time_s, block.readings.reshape(len(block.time_s), -1)])
         rows = "".join(layout % tuple(row) for row in table.tolist())
         self.append(",".join(header) + "\n" + rows if self.is_new else rows)
+        self.note(self._findings or [])
 
 
 class ReplayFile(AppendOnlyFile):

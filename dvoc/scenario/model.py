@@ -62,6 +62,11 @@ class Scenario(Table):
         return statistics.median(map(cmath.phase, impedances or [1j]))
 
     @property
+    def drivers(self) -> tuple[Inverter | Source, ...]:
+        """The parts that impose a voltage."""
+        return *self.inverters, *self.sources
+
+    @property
     def omega0(self) -> float:
         return math.tau * self.base.frequency_hz
 

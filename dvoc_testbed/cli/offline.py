@@ -1,6 +1,5 @@
 """`dvoc simulate`, `plot` and `scenarios`."""
 
-from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Annotated
 
@@ -12,6 +11,7 @@ from dvoc_testbed.cli.options import (
     RecordEveryOption,
     RecordOption,
     ScenarioArgument,
+    StrictOption,
 )
 from dvoc_testbed.reporting import warn
 
@@ -21,6 +21,7 @@ def simulate(
     duration: DurationOption = None,
     record: RecordOption = None,
     record_every: RecordEveryOption = None,
+    strict: StrictOption = False,
 ) -> None:
     """Run a scenario in one process, unpaced, by default to 5 s past its last event.
 
@@ -29,9 +30,9 @@ def simulate(
     dvoc simulate run.replay.toml --record again.csv
     ```
     """
+    from dvoc.findings.finding import fail_on
     from dvoc.outputs import check_writable
     from dvoc.preparation import prepare_file
-    from dvoc.recording import Recording
     from dvoc.recording.writer import RecordingFile
     from dvoc.scenario.files import scenario_path
     from dvoc.simulator import OfflineRun
@@ -41,17 +42,24 @@ def simulate(
     grid = run.plant.grid
     if record:
         check_writable(record, scenario_path(scenario), kind=".csv")
-    with ExitStack() as stack:
-        stack.callback(_warn_of, run.warnings)
-        file = record and stack.enter_context(closing(RecordingFile(record)))
-        report = stack.enter_context(progress(grid.name, grid.time_at(run.last_step)))
-        for block in run.blocks():
-            if file:
-                file.write(block)
-            report(float(block.time_s[-1]))
-    show_last_row(Recording.of([run.last_sample], grid), run.plant.grid)
+    file = record and RecordingFile(record)
+    try:
+        with progress(grid.name, grid.time_at(run.last_step)) as report:
+            for block in run.blocks():
+                if file:
+                    file.write(block)
+                report(float(block.time_s[-1]))
+        show_last_row(run.last_row(), run.plant.grid)
+    finally:
+        findings = run.findings()
+        _warn_of([*run.warnings, *(finding.text for finding in findings)])
+        if file:
+            file.close()
+            file.note(findings)
     if record:
         print(f"Recorded to {record}")
+    if strict:
+        fail_on(findings)
 
 
 def plot(

@@ -21,6 +21,9 @@ RecordEveryOption = Annotated[
     float | None,
     Option("--record-every", metavar="S", help="Seconds between rows; by default 0.01."),
 ]
+StrictOption = Annotated[
+    bool, Option("--strict", help="Fail if the run has a finding, such as lost synchronism.")
+]
 BrokerOption = Annotated[
     str | None,
     Option("--broker", envvar="DVOC_BROKER", metavar="URL", help="mqtt://host:port or mqtts://…"),

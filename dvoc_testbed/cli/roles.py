@@ -16,6 +16,7 @@ from dvoc_testbed.cli.options import (
     RecordOption,
     RoleScenarioArgument,
     SpeedOption,
+    StrictOption,
     SummaryOption,
     Transport,
     TransportOption,
@@ -36,6 +37,7 @@ def emulator(
     record: RecordOption = None,
     record_every: RecordEveryOption = None,
     summary: SummaryOption = None,
+    strict: StrictOption = False,
     link: LinkOption = None,
     transport: TransportOption = Transport.AUTO,
     broker: BrokerOption = None,
@@ -52,7 +54,7 @@ def emulator(
 
     prepared = prepare_file(scenario)
     grid = prepared.scenario
-    settings = run_settings(scenario, grid, speed, duration, record, record_every, summary)
+    settings = run_settings(scenario, grid, speed, duration, record, record_every, summary, strict)
     for text in prepared.warnings:
         warn(text)
     run_emulator(

@@ -16,6 +16,7 @@ from dvoc_testbed.cli.options import (
     RecordOption,
     ScenarioArgument,
     SpeedOption,
+    StrictOption,
     SummaryOption,
     Transport,
     TransportOption,
@@ -33,6 +34,7 @@ def up(
     record: RecordOption = None,
     record_every: RecordEveryOption = None,
     summary: SummaryOption = None,
+    strict: StrictOption = False,
     broker: BrokerOption = None,
     ca_file: CaFileOption = None,
     metrics_port: Annotated[
@@ -58,7 +60,7 @@ def up(
     from dvoc_testbed.live.supervisor import Wishes, run_grid
 
     grid = read_scenario(scenario)
-    settings = run_settings(scenario, grid, speed, duration, record, record_every, summary)
+    settings = run_settings(scenario, grid, speed, duration, record, record_every, summary, strict)
     pipes = transport == Transport.AUTO
     wishes = Wishes(
         broker=Broker.parse(broker, ca_file) if broker else None,
@@ -88,8 +90,9 @@ def run_settings(
     record: Path | None,
     record_every: float | None,
     summary: Path | None,
+    strict: bool,
 ) -> "Settings":
-    from dvoc.outputs import check_writable, replay_path
+    from dvoc.outputs import check_writable, findings_path, replay_path
     from dvoc.scenario.files import scenario_path
     from network_emulator.settings import Settings
 
@@ -101,7 +104,7 @@ def run_settings(
     if record:
         check_writable(record, *taken, kind=".csv")
         check_writable(replay_path(record), record, *taken)
-        taken += [record, replay_path(record)]
+        taken += [record, replay_path(record), findings_path(record)]
     if summary:
         check_writable(summary, *taken, kind=".json")
-    return Settings.of(grid, ratio, duration, record, record_every, summary)
+    return Settings.of(grid, ratio, duration, record, record_every, summary, strict)

@@ -1,6 +1,9 @@
 """The paper's five-panel figure."""
 
+from collections.abc import Sequence
+
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dvoc.recording import Recording
@@ -15,6 +18,17 @@ _PANELS = {
     "q": ("Reactive power (pu)", 0.01),
 }
 _LONGEST_LEGEND = 12
+# The panel in which each kind of finding shows, and its name there.
+_MARKS = {
+    "synchronism": ("f_hz", "lost synchronism"),
+    "collapse": ("v", "voltage collapsed"),
+    "dead": ("v", "dead"),
+    "current_limit": ("i", "at current limit"),
+    "rating": ("p", "above rating"),
+    "oscillation": ("q", "lasting oscillation"),
+}
+_MARK_COLOUR = "#c62828"
+_MOST_NAMED = 3
 
 
 def five_panels(recording: Recording) -> Figure:
@@ -34,6 +48,7 @@ def five_panels(recording: Recording) -> Figure:
         axes.ticklabel_format(useOffset=False)
         axes.grid(alpha=0.3)
         axes.spines[["top", "right"]].set_visible(False)
+    _mark_findings(panels, recording)
     panels[-1].set_xlabel("Time (s)")
     figure.align_ylabels()
     if len(lines) > _LONGEST_LEGEND:
@@ -46,3 +61,32 @@ def five_panels(recording: Recording) -> Figure:
     for text, name in zip(legend.get_texts(), recording.inverters, strict=True):
         text.set(text=name, parse_math=False)
     return figure
+
+
+def _mark_findings(panels: Sequence[Axes], recording: Recording) -> None:
+    """Each is shaded for as long as it held, under a line that names it."""
+    start_s, end_s = recording.time_s[[0, -1]]
+    for axes, quantity in zip(panels, _PANELS, strict=True):
+        labels = []
+        for kind, (home, words) in _MARKS.items():
+            found = [x for x in recording.findings if x.kind == kind and home == quantity]
+            spans = {(x.time_s, end_s if x.until_s is None else x.until_s) for x in found}
+            for first_s, last_s in np.clip(_joined(sorted(spans)), start_s, end_s):
+                axes.axvspan(first_s, last_s, color=_MARK_COLOUR, alpha=0.08, linewidth=0)
+                axes.axvline(first_s, color=_MARK_COLOUR, linewidth=1, linestyle="--")
+            if units := list(dict.fromkeys(x.unit for x in found)):
+                more = f" and {len(units) - _MOST_NAMED} more" * (len(units) > _MOST_NAMED)
+                labels.append(f"{', '.join(units[:_MOST_NAMED])}{more}: {words}")
+        if labels:
+            title = "; ".join(labels)
+            axes.set_title(title, loc="right", color=_MARK_COLOUR, fontsize=10, parse_math=False)
+
+
+def _joined(spans: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    joined = spans[:1]
+    for first_s, last_s in spans[1:]:
+        if first_s <= joined[-1][1]:
+            joined[-1] = joined[-1][0], max(last_s, joined[-1][1])
+        else:
+            joined.append((first_s, last_s))
+    return joined

@@ -36,14 +36,22 @@ def show_report(report: Report, grid: Scenario) -> None:
         for point in points:
             settles = f"{point.frequency_hz:9.5f} Hz" if point.stable else ""
             line = f"{point.at_s:>10g} s  mismatch {point.mismatch_pu:7.4f} pu  {settles:12}  "
-            console.print(Text.assemble(line, _VERDICTS[point.verdict]))
+            console.print(Text.assemble(line, _verdict(point)))
         points = (max(points, key=_growth),)
         console.print("\nThe least stable follows in full, and --json has them all.")
     for point in points:
-        words, colour = _VERDICTS[point.verdict]
-        heading = Text.assemble(f"At {point.at_s:g} s: ", (words, colour), style="bold")
+        heading = Text.assemble(f"At {point.at_s:g} s: ", _verdict(point), style="bold")
         _section(console, heading, _point_rows(point))
     _section(console, Text("The whole scenario", "bold"), _closing_rows(report, grid.omega0))
+
+
+def _verdict(point: OperatingPoint) -> Text:
+    overload = ", with an inverter above its rating" * bool(point.overloaded)
+    return Text.assemble(_VERDICTS[point.verdict], (overload, "red"))
+
+
+def _is_idle(point: OperatingPoint) -> bool:
+    return point.stable is None and not point.limited
 
 
 def _section(console: Console, heading: Text, rows: Iterable[tuple[str, str]]) -> None:
@@ -72,6 +80,9 @@ def _point_rows(point: OperatingPoint) -> Iterator[tuple[str, str]]:
     if point.events:
         told = [x + ", once it has cleared" * x.startswith("fault") for x in point.events]
         yield "After", _some(told, 3, "; ")
+    if _is_idle(point):
+        yield "Set-points", "none is in force: no inverter is connected"
+        return
     solves = "feasible: they solve" if point.feasible else "infeasible: they do not solve"
     yield "Set-points", f"{solves} the power flow (mismatch {point.mismatch_pu:.4f} pu)"
     yield from _equilibrium_rows(point)
@@ -100,10 +111,8 @@ def _equilibrium_rows(point: OperatingPoint) -> Iterator[tuple[str, str]]:
                 "Equilibrium",
                 "none found; simulate it to see if it loses synchronism or collapses",
             )
-        elif point.limited:
-            yield "Equilibrium", "none found with the limit in force; simulate it to see"
         else:
-            yield "Equilibrium", "no inverter is connected"
+            yield "Equilibrium", "none found with the limit in force; simulate it to see"
         return
     label = "Settles at" if point.stable else "Equilibrium"
     for island in point.islands[:_MOST_IN_FULL]:
@@ -112,6 +121,9 @@ def _equilibrium_rows(point: OperatingPoint) -> Iterator[tuple[str, str]]:
         label = ""
     if len(point.islands) > _MOST_IN_FULL:
         yield "", f"and {_count(len(point.islands) - _MOST_IN_FULL, 'more island')}"
+    if point.overloaded:
+        shares = [f"{name} at {share:.1%}" for name, share in point.overloaded.items()]
+        yield "Overloaded", f"{_some(shares, 5)} of the rating"
     live = {name: bus.v for name, bus in point.buses.items() if bus.v}
     if live:
         low, high = min(live, key=live.__getitem__), max(live, key=live.__getitem__)
@@ -179,7 +191,9 @@ def _advice(report: Report, omega0: float) -> Iterator[tuple[str, str]]:
         yield "Gains", "`--plot FILE` draws the η and α at which the eigenvalues are stable"
     if any(point.verdict == "locally stable" for point in points):
         yield "Note", '"locally stable" covers small disturbances; large ones are not certified'
-    if infeasible := [f"{point.at_s:g} s" for point in points if not point.feasible]:
+    if infeasible := [
+        f"{point.at_s:g} s" for point in points if not (point.feasible or _is_idle(point))
+    ]:
         times = _some(infeasible, 5)
         yield (
             "Note",

@@ -99,8 +99,9 @@ def test_bad_timing_is_refused(duration_s, every_s, message):
 
 
 def test_an_overload_runs_with_a_warning():
-    (warning,) = simulate(pair(**only("set", "town", p=2.2)), 0).warnings
-    assert 'cannot supply load "town" within its ratings' in warning
+    loads = [{"name": name, "bus": "middle", "p": 0.5} for name in ("town", "mill")]
+    (warning,) = simulate(pair(loads=loads, **only("set", "town", p=1.7)), 0).warnings
+    assert "2.2 pu in total" in warning and "sum to 2 pu" in warning and "town" not in warning
 
 
 def stiff(step_s):

@@ -62,7 +62,7 @@ function showCertificate(assessment) {
 
 /** A warning that was dismissed stays so for the run, even as its figures change. */
 function showBanner(outage, warnings, run) {
-  const gist = (text) => run + text.replace(/[\d.,]+ s\b/g, "");
+  const gist = (text) => run + text.replace(/ \d[\d.,e-]*/g, "");
   const lines = outage ? [outage] : warnings.filter((text) => !dismissed.has(gist(text)));
   setText(byId("warnings"), lines.join("\n"));
   byId("banner").hidden = !lines.length;

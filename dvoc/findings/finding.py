@@ -1,0 +1,52 @@
+"""A finding, and the list of a run's. It imports no NumPy."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from dvoc.errors import RunError
+
+LASTING_S = 1.0
+"""What passes within this time is a transient, and no finding."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """Something that went wrong in a run."""
+
+    kind: str
+    """synchronism, rating, current_limit, collapse, dead or oscillation."""
+    unit: str
+    time_s: float
+    until_s: float | None
+    """None while it holds."""
+    text: str
+
+
+class Findings:
+    """The first and the latest of each kind for each unit, so that a long run's list is short."""
+
+    def __init__(self) -> None:
+        self._entries: dict[tuple[str, str, bool], Finding] = {}
+
+    def __iter__(self) -> Iterator[Finding]:
+        return iter(sorted(self._entries.values(), key=lambda x: (x.time_s, x.kind, x.unit)))
+
+    def put(self, finding: Finding) -> None:
+        """One with the same kind, unit and time is brought up to date."""
+        first = self._entries.get((finding.kind, finding.unit, False), finding)
+        self._entries[finding.kind, finding.unit, first.time_s != finding.time_s] = finding
+
+
+def fail_on(findings: Sequence[Finding]) -> None:
+    if count := len(findings):
+        raise RunError(
+            f"the run has {count:,} finding{'s' * (count > 1)}, and --strict allows none"
+        )
+
+
+def seconds(time_s: float) -> str:
+    return f"{round(time_s, 2):.10g} s"
+
+
+def span(time_s: float, until_s: float | None) -> str:
+    return f"from {seconds(time_s)} {'on' if until_s is None else f'to {seconds(until_s)}'}"
