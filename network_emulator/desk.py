@@ -37,6 +37,8 @@ class Desk:
         if wall_time_s > order.expires_s:
             cause = f'"{unaware[0].name}" did not get it' if unaware else "it was held up"
             return Verdict(order.ticket, f"{cause} for {COMMAND_LIFE_S:g} s; nothing has changed")
+        if order.withdraws and not self._plant.is_scheduled(order.withdraws):
+            return Verdict(order.ticket, "it is too late: that command's time has come")
         for event in order.events:
             seat = self._seats.get(event.target) if isinstance(event, Close) else None
             if seat and not seat.seated and event.at_s is None:
@@ -45,7 +47,9 @@ class Desk:
             return None
         for seat in cued:
             seat.cue = order.ticket
-        for event in order.events:
+        if order.withdraws:
+            self._plant.withdraw(order.withdraws)
+        for event in () if order.withdraws else order.events:
             assert not isinstance(event, Dispatch), "the ledger lets no unplanned dispatch by"
             self._plant.schedule(event, order.ticket)
         return Verdict(order.ticket)

@@ -54,10 +54,12 @@ class Exchange:
         if pipes:
             self._readers[pipes.answers] = self._read_pipe
         self._descriptors = list(self._readers)
+        self._channels: list[Channel] = []
 
     def attend(self, channel: Channel, reader: Callable[[], None]) -> None:
         """Every wait for the link also reads this channel, and sends what it has left over."""
-        self._channel, self._readers[channel.fileno()] = channel, reader
+        self._channels.append(channel)
+        self._readers[channel.fileno()] = reader
         self._descriptors.append(channel.fileno())
 
     def review_seats(self) -> None:
@@ -124,10 +126,10 @@ class Exchange:
 
     def listen(self, seconds: float) -> None:
         """Deal with what comes first within this time."""
-        behind = (self._channel,) if self._channel.unsent else ()
+        behind = [channel for channel in self._channels if channel.unsent]
         readable, writable, _ = select(self._descriptors, behind, (), seconds)
-        if writable:
-            self._channel.flush()
+        for channel in writable:
+            channel.flush()
         for descriptor in readable:
             self._readers[descriptor]()
 

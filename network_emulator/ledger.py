@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 from dvoc.errors import quoted
 from dvoc.grid.plant import Happening
-from dvoc.messaging.orders import Ledger, Order, Outcome
-from dvoc.messaging.telemetry import Reply
-from dvoc.scenario.events import Action, Dispatch, Event, Fault, Set
+from dvoc.messaging.orders import Booking, Ledger, Order, Outcome
+from dvoc.messaging.telemetry import Pending, Reply, Scheduled
+from dvoc.scenario.events import Action, Dispatch, Fault, Set
 from dvoc.scenario.model import Scenario
 from network_emulator.desk import Verdict
 
@@ -26,7 +26,7 @@ class Bookkeeper:
         self._fingerprint, self._run = fingerprint, run
         self._next_step = 0
         self._changes: dict[tuple[str, ...], Action] = {}
-        self._scheduled: list[Event] = []
+        self._scheduled: dict[int, Booking] = {}
         self._tickets: dict[str, int] = {}
         self._open_orders: dict[int, Order] = {}
         self._outcomes: OrderedDict[int, Reply | None] = OrderedDict()
@@ -41,25 +41,41 @@ class Bookkeeper:
         if command_id is not None and command_id in self._precedents:
             self._conclude(order.ticket, _answer_to_repeat(order, self._precedents[command_id]))
             return False
+        if not order.reply.ok:
+            self._conclude(order.ticket, order.reply)
+            return False
         self._open_orders[order.ticket] = order
         self._remember(order, None)
         return True
 
-    def enter(self, step: int, verdicts: list[Verdict], happenings: list[Happening]) -> None:
-        """Take in all that was decided, and all that happened, up to and on this step."""
+    def enter(
+        self, step: int, verdicts: list[Verdict], happenings: list[Happening]
+    ) -> list[Booking]:
+        """Take in all that was decided and happened, up to this step. Give what was withdrawn."""
         self._next_step = step + 1
-        for verdict in verdicts:
-            self._enter_verdict(verdict)
+        withdrawn = [booking for verdict in verdicts if (booking := self._enter_verdict(verdict))]
         for happening in happenings:
             if not happening.refusal:
                 self._enter_change(happening)
             self._answer(happening.ticket, happening.step, happening.refusal)
-        self._scheduled = [event for event in self._scheduled if self._is_ahead(event.at_s)]
+        self._scheduled = {
+            ticket: booking
+            for ticket, booking in self._scheduled.items()
+            if self._is_ahead(booking.events[0].at_s)
+        }
         self._changes = {
             key: event
             for key, event in self._changes.items()
             if not isinstance(event, Fault) or self._is_ahead((event.at_s or 0) + event.duration_s)
         }
+        return withdrawn
+
+    def scheduled(self) -> Scheduled:
+        commands = [
+            Pending(id=one.id, at_s=one.events[0].at_s or 0, text=str(one))
+            for one in self._scheduled.values()
+        ]
+        return Scheduled(run=self._run, commands=sorted(commands, key=lambda one: one.at_s))
 
     def ledger(self) -> Ledger:
         return Ledger(
@@ -67,14 +83,14 @@ class Bookkeeper:
             fingerprint=self._fingerprint,
             step=self._next_step,
             changes=list(self._changes.values()),
-            scheduled=self._scheduled,
+            scheduled=list(self._scheduled.values()),
             tickets=self._tickets,
             outcomes=[Outcome(ticket=key, reply=reply) for key, reply in self._outcomes.items()],
         )
 
     def _fits(self, order: Order) -> bool:
         """The dispatcher has checked it; this keeps a stray publisher from ending the run."""
-        return bool(order.events) and all(
+        return bool(order.events) == order.reply.ok and all(
             not isinstance(event, Dispatch)
             and event.target in (self.grid.bus_kv if isinstance(event, Fault) else self.grid.places)
             for event in order.events
@@ -83,18 +99,32 @@ class Bookkeeper:
     def _is_ahead(self, time_s: float | None) -> bool:
         return self.grid.step_at(time_s or 0) >= self._next_step
 
-    def _enter_verdict(self, verdict: Verdict) -> None:
+    def _enter_verdict(self, verdict: Verdict) -> Booking | None:
+        ticket = verdict.ticket
         if verdict.refusal:
-            self._answer(verdict.ticket, 0, verdict.refusal)
-            return
-        events = self._open_orders[verdict.ticket].events
-        for event in events:
+            self._answer(ticket, 0, verdict.refusal)
+            return None
+        order = self._open_orders[ticket]
+        for event in order.events:
             if isinstance(event, Set) and self.grid.places[event.target][0] == "inverters":
-                self._tickets[event.target] = verdict.ticket
-        self._conclude(verdict.ticket, None)
-        if self._is_ahead(at_s := events[0].at_s):
-            self._scheduled += events
-            self._answer(verdict.ticket, self.grid.step_at(at_s or 0), None)
+                self._tickets[event.target] = ticket
+        self._conclude(ticket, None)
+        if order.withdraws:
+            self._answer(ticket, self._next_step - 1, None)
+            return self._withdraw(order.withdraws)
+        if self._is_ahead(at_s := order.events[0].at_s):
+            name = f"auto-{ticket:08x}" if order.reply.id is None else order.reply.id
+            self._scheduled[ticket] = Booking(id=name, ticket=ticket, events=order.events)
+            self._answer(ticket, self.grid.step_at(at_s or 0), None)
+        return None
+
+    def _withdraw(self, ticket: int) -> Booking | None:
+        booking = self._scheduled.pop(ticket, None)
+        if booking and (precedent := self._precedents.get(booking.id)):
+            error = f"the command with id {quoted(booking.id)} was cancelled; use a new id"
+            reply = Reply(id=booking.id, ok=False, error=error)
+            self._precedents[booking.id] = precedent._replace(reply=reply)
+        return booking
 
     def _enter_change(self, happening: Happening) -> None:
         """Keep only the net effect on each part, so that the ledger does not grow with the run."""

@@ -10,6 +10,7 @@ from contextlib import ExitStack, nullcontext
 
 from dvoc.grid.plant import Plant
 from dvoc.messaging.broker import Broker
+from dvoc.messaging.descriptors import allow_open_files
 from dvoc.messaging.link import Welcome
 from dvoc.messaging.link_address import LinkAddress
 from dvoc.messaging.processes import EXIT_CRASH, EXIT_FAILURE, start_child
@@ -29,10 +30,9 @@ def run_emulator(
     prepared: Prepared, settings: Settings, broker: Broker, address: LinkAddress
 ) -> None:
     """One run, to its last step or until SIGINT or SIGTERM."""
+    allow_open_files(len(prepared.scenario.inverters))
     run, udp = secrets.token_hex(8), bind_link(address)
     ours, theirs = socket.socketpair()
-    for held in (udp, ours):
-        os.register_at_fork(after_in_child=held.close)
     reporter = start_child(run_reporter, prepared, settings, broker, run, theirs, os.getpid())
     theirs.close()
     try:

@@ -13,8 +13,8 @@ from dvoc.grid.sampling import Samples
 from dvoc.messaging.broker import Broker
 from dvoc.messaging.orders import Order
 from dvoc.messaging.service import serve
-from dvoc.messaging.session import HEARTBEAT_S, Message, Session
-from dvoc.messaging.telemetry import ClockState
+from dvoc.messaging.session import Message, Session
+from dvoc.messaging.telemetry import HEARTBEAT_S, ClockState
 from dvoc.messaging.topics import Topics
 from dvoc.preparation import Prepared
 from network_emulator.files import RunFiles
@@ -80,7 +80,10 @@ class Reporter:
 
     def _take(self, report: Report) -> None:
         self._away = report.away
-        self._books.enter(report.step, report.verdicts, report.happenings)
+        for booking in self._books.enter(report.step, report.verdicts, report.happenings):
+            self.journal.note(
+                report.step, f"cancelled {booking}, due at {booking.events[0].at_s:g} s"
+            )
         # A broker may drop a message for a busy reader, so the ledger is also repeated.
         if report.verdicts or report.happenings or time.monotonic() >= self._ledger_due:
             self._publish_ledger()
@@ -118,6 +121,7 @@ class Reporter:
     def _publish_ledger(self) -> None:
         self._ledger_due = time.monotonic() + HEARTBEAT_S
         self._session.retain(self._session.topics.ledger, self._books.ledger().encode(), again=True)
+        self._session.retain(self._session.topics.scheduled, self._books.scheduled().encode())
 
     def _publish_state(self, snapshot: Snapshot, clock: ClockState) -> None:
         session, grid = self._session, self._books.grid
@@ -133,7 +137,7 @@ def run_reporter(
 ) -> None:
     # Only the stepper's end ends this process, so that no row is left unwritten.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    session = Session(broker, Topics(prepared.scenario.name), "emulator", pid=pid)
+    session = Session(broker, Topics(prepared.scenario.name), "emulator", pid=pid, sole=True)
     reporter = Reporter(prepared, settings, run, session)
     serve(reporter.follow(Channel(end)), session.run())
     Pipes.remove(run)  # A stepper that was killed has left them.

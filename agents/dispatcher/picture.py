@@ -3,7 +3,7 @@
 from collections import defaultdict
 from functools import cached_property
 
-from dvoc.messaging.orders import Change, Ledger, Proposal, Schedule
+from dvoc.messaging.orders import Change, Ledger, Order, Proposal, Schedule
 from dvoc.scenario.events import Event, Fault, Set
 from dvoc.scenario.model import Scenario
 
@@ -14,7 +14,13 @@ class Picture:
         self.grid = scenario.after(ledger.changes)
         self.faults = [event for event in ledger.changes if isinstance(event, Fault)]
         timed = [event for event in scenario.events if self.step_of(event) >= ledger.step]
-        self.future: list[Event] = sorted([*timed, *ledger.scheduled], key=self.step_of)
+        self._tickets = {id(event): one.ticket for one in ledger.scheduled for event in one.events}
+        scheduled = [event for one in ledger.scheduled for event in one.events]
+        self.future: list[Event] = sorted([*timed, *scheduled], key=self.step_of)
+
+    def ticket_of(self, event: Event) -> int:
+        """Of a future event; 0 for one of the scenario's."""
+        return self._tickets.get(id(event), 0)
 
     def step_of(self, event: Event) -> int:
         return self.grid.step_at(event.at_s or 0)
@@ -31,11 +37,13 @@ class Picture:
             proposal=proposal,
         )
 
-    def proposals(self, events: list[Event], ticket: int) -> dict[str, Proposal]:
-        """For each inverter whose set-points these events change."""
+    def proposals(self, order: Order) -> dict[str, Proposal]:
+        """For each inverter whose set-points this order changes."""
         return {
-            event.target: Proposal(ticket=ticket, **dict(self._change(event)))
-            for event in events
+            event.target: Proposal(ticket=order.ticket, withdraws=order.withdraws)
+            if order.withdraws
+            else Proposal(**dict(self._change(event, order.ticket)))
+            for event in order.events
             if isinstance(event, Set) and self.grid.places[event.target][0] == "inverters"
         }
 
@@ -44,9 +52,9 @@ class Picture:
         changes = defaultdict(list)
         for event in self.future:
             if isinstance(event, Set):
-                changes[event.target].append(self._change(event))
+                changes[event.target].append(self._change(event, self.ticket_of(event)))
         return changes
 
-    def _change(self, event: Set) -> Change:
+    def _change(self, event: Set, ticket: int) -> Change:
         step = None if event.at_s is None else self.step_of(event)
-        return Change(step=step, p=event.p, q=event.q, v=event.v)
+        return Change(step=step, p=event.p, q=event.q, v=event.v, ticket=ticket)

@@ -35,7 +35,7 @@ log = logging.getLogger(__name__)
 
 def run_dispatcher(prepared: Prepared, broker: Broker) -> None:
     sys.setswitchinterval(5e-4)
-    session = Session(broker, Topics(prepared.scenario.name), "dispatcher")
+    session = Session(broker, Topics(prepared.scenario.name), "dispatcher", sole=True)
     dispatcher = Dispatcher(prepared, session)
     serve(session.run(), dispatcher.take_commands(), dispatcher.keep_assessing())
 
@@ -111,6 +111,8 @@ class Dispatcher:
     def _hear_command(self, message: Message) -> None:
         if not message.payload:
             return  # This is how a retained message is cleared.
+        if not (self._session.may_act or message.retained):
+            return
         command_id = None
         try:
             command = parse_command(message.payload)
@@ -141,7 +143,13 @@ class Dispatcher:
             raise InputError("the grid is starting; send the command again")
         if monotonic() > arrival.give_up_at:
             raise InputError("the command waited too long behind others; nothing has changed")
-        plan = await in_thread(partial(review, command, picture, arrival.time_s))
+        try:
+            plan = await in_thread(partial(review, command, picture, arrival.time_s))
+        except InputError as error:
+            if command.id is None or command.dry_run:
+                raise
+            # It may be a repeat, refused for what it did the first time. The emulator knows.
+            plan = Plan([], Reply(id=command.id, ok=False, error=str(error)), picture.grid)
         if command.dry_run:
             self._answer(await in_thread(partial(plan.with_forecast, plan.reply)))
             return
@@ -150,6 +158,7 @@ class Dispatcher:
             ticket=1 + secrets.randbelow(2**32 - 1),
             expires_s=arrival.expires_s,
             events=plan.events,
+            withdraws=plan.withdraws,
             reply=plan.reply,
             digest=hashlib.sha256(json.dumps(command.body, sort_keys=True).encode()).hexdigest(),
         )
@@ -157,7 +166,7 @@ class Dispatcher:
 
     async def _place(self, order: Order, plan: Plan, give_up_at: float) -> None:
         assert self._picture
-        self._proposals = self._picture.proposals(order.events, order.ticket)
+        self._proposals = self._picture.proposals(order)
         self._publish_setpoints(list(self._proposals))
         self._session.send(self._topics.order, order.encode())
         try:

@@ -7,10 +7,10 @@ from agents.dispatcher.picture import Picture
 from dvoc.analysis.admission import admit, stages, switches_network
 from dvoc.analysis.assessment import forecast
 from dvoc.analysis.dispatch import plan_dispatch
-from dvoc.errors import InputError
+from dvoc.errors import InputError, quoted
 from dvoc.messaging.telemetry import Reply, Setpoint
 from dvoc.scenario.checks import check_event, located
-from dvoc.scenario.commands import Command
+from dvoc.scenario.commands import Cancel, Command
 from dvoc.scenario.events import Dispatch, Event, Fault, Open, Set
 from dvoc.scenario.model import Scenario
 
@@ -22,12 +22,12 @@ class Plan(NamedTuple):
     reply: Reply
     grid: Scenario
     """As the events will leave it."""
+    withdraws: int | None = None
 
     def with_forecast(self, reply: Reply) -> Reply:
-        first = self.events[0]
-        if not (reply.ok and isinstance(first, Set)):
+        if self.withdraws or not (reply.ok and self.events and isinstance(self.events[0], Set)):
             return reply
-        frequency_hz, warning = forecast(self.grid, first.target)
+        frequency_hz, warning = forecast(self.grid, self.events[0].target)
         note = "; ".join(filter(None, [reply.note, warning])) or None
         return reply.model_copy(update={"frequency_hz": frequency_hz, "note": note})
 
@@ -35,6 +35,8 @@ class Plan(NamedTuple):
 def review(command: Command, picture: Picture, now_s: float) -> Plan:
     """Raises `InputError` with the reason for a refusal."""
     event = command.event(picture.grid)
+    if isinstance(event, Cancel):
+        return _review_cancel(event, Reply(id=command.id, ok=True), picture)
     _check_envelope(event, picture, now_s)
     ahead = 0
     if event.at_s is not None:
@@ -51,8 +53,29 @@ def review(command: Command, picture: Picture, now_s: float) -> Plan:
     faults = [*picture.faults, *(other for other in earlier if isinstance(other, Fault))]
     at_s = now_s if event.at_s is None else event.at_s
     timed = [one.model_copy(update={"at_s": at_s}) for one in events]
-    reply.note = "; ".join(_check_from(grid, faults, timed, later)) or None
+    warnings = _check_from(grid, faults, timed, later, switches_network(grid, events[0]))
+    reply.note = "; ".join(warnings) or None
     return Plan(events, reply, grid.after(events))
+
+
+def _review_cancel(cancel: Cancel, reply: Reply, picture: Picture) -> Plan:
+    """The command line cannot tell the id 7 from "7", so either finds the other."""
+    named = [one for one in picture.ledger.scheduled if str(one.id) == str(cancel.target)]
+    if not named:
+        raise InputError(
+            f"target: no command with the id {quoted(cancel.target)} is scheduled; "
+            "`dvoc status` lists those that are"
+        )
+    booking = max(named, key=lambda one: one.id == cancel.target)
+    first = booking.events[0]
+    ahead = [picture.ticket_of(event) for event in picture.future].index(booking.ticket)
+    earlier = picture.future[:ahead]
+    later = [x for x in picture.future[ahead:] if picture.ticket_of(x) != booking.ticket]
+    grid = picture.grid.after(earlier)
+    faults = [*picture.faults, *(other for other in earlier if isinstance(other, Fault))]
+    _check_from(grid, faults, [], later, switches_network(grid, first))
+    reply.note = f"`{booking}` will not happen at {first.at_s:g} s"
+    return Plan(booking.events, reply, picture.grid, booking.ticket)
 
 
 def _check_envelope(event: Event, picture: Picture, now_s: float) -> None:
@@ -60,15 +83,19 @@ def _check_envelope(event: Event, picture: Picture, now_s: float) -> None:
         raise InputError("cause: only the emulator trips an inverter; leave it out")
     if event.at_s is not None and event.at_s < now_s:
         raise InputError(f"at_s: {event.at_s:g} s is past; the grid is at {now_s:g} s")
-    if event.at_s is not None and len(picture.ledger.scheduled) >= MAX_SCHEDULED:
+    scheduled = sum(len(one.events) for one in picture.ledger.scheduled)
+    if event.at_s is not None and scheduled >= MAX_SCHEDULED:
         raise InputError(f"at_s: {MAX_SCHEDULED:,} commands are waiting, which is the limit")
 
 
 def _check_from(
-    grid: Scenario, faults: Sequence[Fault], events: Sequence[Event], later: Sequence[Event]
+    grid: Scenario,
+    faults: Sequence[Fault],
+    events: Sequence[Event],
+    later: Sequence[Event],
+    switches: bool,
 ) -> list[str]:
     """Check the new events, and that those already due after them can still happen."""
-    switches = switches_network(grid, events[0])
     warnings: list[str] = []
     for place, stage in enumerate(stages(grid, [*faults, *events, *later]), -len(faults)):
         event, is_new = stage.event, place < len(events)

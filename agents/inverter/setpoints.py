@@ -48,6 +48,7 @@ class Setpoints:
         for proposal in self._mailbox.proposals:
             if proposal.ticket == cue != self.ticket and self.ticket is not None:
                 due = max(step, proposal.step or 0)
+                self._coming = [x for x in self._coming if x[1].ticket != proposal.withdraws]
                 bisect.insort(self._coming, (due, proposal), key=lambda entry: entry[0])
                 self.ticket = cue
         return self.ticket == cue

@@ -16,10 +16,10 @@ class Finding:
     kind: str
     """synchronism, rating, current_limit, collapse, dead or oscillation."""
     unit: str
-    time_s: float
-    until_s: float | None
-    """None while it holds."""
     text: str
+    time_s: float
+    until_s: float | None = None
+    """None while it holds."""
 
 
 class Findings:

@@ -70,7 +70,7 @@ class Oscillations:
             f"{seconds(self._grid.time_at(self._last_step))}: the "
             f'{("active", "reactive")[part]} power of "{name}" swings by {swing:.2g} pu'
         )
-        return Finding("oscillation", name, time_s, None, text)
+        return Finding("oscillation", name, text, time_s)
 
 
 def _lasting_swings(signals: Reals) -> tuple[Reals, Reals]:

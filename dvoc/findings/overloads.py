@@ -65,4 +65,4 @@ class Overloads:
             name, time_s = self._grid.inverters[index].name, self._grid.time_at(episode.first)
             until_s = self._grid.time_at(episode.last) if is_over else None
             words = _WORDS[kind].format(span=span(time_s, until_s), peak=episode.peak)
-            self._findings.put(Finding(kind, name, time_s, until_s, f'"{name}" {words}'))
+            self._findings.put(Finding(kind, name, f'"{name}" {words}', time_s, until_s))

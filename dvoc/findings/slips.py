@@ -136,4 +136,4 @@ class Slips:
         time_s, last_s = map(self._grid.time_at, (episode.first, episode.last))
         text = f'"{name}" lost synchronism at {seconds(time_s)}: {episode.how}'
         text += f", and {episode.turns - 1:,} more by {seconds(last_s)}" * (episode.turns > 1)
-        self._findings.put(Finding("synchronism", name, time_s, last_s if is_over else None, text))
+        self._findings.put(Finding("synchronism", name, text, time_s, last_s if is_over else None))

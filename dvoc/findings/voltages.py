@@ -66,7 +66,7 @@ class Collapses:
             text = f'the voltage in the island of "{name}" collapsed, {span(time_s, until_s)}'
             if until_s is None:
                 text += f': bus "{list(grid.bus_kv)[episode.bus]}" is at {episode.v:.2f} pu'
-            self._findings.put(Finding("collapse", name, time_s, until_s, text))
+            self._findings.put(Finding("collapse", name, text, time_s, until_s))
 
 
 class Blackouts:
@@ -96,4 +96,4 @@ class Blackouts:
 
     def _report(self, name: str, time_s: float, until_s: float | None) -> None:
         text = f'the island of "{name}" was dead {span(time_s, until_s)}: nothing supplied it'
-        self._findings.put(Finding("dead", name, time_s, until_s, text))
+        self._findings.put(Finding("dead", name, text, time_s, until_s))

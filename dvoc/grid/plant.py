@@ -71,6 +71,12 @@ class Plant:
         heapq.heappush(self._agenda, (step, next(self._order), event, ticket))
         self._next_due = min(self._next_due, step)
 
+    def withdraw(self, ticket: int) -> None:
+        self._agenda = sorted(entry for entry in self._agenda if entry[-1] != ticket)
+
+    def is_scheduled(self, ticket: int) -> bool:
+        return any(entry[-1] == ticket for entry in self._agenda)
+
     def measure(self) -> Phasors:
         """Let this step's events happen; give the inverters' currents, then the sources'."""
         if self.step >= self._next_due:

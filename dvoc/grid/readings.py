@@ -30,8 +30,7 @@ def at_limit(currents: Phasors, limits: Reals) -> NDArray[np.bool_]:
 
 def slips_of(v: Phasors, v_before: Phasors, grid: Scenario) -> Reals:
     """The mean over the step that has just ended."""
-    turns: Reals = np.angle(v * v_before.conj() + 0)
-    return turns / (grid.omega0 * grid.run.step_s)
+    return np.asarray(np.angle(v * v_before.conj() + 0) / (grid.omega0 * grid.run.step_s))
 
 
 def inverter_readings(v: Phasors, v_before: Phasors, currents: Phasors, grid: Scenario) -> Reals:
@@ -40,7 +39,8 @@ def inverter_readings(v: Phasors, v_before: Phasors, currents: Phasors, grid: Sc
     s = v * i.conj()
     f_hz = np.where(v == 0, 0, grid.base.frequency_hz * (1 + slips_of(v, v_before, grid)))
     # Adding 0 turns -0.0 into 0.0.
-    return np.stack([abs(v), np.angle(v), f_hz, s.real, s.imag, abs(i)], axis=-1) + 0.0
+    readings: Reals = np.stack([abs(v), np.angle(v), f_hz, s.real, s.imag, abs(i)], axis=-1) + 0.0
+    return readings
 
 
 def terminal_flows(

@@ -22,10 +22,14 @@ class Change(Payload):
     p: float | None = None
     q: float | None = None
     v: float | None = None
+    ticket: int = 0
+    """Of the command that it comes from, if any."""
 
 
 class Proposal(Change):
     ticket: int = Field(gt=0, lt=2**32)
+    withdraws: int | None = None
+    """It changes nothing itself, but drops the change that has this ticket."""
 
 
 class Schedule(Setpoint):
@@ -44,8 +48,10 @@ class Order(Payload):
     expires_s: float
     """On the emulator's own `clock.wall_time_s`, so that hosts need not agree on the time."""
     events: list[Event]
+    withdraws: int | None = None
+    """The ticket under which `events` were scheduled, if they are to be dropped."""
     reply: Reply
-    """What to answer if the order is carried out."""
+    """What to answer if it is carried out. A refusal stands unless the command is a repeat."""
     digest: str
     """Tells a repeat from a different command under the same id."""
 
@@ -56,6 +62,18 @@ class Outcome(Payload):
     """None while a breaker waits for synchronism."""
 
 
+class Booking(Payload):
+    """A command accepted for a later time."""
+
+    id: str | int
+    """Its own, or else one made of its ticket."""
+    ticket: int
+    events: list[Event]
+
+    def __str__(self) -> str:
+        return str(self.events[0]) if len(self.events) == 1 else "dispatch"
+
+
 class Ledger(Payload):
     """All that sets the running grid apart from its scenario."""
 
@@ -64,7 +82,6 @@ class Ledger(Payload):
     step: int
     """Events due before this step are in `changes`."""
     changes: list[Event]
-    scheduled: list[Event]
-    """Commands accepted for a later time."""
+    scheduled: list[Booking]
     tickets: dict[str, int]
     outcomes: list[Outcome]

@@ -1,16 +1,19 @@
 """What every process of the testbed does alike: logging, failing, and ending with its parent."""
 
+import errno
 import logging
 import os
 import signal
+import socket
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 from dvoc.errors import InputError, RunError
+from dvoc.messaging.descriptors import private_descriptors
 
 if TYPE_CHECKING:
     from multiprocessing.process import BaseProcess
@@ -33,6 +36,11 @@ def errors_reported() -> Iterator[None]:
     except (InputError, RunError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILURE)
+    except OSError as error:
+        if error.errno not in (errno.EMFILE, errno.ENFILE):
+            raise
+        print(f"error: {error.strerror}; raise the limit with `ulimit -n`", file=sys.stderr)
+        sys.exit(EXIT_FAILURE)
 
 
 def log_to_stdout() -> None:
@@ -46,22 +54,32 @@ def log_to_stdout() -> None:
 
 
 def start_child(target: Callable[..., object], *arguments: Any) -> "BaseProcess":
+    """The child has the sockets among its arguments, and no other that this process has opened."""
     import multiprocessing
 
+    given = {argument.fileno() for argument in arguments if isinstance(argument, socket.socket)}
+    unwanted = private_descriptors() - given if START_METHOD == "fork" else set()
     context = multiprocessing.get_context(START_METHOD)
     process: BaseProcess = context.Process(  # type: ignore[attr-defined]
-        target=_live_as_child, args=(os.getpid(), target, arguments)
+        target=_live_as_child, args=(os.getpid(), unwanted, target, arguments)
     )
     # Until the child has its own handlers, it would run its parent's.
     held = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
     try:
         process.start()
+    except OSError as error:
+        raise RunError(f"cannot start a process: {error.strerror}") from None
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, held)
     return process
 
 
-def _live_as_child(parent: int, target: Callable[..., object], arguments: tuple[Any, ...]) -> None:
+def _live_as_child(
+    parent: int, unwanted: set[int], target: Callable[..., object], arguments: tuple[Any, ...]
+) -> None:
+    for descriptor in unwanted:
+        with suppress(OSError):
+            os.close(descriptor)
     # The terminal signals every process at once, but the parent chooses the order of their ends.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGHUP, signal.SIG_IGN)

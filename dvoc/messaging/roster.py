@@ -3,10 +3,9 @@
 import time
 from collections.abc import Callable
 
-from dvoc.messaging.session import HEARTBEAT_S, Message
-from dvoc.messaging.telemetry import Status
+from dvoc.messaging.session import Message
+from dvoc.messaging.telemetry import OFFLINE_AFTER_S, Status
 
-OFFLINE_AFTER_S = 3.5 * HEARTBEAT_S
 _MOST_PROCESSES = 4096
 
 

@@ -17,11 +17,11 @@ from aiomqtt.exceptions import MqttConnectError
 
 from dvoc.errors import RunError
 from dvoc.messaging.broker import Broker
+from dvoc.messaging.claim import Claim
 from dvoc.messaging.service import race
-from dvoc.messaging.telemetry import Status
+from dvoc.messaging.telemetry import HEARTBEAT_S, Status
 from dvoc.messaging.topics import Topics, matches
 
-HEARTBEAT_S = 1.0
 _RETRY_S = (0.05, 1.0)
 _MOST_QUEUED = 2000
 _REFUSED_CREDENTIALS = (4, 5, 134, 135)
@@ -119,10 +119,19 @@ class Session:
     """A process's place on the broker: its subscriptions, its retained messages and its status.
 
     Register handlers with `on`, then await `run` for as long as the process lives.
+
+    One process at a time holds a name, and only that one sends its status. A `sole` one also
+    publishes nothing else without it, and ends with a `RunError` if the holder lives on.
     """
 
     def __init__(
-        self, broker: Broker, topics: Topics, role: str, name: str = "", pid: int | None = None
+        self,
+        broker: Broker,
+        topics: Topics,
+        role: str,
+        name: str = "",
+        pid: int | None = None,
+        sole: bool = False,
     ) -> None:
         self.topics = topics
         self.connected = False
@@ -138,14 +147,20 @@ class Session:
             sent_at=0,
         )
         self._status_topic = topics.status(role, name or role)
-        self._handlers: dict[str, Callable[[Message], None]] = {}
+        self._claim, self._is_sole = Claim(self._status.incarnation), sole
+        self._handlers: list[tuple[str, Callable[[Message], None]]] = []
         self._retained: dict[str, bytes] = {}
         self._latest: dict[str, tuple[bytes, bool]] = {}
         self._queue: deque[tuple[str, bytes]] = deque(maxlen=_MOST_QUEUED)
-        self._has_mail = asyncio.Event()
+        self._has_mail, self._beat_now = asyncio.Event(), asyncio.Event()
+        self.on(self._status_topic, self._hear_status)
+
+    @property
+    def may_act(self) -> bool:
+        return self._claim.is_held or not self._is_sole
 
     def on(self, topic: str, handler: Callable[[Message], None]) -> None:
-        self._handlers[topic] = handler
+        self._handlers.append((topic, handler))
 
     def send(self, topic: str, payload: bytes) -> None:
         """Publish in order. What cannot go on this connection is dropped, never sent late."""
@@ -193,21 +208,32 @@ class Session:
 
     async def _serve(self, client: aiomqtt.Client) -> None:
         self._queue.clear()
-        self._latest = {topic: (payload, True) for topic, payload in self._retained.items()}
+        self._latest.clear()
+        self._claim.reconnected()
         self.connected = True
         try:
-            if self._handlers:
-                await client.subscribe([(topic, 0) for topic in self._handlers])
+            # The retained status has come by the time that the next request is answered.
+            await client.subscribe(self._status_topic)
+            await client.subscribe([(topic, 0) for topic, _ in self._handlers[1:]])
             _honour_cancellation()
             self.on_connect()
-            await race(_disconnection(client), self._transmit(client), self._beat())
+            await race(_disconnection(client), self._transmit(client), self._beat(client))
         finally:
             self.connected = False
-            await self._sign_off(client)
+            if self._claim.since and not self._claim.rival:
+                await self._sign_off(client)
+
+    def _hear_status(self, message: Message) -> None:
+        if not (status := Status.decode(message.payload)):
+            return
+        if self._claim.hear(status, time.monotonic()) or self._claim.is_refused:
+            self._beat_now.set()
+        self._has_mail.set()
 
     async def _sign_off(self, client: aiomqtt.Client) -> None:
         """A clean disconnection sends no will, so say it ourselves, after any last words."""
-        retained = {topic: payload for topic, (payload, keep) in self._latest.items() if keep}
+        waiting = self._latest.items() if self.may_act else ()
+        retained = {topic: payload for topic, (payload, keep) in waiting if keep}
         with suppress(aiomqtt.MqttError, TimeoutError):
             async with asyncio.timeout(0.5):
                 for topic, payload in (
@@ -217,29 +243,47 @@ class Session:
 
     def _deliver(self, message: Message) -> None:
         # amqtt can deliver retained messages that were never subscribed to.
-        for topic, handler in self._handlers.items():
+        for topic, handler in self._handlers:
             if matches(topic, message.topic):
                 handler(message)
 
     async def _transmit(self, client: aiomqtt.Client) -> None:
         while True:
-            self._has_mail.clear()
-            if self._queue:
-                await client.publish(*self._queue.popleft())
-            if self._latest:
-                topic = next(iter(self._latest))
-                payload, retain = self._latest.pop(topic)
-                await client.publish(topic, payload, retain=retain)
-            _honour_cancellation()
-            if not self._queue and not self._latest:
+            while not self.may_act:
+                self._has_mail.clear()
                 await self._has_mail.wait()
+            self._latest |= {topic: (payload, True) for topic, payload in self._retained.items()}
+            while self.may_act:
+                self._has_mail.clear()
+                if self._queue:
+                    await client.publish(*self._queue.popleft())
+                if self._latest:
+                    topic = next(iter(self._latest))
+                    payload, retain = self._latest.pop(topic)
+                    await client.publish(topic, payload, retain=retain)
+                _honour_cancellation()
+                if not self._queue and not self._latest:
+                    await self._has_mail.wait()
 
-    async def _beat(self) -> None:
+    async def _beat(self, client: aiomqtt.Client) -> None:
+        claim, has_told = self._claim, False
         while True:
-            now = {"online": True, "sent_at": time.time(), "detail": self.detail()}
-            self._latest[self._status_topic] = self._status.model_copy(update=now).encode(), True
-            self._has_mail.set()
+            self._beat_now.clear()
+            if claim.may_beat(time.monotonic(), time.time()):
+                now = {"sent_at": time.time(), "since": claim.since, "detail": self.detail()}
+                status = self._status.model_copy(update={"online": True, **now})
+                await client.publish(self._status_topic, status.encode(), retain=True)
+                _honour_cancellation()
+                self._has_mail.set()
+            elif claim.is_refused and claim.rival and not has_told:
+                name, pid, has_told = self._status.name, claim.rival.pid, True
+                taken = f'another process is already running as "{name}" of {self.topics.grid}'
+                if self._is_sole:
+                    raise RunError(f"{taken}, with pid {pid}")
+                log.warning("%s, with pid %d, so this one is not listed", taken, pid)
             if health_file := os.environ.get("DVOC_HEALTH_FILE"):
                 with suppress(OSError):
                     Path(health_file).touch()
-            await asyncio.sleep(HEARTBEAT_S)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(HEARTBEAT_S):
+                    await self._beat_now.wait()

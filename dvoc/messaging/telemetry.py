@@ -9,6 +9,8 @@ from dvoc.findings.finding import Finding
 STATE_PERIOD_S = 0.05
 SILENT_AFTER_S = 2.0
 """A grid whose state is older than this is shown as silent."""
+HEARTBEAT_S = 1.0
+OFFLINE_AFTER_S = 3.5 * HEARTBEAT_S
 STEP_BUCKETS_S = (25e-6, 50e-6, 1e-4, 2.5e-4, 5e-4, 1e-3, 2e-3, 5e-3, 0.01, 0.05, 0.25, 1.0)
 
 
@@ -123,6 +125,19 @@ class Log(Payload):
     notices: list[Notice]
 
 
+class Pending(Payload):
+    id: str | int
+    at_s: float
+    text: str
+
+
+class Scheduled(Payload):
+    """The commands that wait for their time, the soonest first."""
+
+    run: str
+    commands: list[Pending]
+
+
 class Assessment(Payload):
     """The dispatcher's verdict on the set-points in force. None means "does not apply"."""
 
@@ -144,6 +159,8 @@ class Status(Payload):
     incarnation: str
     sent_at: float
     """Unix time on the sender's clock."""
+    since: float = 0
+    """When the process first held its name, on the same clock."""
     detail: str = ""
 
 

@@ -31,6 +31,10 @@ class Topics:
         return self._topic("log")
 
     @property
+    def scheduled(self) -> str:
+        return self._topic("scheduled")
+
+    @property
     def assessment(self) -> str:
         return self._topic("assessment")
 

@@ -1,10 +1,10 @@
-"""Live commands: an event as JSON, whose powers and voltages may carry units."""
+"""Live commands as JSON: an event, whose powers and voltages may carry units, or a cancel."""
 
 import json
 import re
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from pydantic import TypeAdapter, ValidationError
 
@@ -12,6 +12,7 @@ from dvoc.errors import InputError, quoted
 from dvoc.scenario.checks import located
 from dvoc.scenario.events import Event
 from dvoc.scenario.explain import explain
+from dvoc.scenario.fields import keyword
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import Line
 
@@ -24,6 +25,12 @@ _QUANTITY = re.compile(r"\s*([-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d++)?)\s*([
 CommandId = str | int | None
 
 
+class Cancel(NamedTuple):
+    """Withdraws the scheduled command that has this id."""
+
+    target: str | int
+
+
 @dataclass(frozen=True)
 class Command:
     """A command whose envelope has been read. `event` reads the rest."""
@@ -32,8 +39,10 @@ class Command:
     dry_run: bool
     body: dict[str, Any]
 
-    def event(self, grid: Scenario) -> Event:
+    def event(self, grid: Scenario) -> Event | Cancel:
         body = dict(self.body)
+        if keyword(body.get("type")) == "cancel":
+            return _cancel(body)
         for key in _UNITS.keys() & body.keys():
             with located(f"{key}: "):
                 body[key] = _in_per_unit(grid, key, body[key], body.get("target"))
@@ -58,11 +67,25 @@ def parse_command(payload: bytes) -> Command:
     if not isinstance(body, dict):
         raise InputError('a command is a JSON object, such as {"target": "inv1", "p": 0.2}')
     command_id, dry_run = body.pop("id", None), body.pop("dry_run", False)
-    if type(command_id) not in (str, int, type(None)) or len(str(command_id)) > MAX_ID_LENGTH:
-        raise InputError(f"id: must be an integer, or text of up to {MAX_ID_LENGTH} characters")
+    if command_id is not None:
+        _check_id("id", command_id)
     if not isinstance(dry_run, bool):
         raise InputError("dry_run: must be true or false")
     return Command(command_id, dry_run, body)
+
+
+def _check_id(key: str, value: object) -> None:
+    if type(value) not in (str, int) or len(str(value)) > MAX_ID_LENGTH:
+        raise InputError(f"{key}: must be an integer, or text of up to {MAX_ID_LENGTH} characters")
+
+
+def _cancel(body: dict[str, Any]) -> Cancel:
+    for key in sorted(body.keys() - {"type", "target"}):
+        raise InputError(f"{quoted(key)[1:-1]}: a cancel takes only a target")
+    if "target" not in body:
+        raise InputError("target: missing; give the id of a scheduled command")
+    _check_id("target", body["target"])
+    return Cancel(body["target"])
 
 
 @cache

@@ -1,12 +1,35 @@
 """The list of commands."""
 
-from typing import Annotated
+from collections.abc import Callable
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand, TyperGroup
 
 from dvoc_testbed.cli import check, compose, console, importing, live, offline, roles, up
 
+
+class _PlainFlags:
+    """Typer's help would show `<bool>` after a flag, as if it took a value."""
+
+    def get_params(self, ctx: Any) -> list[Any]:
+        parameters: list[Any] = super().get_params(ctx)  # type: ignore[misc]
+        for parameter in parameters:
+            if getattr(parameter, "is_flag", False):
+                parameter.metavar = ""
+        return parameters
+
+
+class _Command(_PlainFlags, TyperCommand):
+    pass
+
+
+class _Group(_PlainFlags, TyperGroup):
+    pass
+
+
 app = typer.Typer(
+    cls=_Group,
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -39,23 +62,33 @@ def dvoc(
     """
 
 
-_LIVE, _OFFLINE, _ROLES = "A live grid", "Without a live grid", "One role, for containers and hosts"
-
-app.command(rich_help_panel=_LIVE)(up.up)
-app.command("set", rich_help_panel=_LIVE)(live.set_part)
-app.command("open", rich_help_panel=_LIVE)(live.open_breaker)
-app.command("close", rich_help_panel=_LIVE)(live.close_breaker)
-app.command(rich_help_panel=_LIVE)(live.fault)
-app.command(rich_help_panel=_LIVE)(live.dispatch)
-app.command(rich_help_panel=_LIVE)(live.status)
-app.command(rich_help_panel=_OFFLINE)(offline.simulate)
-app.command(rich_help_panel=_OFFLINE)(offline.plot)
-app.command(rich_help_panel=_OFFLINE)(offline.scenarios)
-app.command(rich_help_panel=_OFFLINE)(check.check)
-app.command("import", rich_help_panel=_OFFLINE)(importing.import_case)
-app.command(rich_help_panel=_OFFLINE)(compose.compose)
-app.command(rich_help_panel=_ROLES)(roles.emulator)
-app.command(rich_help_panel=_ROLES)(roles.inverter)
-app.command(rich_help_panel=_ROLES)(roles.dispatcher)
-app.command(rich_help_panel=_ROLES)(roles.exporter)
-app.command(rich_help_panel=_ROLES)(console.console)
+_COMMANDS: dict[str, dict[str, Callable[..., None]]] = {
+    "A live grid": {
+        "up": up.up,
+        "set": live.set_part,
+        "open": live.open_breaker,
+        "close": live.close_breaker,
+        "fault": live.fault,
+        "dispatch": live.dispatch,
+        "cancel": live.cancel,
+        "status": live.status,
+    },
+    "Without a live grid": {
+        "simulate": offline.simulate,
+        "plot": offline.plot,
+        "scenarios": offline.scenarios,
+        "check": check.check,
+        "import": importing.import_case,
+        "compose": compose.compose,
+    },
+    "One role, for containers and hosts": {
+        "emulator": roles.emulator,
+        "inverter": roles.inverter,
+        "dispatcher": roles.dispatcher,
+        "exporter": roles.exporter,
+        "console": console.console,
+    },
+}
+for panel, commands in _COMMANDS.items():
+    for name, function in commands.items():
+        app.command(name, cls=_Command, rich_help_panel=panel)(function)

@@ -131,13 +131,29 @@ def dispatch(
     _command(event, at, dry_run, broker, grid, ca_file)
 
 
-def status(
-    as_json: Annotated[bool, Option("--json", help="The state message and the processes.")] = False,
+def cancel(
+    command_id: Annotated[str, Argument(metavar="ID", help="As `dvoc status` lists it.")],
+    dry_run: _DryRun = False,
     broker: BrokerOption = None,
     grid: GridOption = None,
     ca_file: CaFileOption = None,
 ) -> None:
-    """Show the grid's readings and its processes.
+    """Withdraw a command that was scheduled with `--at`.
+
+    ```
+    dvoc cancel 5f0c2a9e41b7d683
+    ```
+    """
+    _command({"type": "cancel", "target": command_id}, None, dry_run, broker, grid, ca_file)
+
+
+def status(
+    as_json: Annotated[bool, Option("--json", help="The same and more, as JSON.")] = False,
+    broker: BrokerOption = None,
+    grid: GridOption = None,
+    ca_file: CaFileOption = None,
+) -> None:
+    """Show the grid's readings, its scheduled commands and its processes.
 
     ```
     dvoc status --json
@@ -147,17 +163,20 @@ def status(
 
     from dvoc_testbed.live.client import Visit, locate
 
-    name, state, processes = asyncio.run(Visit(*locate(broker, grid, ca_file)).look())
+    name, state, scheduled, processes = asyncio.run(Visit(*locate(broker, grid, ca_file)).look())
     if as_json:
         report = {
             "state": state and state.model_dump(exclude_none=True),
-            "processes": [x.model_dump(exclude={"incarnation", "sent_at"}) for x in processes],
+            "scheduled": [command.model_dump() for command in scheduled],
+            "processes": [
+                x.model_dump(exclude={"incarnation", "sent_at", "since"}) for x in processes
+            ],
         }
         print(json.dumps(report, indent=2))
     else:
         from dvoc_testbed.views.live import show_status
 
-        show_status(name, state, processes)
+        show_status(name, state, scheduled, processes)
     if state is None:
         details = (x.detail for x in processes if x.role == "emulator" and x.online)
         raise RunError(f"{name} is not running: {next(details, 'its emulator is silent')}")
@@ -221,3 +240,5 @@ def _command(
         print(f"Expect the frequency to settle at {reply.frequency_hz:.5f} Hz.")
     if reply.note:
         print(f"Note: {reply.note}")
+    if at_s is not None and not dry_run:
+        print(f"To withdraw it: dvoc cancel {reply.id}")

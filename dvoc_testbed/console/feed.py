@@ -20,6 +20,7 @@ from dvoc.messaging.telemetry import (
     Assessment,
     Log,
     Payload,
+    Scheduled,
     Scope,
     Setpoint,
     State,
@@ -102,6 +103,7 @@ class Feed:
             "targets": Channel(Targets, most=500),
             "scope": Channel(Scope, most=round(HISTORY_S / STATE_PERIOD_S)),
             "log": Channel(Log),
+            "scheduled": Channel(Scheduled),
             "assessment": Channel(Assessment),
         }
         self._targets: Targets | None = None
@@ -111,6 +113,7 @@ class Feed:
         session.on(topics.state, self._hear_state)
         session.on(topics.scope, lambda message: channels["scope"].add(message.payload))
         session.on(topics.log, channels["log"].hear_checked)
+        session.on(topics.scheduled, channels["scheduled"].hear_checked)
         session.on(topics.assessment, channels["assessment"].hear_checked)
         session.on(topics.any_status, self._roster.hear)
 

@@ -7,7 +7,7 @@ import secrets
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import aiomqtt
 
@@ -16,7 +16,7 @@ from dvoc.messaging.broker import Broker
 from dvoc.messaging.orders import COMMAND_LIFE_S
 from dvoc.messaging.roster import Roster
 from dvoc.messaging.session import Message, connect
-from dvoc.messaging.telemetry import STATE_PERIOD_S, Pulse, Reply, State, Status
+from dvoc.messaging.telemetry import STATE_PERIOD_S, Pending, Pulse, Reply, Scheduled, State, Status
 from dvoc.messaging.topics import Topics, matches
 from dvoc_testbed.live.registry import find_local
 
@@ -38,20 +38,31 @@ def locate(url: str | None, grid: str | None, ca_file: Path | None) -> tuple[Bro
     raise RunError("no grid is running here; start one with `dvoc up`, or give --broker")
 
 
+class Look(NamedTuple):
+    grid: str
+    state: State | None
+    scheduled: list[Pending]
+    processes: list[Status]
+
+
 class Visit:
     def __init__(self, broker: Broker, grid: str | None) -> None:
         self._broker, self._grid = broker, grid
         self._states: dict[str, bytes] = {}
         self._rosters: dict[str, Roster] = {}
+        self._scheduled: Scheduled | None = None
         self._command_id = secrets.token_hex(8)
         self._reply: Reply | None = None
 
-    async def look(self) -> tuple[str, State | None, list[Status]]:
-        async with self._connected():
+    async def look(self) -> Look:
+        async with self._connected() as client:
             grid = await self._choose_grid(_PATIENCE_S / 2)
+            await client.subscribe(Topics(grid).scheduled)
             await _until(lambda: self._states.get(grid), _PATIENCE_S / 2)
-            await asyncio.sleep(2 * STATE_PERIOD_S)  # Retained statuses may come after a state.
-            return grid, State.decode(self._states.get(grid, b"")), self._processes(grid)
+            await asyncio.sleep(2 * STATE_PERIOD_S)  # What is retained may come after a state.
+        state, scheduled = State.decode(self._states.get(grid, b"")), self._scheduled
+        commands = scheduled.commands if scheduled and state and scheduled.run == state.run else []
+        return Look(grid, state, commands, self._processes(grid))
 
     async def command(self, body: dict[str, Any]) -> Reply:
         """Nothing is sent to a grid that is not ready, so nothing is left waiting for it."""
@@ -100,6 +111,8 @@ class Visit:
             self._states[grid] = message.payload
         elif matches(_EVERY_GRID.any_status, message.topic):
             self._rosters.setdefault(grid, Roster()).hear(message)
+        elif matches(_EVERY_GRID.scheduled, message.topic):
+            self._scheduled = Scheduled.decode(message.payload)
         elif (reply := Reply.decode(message.payload)) and reply.id == self._command_id:
             self._reply = reply
 

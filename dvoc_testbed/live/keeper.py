@@ -12,11 +12,14 @@ from pkgutil import resolve_name
 from time import monotonic, sleep
 from typing import Self
 
-from dvoc.messaging.processes import GRACE_S, start_child
+from dvoc.errors import RunError
+from dvoc.messaging.processes import EXIT_BAD_INPUT, GRACE_S, start_child
 
 _BACK_OFF_S = (0.1, 10.0)
 _HEALTHY_AFTER_S = 10.0
 _LOOK_EVERY_S = 0.05
+_MOST_FAILED_STARTS = 3
+_STOPPED_FROM_OUTSIDE = (0, -signal.SIGKILL, -signal.SIGTERM)
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +36,8 @@ class Child:
     started_at: float = 0.0
     due_at: float = 0.0
     delay_s: float = _BACK_OFF_S[0]
+    has_run: bool = False
+    """Then it can start, and whatever keeps it from starting again is no reason to end the run."""
 
 
 class Keeper:
@@ -62,7 +67,7 @@ class Keeper:
         return child
 
     def watch(self) -> None:
-        """Until a signal comes, or a child ends for good."""
+        """Until a signal comes, or a child ends for good. Raises `RunError` if one cannot start."""
         while not self.stopping:
             for child in self._children:
                 self._look_after(child)
@@ -92,7 +97,16 @@ class Keeper:
                 return
             child.process.close()
             if monotonic() - child.started_at > _HEALTHY_AFTER_S:
-                child.delay_s = _BACK_OFF_S[0]
+                child.delay_s, child.has_run = _BACK_OFF_S[0], True
+            child.has_run |= code in _STOPPED_FROM_OUTSIDE
+            if not child.has_run and (
+                code == EXIT_BAD_INPUT or child.starts >= _MOST_FAILED_STARTS
+            ):
+                child.process, why = (
+                    None,
+                    "see the error above" if code > 0 else f"it {_fate(code)}",
+                )
+                raise RunError(f"{child.name} cannot start, so the run ends: {why}")
             log.warning("%s %s; restarting in %g s", child.name, _fate(code), child.delay_s)
             child.process, child.due_at = None, monotonic() + child.delay_s
             child.delay_s = min(2 * child.delay_s, _BACK_OFF_S[1])

@@ -19,7 +19,7 @@ def has_screen() -> bool:
 def live_view(grid: str, broker: Broker, guide: list[str]) -> Iterator[None]:
     """Children that start inside this inherit the redirection."""
     lines, inlet = socket.socketpair()
-    view = start_child(_show, grid, broker, guide, lines, inlet)
+    view = start_child(call, "dvoc_testbed.live.watcher:show_live", grid, broker, guide, lines)
     lines.close()
     with ExitStack() as stack:
         stack.callback(view.kill)
@@ -29,10 +29,3 @@ def live_view(grid: str, broker: Broker, guide: list[str]) -> Iterator[None]:
             stack.callback(os.dup2, os.dup(descriptor), descriptor)
             os.dup2(inlet.fileno(), descriptor)
         yield
-
-
-def _show(
-    grid: str, broker: Broker, guide: list[str], lines: socket.socket, inlet: socket.socket
-) -> None:
-    inlet.close()
-    call("dvoc_testbed.live.watcher:show_live", grid, broker, guide, lines)

@@ -10,6 +10,7 @@ from multiprocessing.process import BaseProcess
 from typing import TYPE_CHECKING
 
 from dvoc.messaging.broker import Broker
+from dvoc.messaging.descriptors import allow_open_files
 from dvoc.messaging.link_address import DEFAULT_LINK_PORT, LinkAddress
 from dvoc.messaging.processes import EXIT_BAD_INPUT, EXIT_FAILURE, start_child
 from dvoc.scenario.checks import located
@@ -49,6 +50,7 @@ class Wishes:
 
 def run_grid(source: str, scenario: Scenario, settings: Settings, wishes: Wishes) -> int:
     """Give the exit status."""
+    allow_open_files(len(scenario.inverters))
     with ExitStack() as stack:
         ports, grid = Ports(stack), scenario.name
         broker = wishes.broker or Broker(_LOOPBACK, ports.choose("broker", None, BROKER_PORT))
@@ -73,7 +75,8 @@ def run_grid(source: str, scenario: Scenario, settings: Settings, wishes: Wishes
         # These start before NumPy is imported here: in parallel with it, and lighter for it.
         if not wishes.broker:
             keeper.keep("the broker", call, _BROKER, broker.port)
-        keeper.keep("the inverters' parent", _keep_inverters, scenario, broker, link)
+        parent = keeper.keep("the inverters' parent", _keep_inverters, scenario, broker, link)
+        parent.final_codes = _FAILURES
         keeper.keep("the console", call, _CONSOLE, scenario, broker, _LOOPBACK, console_port)
         keeper.keep("the exporter", call, _EXPORTER, grid, broker, _LOOPBACK, metrics_port)
         if not shows_live:
@@ -93,10 +96,12 @@ def run_grid(source: str, scenario: Scenario, settings: Settings, wishes: Wishes
         keeper.keep("the dispatcher", run_dispatcher, prepared, broker)
         start = partial(_start_emulator, prepared, settings, broker, link)
         emulator = keeper.add(Child("the emulator", start, (0, *_FAILURES)))
-        keeper.watch()
-        keeper.stop(emulator, patience_s=_LAST_ROWS_S)
-    code = emulator.process and emulator.process.exitcode
-    return code if code in _FAILURES else 0
+        try:
+            keeper.watch()
+        finally:
+            keeper.stop(emulator, patience_s=_LAST_ROWS_S)
+    codes = [child.process.exitcode for child in (emulator, parent) if child.process]
+    return next((code for code in codes if code in _FAILURES), 0)
 
 
 def _choose_link(wishes: Wishes, ports: Ports) -> LinkAddress:

@@ -7,7 +7,9 @@ from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
 
-from dvoc.messaging.telemetry import ClockState, State, Status
+from dvoc.errors import quoted
+from dvoc.messaging.telemetry import ClockState, Pending, State, Status
+from dvoc.scenario.commands import MAX_ID_LENGTH
 from dvoc_testbed.views.inverters import inverter_table
 
 _LAGGING_ABOVE_S = 0.05
@@ -55,13 +57,26 @@ def _span(values: list[float], unit: str) -> str:
     return f"{' to '.join(ends)} {unit}"
 
 
-def show_status(grid: str, state: State | None, processes: list[Status]) -> None:
+def show_status(
+    grid: str, state: State | None, scheduled: list[Pending], processes: list[Status]
+) -> None:
     console = Console()
     if state:
         console.print(
             Group(headline(grid, state), inverter_table(state.inverters), *concerns(state))
         )
+    if scheduled:
+        console.print(Group(Text(), _scheduled_table(scheduled)))
     console.print(Group(Text(), _process_table(processes)))
+
+
+def _scheduled_table(scheduled: list[Pending]) -> Table:
+    table = Table("at s", "scheduled", box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    table.add_column("id", overflow="fold")
+    for command in scheduled:
+        shown_id = quoted(command.id, MAX_ID_LENGTH)[1:-1]
+        table.add_row(f"{command.at_s:.10g}", Text(command.text), Text(shown_id))
+    return table
 
 
 def _process_table(processes: list[Status]) -> Table:

@@ -124,6 +124,14 @@ def test_breakers_loads_faults_and_refusals(page, grid):
     expect(page.locator("#log")).to_contain_text("fault at inv3")
 
 
+def test_a_scheduled_command_is_listed_until_it_is_cancelled(page, grid):
+    assert grid.client.ask(id=7, target="inv2", p=0.5, at_s=1e4)["ok"]
+    expect(page.locator("#scheduled")).to_contain_text("set inv2 p=0.5")
+    page.get_by_role("button", name="Cancel set inv2").click()
+    expect(page.locator("#log")).to_contain_text("cancelled set inv2")
+    expect(page.locator("#scheduled")).to_be_hidden()
+
+
 def test_it_looks_stale_without_the_broker_and_recovers(page, grid, mosquitto):
     mosquitto.stop()
     expect(page.locator("#link")).to_have_text("No broker")

@@ -155,7 +155,7 @@ def test_a_trip_that_starves_a_load_is_a_collapse_until_the_unit_is_back():
     (collapse,) = found(simulate(tables, 6), "collapse")
     assert (collapse.unit, collapse.time_s) == ("a", 1)
     assert 3 <= collapse.until_s < 3.5
-    assert 'bus "middle" is at 0.' in found(simulate(tables, 2.5), "collapse")[0].text
+    assert "is at 0.47 pu" in found(simulate(tables, 2.5), "collapse")[0].text
 
 
 @pytest.mark.parametrize(

@@ -97,3 +97,9 @@ def test_a_recording_does_not_replace_a_scenario(tmp_path):
     refusal = run_dvoc("simulate", "--record", tmp_path / "other.toml", status=2).stderr
     assert "it is a .toml file" in refusal
     assert (tmp_path / "other.toml").read_text() == "precious"
+
+
+@pytest.mark.parametrize("command", [[], ["set"], ["simulate"]])
+def test_help_gives_a_flag_no_value(command):
+    text = run_dvoc(*command, "--help").stdout
+    assert "--help" in text and "bool" not in text

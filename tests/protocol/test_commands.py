@@ -44,11 +44,13 @@ class Rig:
         picture, self.ticket = self.picture(), self.ticket + 1
         now_s = self.scenario.time_at(self.plant.step)
         plan = review(parse_command(json.dumps(command).encode()), picture, now_s)
-        for name, proposal in picture.proposals(plan.events, self.ticket).items():
+        fields = {"events": plan.events, "reply": plan.reply, "digest": str(command)}
+        order = Order(
+            run="run", ticket=self.ticket, expires_s=5, withdraws=plan.withdraws, **fields
+        )
+        for name, proposal in picture.proposals(order).items():
             if name not in deaf:
                 self.mailboxes[name].put(picture.schedule(name, proposal))
-        fields = {"events": plan.events, "reply": plan.reply, "digest": str(command)}
-        order = Order(run="run", ticket=self.ticket, expires_s=5, **fields)
         if self.books.receive(order):
             self.desk.orders.append(order)
 
@@ -83,6 +85,55 @@ def test_timed_scheduled_and_late_changes_meet_in_the_same_order_everywhere():
     assert rig.reply().at_s == 0.01
     assert rig.setpoints["a"].at(14) == {"p": 0.2, "q": 0.3, "v": 1}
     assert rig.books.ledger().scheduled == []
+
+
+@pytest.mark.parametrize("rejoins", [False, True])
+@pytest.mark.parametrize("command", [{"target": "a", "p": 0.9}, {"type": "dispatch"}])
+def test_a_cancelled_command_never_acts_and_its_neighbours_do(command, rejoins):
+    rig = Rig(pair(events=[{"at_s": 0.02, "target": "a", "v": 1.01}]))
+    for fields in (command | {"id": 7}, {"target": "a", "q": 0.1}):
+        rig.order(at_s=0.02, **fields)
+        rig.step(2)
+    if rejoins:
+        rig.mailboxes["a"].put(rig.picture().schedule("a"))
+        rig.setpoints["a"] = Setpoints(rig.mailboxes["a"], "run")
+        assert rig.setpoints["a"].catch_up(rig.seats["a"].cue)
+    rig.order(type="cancel", target="7")
+    rig.step(2)
+    assert rig.reply().ok
+    assert [one.text for one in rig.books.scheduled().commands] == ["set a q=0.1"]
+    rig.order(at_s=0.02, **command | {"id": 7})
+    rig.step(20)
+    assert [(x.p, x.q, x.v) for x in rig.plant.grid.inverters] == [(0.3, 0.1, 1.01), (0.2, 0, 1)]
+
+
+def test_a_cancel_that_loses_the_race_is_refused():
+    rig = Rig(pair())
+    rig.order(id="x", target="a", p=0.9, at_s=0.005)
+    rig.step(5)
+    rig.order(type="cancel", target="x")
+    rig.step(2)
+    assert "too late" in rig.reply().error
+    assert rig.plant.grid.inverters[0].p == 0.9
+
+
+@pytest.mark.parametrize(
+    ("fields", "reason"),
+    [
+        ({"target": "first"}, "spoil `set a q=0.99`.*rating"),
+        ({"target": "third"}, 'no command with the id "third"'),
+        ({}, "target: missing"),
+        ({"target": 1.5}, "target: must be an integer, or text"),
+        ({"target": "first", "at_s": 1}, "at_s: a cancel takes only a target"),
+    ],
+)
+def test_a_cancel_is_checked_like_any_command(fields, reason):
+    rig = Rig(pair())
+    for command in ({"id": "first", "p": 0, "at_s": 1}, {"id": "second", "q": 0.99, "at_s": 2}):
+        rig.order(target="a", **command)
+        rig.step(2)
+    with pytest.raises(dvoc.InputError, match=reason):
+        rig.order(type="cancel", **fields)
 
 
 def test_a_dispatch_that_one_inverter_misses_changes_nothing():

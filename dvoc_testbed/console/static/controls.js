@@ -77,8 +77,8 @@ export class Controls {
       this.#change(false);
     };
     byId("preview").onclick = () => this.#change(true);
-    byId("breaker").onclick = ({ target }) => this.#ask({ type: target.value, target: this.#part.name });
-    byId("rebalance").onclick = () => this.#ask({ type: "dispatch" });
+    byId("breaker").onclick = ({ target }) => this.ask({ type: target.value, target: this.#part.name });
+    byId("rebalance").onclick = () => this.ask({ type: "dispatch" });
   }
 
   choose(part) {
@@ -110,12 +110,12 @@ export class Controls {
     const sent = filled.map(({ box }) => box.value);
     const values = Object.fromEntries(filled.map(({ key, box }) => [key, typed(box.value)]));
     const type = this.#part.kind === "bus" ? "fault" : "set";
-    const reply = await this.#ask({ type, target: this.#part.name, ...values }, isPreview);
+    const reply = await this.ask({ type, target: this.#part.name, ...values }, isPreview);
     if (!reply.ok || isPreview || type === "fault") return;
     filled.forEach(({ box }, k) => box.value === sent[k] && (box.value = ""));
   }
 
-  async #ask(command, isPreview = false) {
+  async ask(command, isPreview = false) {
     const { type, target, ...values } = command;
     const pairs = Object.entries(values).map(([key, value]) => `${key}=${value}`);
     const what = [type === "dispatch" ? "rebalance" : type, target, ...pairs].join(" ").trim();

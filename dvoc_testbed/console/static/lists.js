@@ -1,4 +1,4 @@
-// The table of inverters, which is also the legend, and the list of events.
+// The table of inverters, which is also the legend, and the lists of events past and to come.
 
 import { byId, fixed, html, setText } from "./dom.js";
 
@@ -69,5 +69,29 @@ export class Events {
       this.#rows.set(key, html("li", {}, button));
       byId("log").prepend(this.#rows.get(key));
     }
+  }
+}
+
+export class Scheduled {
+  #rows = new Map();
+
+  constructor(onCancel) {
+    this.onCancel = onCancel;
+  }
+
+  /** The latest first, so that the list runs on into the events below it. */
+  show(commands) {
+    const wanted = new Map(commands.toReversed().map((command) => [JSON.stringify(command), command]));
+    if (String([...wanted.keys()]) === String([...this.#rows.keys()])) return;
+    this.#rows = new Map([...wanted].map(([key, command]) => [key, this.#rows.get(key) ?? this.#row(command)]));
+    byId("scheduled").replaceChildren(...this.#rows.values());
+    byId("scheduled").scrollTop = byId("scheduled").scrollHeight;
+  }
+
+  #row({ id, at_s, text }) {
+    const button = html("button", { "aria-label": `Cancel ${text}` }, "Cancel");
+    button.onclick = () => this.onCancel(id);
+    const when = html("span", { class: "muted" }, `${fixed(at_s, 2)} s`);
+    return html("li", { title: `Scheduled under the id ${id}` }, when, html("em", {}, text), button);
   }
 }

@@ -6,7 +6,7 @@ import { Diagram } from "./diagram.js";
 import { byId, setText } from "./dom.js";
 import { showHealth } from "./health.js";
 import { History } from "./history.js";
-import { Events, Readings } from "./lists.js";
+import { Events, Readings, Scheduled } from "./lists.js";
 import { Phasors } from "./phasors.js";
 import { Scope } from "./scope.js";
 import { followTheme } from "./theme.js";
@@ -41,7 +41,7 @@ function showTitle({ name, description, base }) {
 }
 
 class Page {
-  #heard = { health: null, state: null, assessment: null, log: null };
+  #heard = { health: null, state: null, assessment: null, log: null, scheduled: null };
   #due = { figures: 0, plots: performance.now() };
   #undrawn = true;
 
@@ -55,6 +55,7 @@ class Page {
     this.controls = new Controls(grid, this.parts, choose);
     this.readings = new Readings(this.parts.filter(({ kind }) => kind === "inverter"), choose);
     this.events = new Events((at) => this.scope.showEvent(at));
+    this.scheduled = new Scheduled((id) => this.controls.ask({ type: "cancel", target: id }));
     const phasors = new Phasors(grid);
     this.scope = new Scope(grid, this.history, (history, sample, isLive) =>
       phasors.show(history, sample, this.scope.chosen, isLive),
@@ -75,7 +76,7 @@ class Page {
   hear(batch) {
     const heard = this.#heard;
     heard.health = batch.health;
-    for (const key of ["state", "assessment", "log"]) heard[key] = batch[key].at(-1) ?? heard[key];
+    for (const key of ["state", "assessment", "log", "scheduled"]) heard[key] = batch[key].at(-1) ?? heard[key];
     const run = heard.state?.run;
     if (run !== this.history.run) this.history = new History(this.history.names, run);
     const ofThisRun = (message) => message?.run === run;
@@ -103,10 +104,11 @@ class Page {
   }
 
   #showFigures() {
-    const { state } = this.#heard;
+    const { state, scheduled } = this.#heard;
     showHealth({ ...this.#heard, warnings: state ? this.#warnings(state) : [] });
     if (!state) return;
     this.events.show(this.history);
+    this.scheduled.show(scheduled?.run === state.run ? scheduled.commands : []);
     for (const panel of [this.diagram, this.readings, this.controls]) panel.show(state);
   }
 

@@ -71,7 +71,7 @@ export class PartSymbol {
   /** The label's width and height: the name over the figure, or either alone. */
   labelSize({ name, figure }, measure) {
     const widths = [name && measure(this.caption), figure && measure(this.part.kind === "bus" ? "0.000" : "−0.00")];
-    return [Math.max(...widths.map((width) => width || 0)), widths.filter(Boolean).length * theme.rem - 2];
+    return [Math.max(...widths.map((width) => width || 0)), widths.filter(Boolean).length * theme.rem];
   }
 
   placeLabel(middle, { name, figure } = {}) {
