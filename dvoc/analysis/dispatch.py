@@ -1,5 +1,7 @@
 """From an operator's active powers and voltages to set-points that solve the power flow."""
 
+import numpy as np
+
 from dvoc.analysis.equilibrium import Point, nominal_point
 from dvoc.analysis.power_flow import (
     FEASIBLE_BELOW_PU,
@@ -12,6 +14,7 @@ from dvoc.analysis.power_flow import (
 )
 from dvoc.analysis.settling import network_of, settling_of
 from dvoc.errors import InputError, RunError
+from dvoc.grid.network import Reals
 from dvoc.scenario.checks import check_event
 from dvoc.scenario.events import Dispatch, Set
 from dvoc.scenario.model import Scenario
@@ -21,20 +24,44 @@ from dvoc.scenario.parts import Inverter
 def plan_dispatch(grid: Scenario, event: Dispatch) -> list[Set]:
     """New set-points for every closed inverter of the grid as it stands.
 
+    The inverters with no `p` share the whole balance by rating. A network is seldom built for that
+    flow, so where it does not fit they keep their set-points and share only what those leave.
+
     Raises `InputError` if there are none, or if they overload an inverter or are unstable.
     """
     _check_request(grid, event)
     grid = grid.after(Set(target=name, v=v) for name, v in event.v.items())
+    present = np.array([x.p * (x.closed and x.name not in event.p) for x in grid.inverters])
+    plans, refusals = [], []
+    for kept in [np.zeros_like(present), present][: 1 + bool(present.any())]:
+        try:
+            plans.append(_plan(grid, event, kept))
+        except InputError as refusal:
+            refusals.append(refusal)
+        else:
+            if _within_rated_currents(grid.after(plans[-1])):
+                return plans[-1]
+    if not plans:
+        raise refusals[0]
+    return plans[0]
+
+
+def _plan(grid: Scenario, event: Dispatch, kept: Reals) -> list[Set]:
     plan: dict[int, Set] = {}
     try:
         point = nominal_point(grid, network_of(grid))
         for members in inverter_islands(point):
-            plan |= _plan_island(point, members, event)
+            plan |= _plan_island(point, members, event, kept)
     except RunError as error:
         raise InputError(f"the power flow has no solution: {error}") from None
     sets = [plan[k] for k in sorted(plan)]
     _check_stable(grid.after(sets))
     return sets
+
+
+def _within_rated_currents(grid: Scenario) -> bool:
+    """Below 1 pu, a power within the rating can still need a current above it."""
+    return all(abs(complex(x.p, x.q)) <= x.v * x.rating_pu for x in grid.inverters if x.closed)
 
 
 def _check_request(grid: Scenario, event: Dispatch) -> None:
@@ -49,11 +76,11 @@ def _check_request(grid: Scenario, event: Dispatch) -> None:
             check_event(grid, Set.model_validate(alone))
 
 
-def _plan_island(point: Point, members: Members, event: Dispatch) -> dict[int, Set]:
+def _plan_island(point: Point, members: Members, event: Dispatch, kept: Reals) -> dict[int, Set]:
     grid = point.grid
     inverters = {int(k): grid.inverters[k] for k in members if k < len(grid.inverters)}
     given = {k: event.p[x.name] for k, x in inverters.items() if x.name in event.p}
-    flow, errors = share_balance(point, members, given)
+    flow, errors = share_balance(point, members, given, kept)
     error, power = float(abs(errors).max()), powers(flow)
     nobody_balances = len(given) == len(members)
     if nobody_balances and not error < FEASIBLE_BELOW_PU:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from scipy.optimize import least_squares
 
 from dvoc.analysis.equilibrium import Point, islands_of
@@ -56,9 +57,12 @@ def fit_setpoints(point: Point) -> tuple[Point, float]:
     return point, mismatch
 
 
-def share_balance(point: Point, members: Members, p: Mapping[int, float]) -> tuple[Point, Reals]:
-    """Angles at which these inverters give `p`, and the island's others the rest by rating.
+def share_balance(
+    point: Point, members: Members, p: Mapping[int, float], kept: Reals
+) -> tuple[Point, Reals]:
+    """Angles at which these inverters give `p`, and the island's others the rest.
 
+    Each of the others gives the power that it has `kept`, and a share by rating of what is left.
     The sources supply no active power in sum, unless every inverter has a `p`. Also gives the
     errors that are left, which are all zero where there is a solution.
     """
@@ -67,19 +71,19 @@ def share_balance(point: Point, members: Members, p: Mapping[int, float]) -> tup
     given, sharing = [k for k in own if k in p], [k for k in own if k not in p]
     ratings = np.array([point.grid.inverters[k].rating_pu for k in sharing])
     rows = [*active[given]]
+    wanted = [p[k] for k in given]
     if sharing:
-        shares = np.outer(ratings / ratings.sum(), active[sharing].sum(axis=0))
-        rows += [*(active[sharing] - shares)]
-        rows += [active[members[len(own) :]].sum(axis=0)]
-    wanted = np.zeros(len(rows))
-    wanted[: len(given)] = [p[k] for k in given]
+        beyond_share = np.eye(len(sharing)) - (ratings / ratings.sum())[:, None]
+        rows += [*(beyond_share @ active[sharing]), active[members[len(own) :]].sum(axis=0)]
+        wanted += [*(beyond_share @ kept[sharing]), 0]
+    equations = _Equations(np.array(rows), np.array(wanted))
 
     # The equations also hold at wide angles and large currents, where no grid is run.
     def badness(solution: tuple[Point, Reals]) -> tuple[float, float]:
         point, errors = solution
         return round(np.linalg.norm(errors) / SOLVED_BELOW_PU), abs(point.i[members]).sum()
 
-    return min(_solutions(point, members, _Equations(np.array(rows), wanted)), key=badness)
+    return min(_solutions(point, members, equations), key=badness)
 
 
 def _solutions(
@@ -112,7 +116,8 @@ def _power_slopes(point: Point, free: list[int]) -> Reals:
     """Of (p0, q0, p1, q1, …), by these drivers' angles."""
     de = np.zeros((len(free), len(point.e)), complex)
     de[range(len(free)), free] = 1j * point.e[free]
-    di = (de.view(float) @ point.solver.sensitivity().T).view(complex)
+    di = np.ascontiguousarray(sparse.csr_array(de.view(float)) @ point.solver.sensitivity().T)
+    di = di.view(complex)
     z = _unmetered(point)
     ds = (de - z * di) * point.i.conj() + (point.e - z * point.i) * di.conj()
     return np.asarray(ds.view(float).T)
