@@ -1,8 +1,8 @@
 """A power-flow case, whichever file it came from. Everything is per unit on its base."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from enum import IntEnum
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from enum import Enum, IntEnum, auto
 from typing import NamedTuple
 
 _LISTED = 5
@@ -14,6 +14,16 @@ class Kind(IntEnum):
     PQ = 1
     PV = 2
     SLACK = 3
+
+
+class Start(Enum):
+    """What the buses' voltages are."""
+
+    FLAT = auto()
+    """Their angles say nothing, except at a slack."""
+    GUESS = auto()
+    SOLUTION = auto()
+    """Another tool's, which the power flow has to reproduce."""
 
 
 class Bus(NamedTuple):
@@ -36,6 +46,16 @@ class Generator(NamedTuple):
     p_max: float
 
 
+class Injection(NamedTuple):
+    """What a converter feeds into a bus, such as one end of a DC line."""
+
+    name: str
+    bus: int
+    power: complex
+    v: float | None = None
+    """The voltage that its reactive power holds, unless a generator holds the bus."""
+
+
 class Branch(NamedTuple):
     place: str
     start: int
@@ -46,11 +66,23 @@ class Branch(NamedTuple):
     shift_deg: float
     closed: bool
     name: str | None = None
+    conductance: float = 0
+    """Beside the charging, and like it half at each end."""
+    uneven_shunt: complex = 0
+    """What the conductance and charging are greater by, as the end sees them."""
+    uneven_impedance: complex = 0
+    """What the impedance is greater by, as the end sees it."""
+
+    def admittances(self) -> tuple[complex, complex, complex, complex]:
+        """Behind the ratio: the series ones that the start and the end see, then their shunts."""
+        shunt = complex(self.conductance, self.charging)
+        back = self.impedance + self.uneven_impedance
+        return 1 / self.impedance, 1 / back, shunt / 2, (shunt + self.uneven_shunt) / 2
 
 
 @dataclass(frozen=True)
 class Case:
-    """Generators and branches refer to buses by their index. Every generator is in service."""
+    """Other elements refer to buses by their index. Every generator is in service."""
 
     power_mva: float
     frequency_hz: float | None
@@ -59,8 +91,10 @@ class Case:
     branches: list[Branch]
     notes: list[str]
     """What was dropped or assumed on the way here."""
-    is_solved: bool = False
-    """The buses' voltages are another tool's solution, which the power flow has to reproduce."""
+    injections: Sequence[Injection] = ()
+    start: Start = Start.GUESS
+    saved_voltages: Mapping[int, complex] = field(default_factory=dict)
+    """By bus: results that the file holds, which may be older than the rest of it."""
 
     def bus_name(self, index: int) -> str:
         return f"bus{self.buses[index].label}"

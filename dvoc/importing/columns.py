@@ -20,4 +20,7 @@ BRANCH = (
     | _numbered("ANGMIN ANGMAX", 12)
     | _numbered("MU_ANGMIN MU_ANGMAX", 20)
 )
+DC_LINE = _numbered(
+    "F_BUS T_BUS BR_STATUS PF PT QF QT VF VT PMIN PMAX QMINF QMAXF QMINT QMAXT LOSS0 LOSS1"
+)
 INDEX_FUNCTIONS = {"idx_bus": BUS, "idx_gen": GEN, "idx_brch": BRANCH}

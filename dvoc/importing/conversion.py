@@ -3,7 +3,6 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
 from statistics import mode
 from typing import Any
 
@@ -17,46 +16,13 @@ from dvoc.scenario.parts import INVERTER_VOLTAGES
 GAIN = 0.01
 OUTPUT_IMPEDANCE = 0.01 + 0.1j
 HEADROOM = 1.2
+CURRENT_HEADROOM = 1.01
 SMALLEST_RATING = 0.1
 USUAL_FREQUENCY_HZ = 50.0
-_SMALLEST_IMPEDANCE = 1e-7
-"""Across less, the voltage is too near its rounding error to tell the current."""
-_RATIOS = 0.01, 100
 _LARGEST_P_MAX = 1e6
 """Beyond this, per unit, Pmax is a way to write "no limit"."""
 
 Keys = dict[str, Any]
-
-
-def with_usable_branches(case: Case) -> Case:
-    """Refuse a branch that cannot be a line, unless it is out of service and so can be dropped."""
-    usable, dropped, raised = [], [], []
-    for branch in case.branches:
-        if (flaw := _flaw(branch)) and branch.closed:
-            raise InputError(f"{branch.place}: the branch {flaw}")
-        if flaw:
-            dropped.append(branch.place)
-        elif (size := abs(branch.impedance)) < _SMALLEST_IMPEDANCE:
-            usable.append(branch._replace(impedance=branch.impedance / size * _SMALLEST_IMPEDANCE))
-            raised.append(branch.place)
-        else:
-            usable.append(branch)
-    notes = [
-        *case.notes,
-        *note("branches out of service that could not be closed are dropped", dropped),
-        *note(f"impedances under {_SMALLEST_IMPEDANCE:g} pu are raised to that", raised),
-    ]
-    return replace(case, branches=usable, notes=notes)
-
-
-def _flaw(branch: Branch) -> str | None:
-    if branch.start == branch.end:
-        return "has both ends on one bus"
-    if not branch.impedance:
-        return "has no impedance; give it some, or make its two buses one"
-    if not _RATIOS[0] <= branch.ratio <= _RATIOS[1]:
-        return f"has a ratio of {branch.ratio:g}, outside {_RATIOS[0]} to {_RATIOS[1]}"
-    return None
 
 
 def scenario_of(case: Case, flow: Flow, name: str, description: str) -> Scenario:
@@ -80,7 +46,10 @@ def scenario_of(case: Case, flow: Flow, name: str, description: str) -> Scenario
             "buses": [_bus(case, index, base_kv) for index in range(len(case.buses))],
             "inverters": [_inverter(case, flow, group) for group in _plants(case)],
             "lines": [_line(case, branch) for branch in case.branches],
-            "loads": [_load(case, flow, k) for k, bus in enumerate(case.buses) if bus.demand],
+            "loads": [
+                *(_load(case, flow, k) for k, bus in enumerate(case.buses) if bus.demand),
+                *_converters(case, flow),
+            ],
         }
     )
 
@@ -92,7 +61,7 @@ def assumptions(case: Case, flow: Flow, scenario: Scenario) -> Iterator[str]:
         f"each generator bus has a dVOC inverter with eta = alpha = {GAIN}, behind "
         f"{OUTPUT_IMPEDANCE.real} + {OUTPUT_IMPEDANCE.imag}j pu; reactive limits are not kept"
     )
-    if scenario.loads:
+    if any(bus.demand for bus in case.buses):
         yield "loads are impedances that draw the case's demand at their solved voltage"
     if case.frequency_hz is None:
         yield f"the case has no frequency, so it is {USUAL_FREQUENCY_HZ:g} Hz (see --frequency)"
@@ -105,7 +74,12 @@ def assumptions(case: Case, flow: Flow, scenario: Scenario) -> Iterator[str]:
         [names[group[0].bus] for group in _plants(case) if len(group) > 1],
     )
     yield from note(
-        "negative loads are negative impedances", [x.name for x in scenario.loads if x.p < 0]
+        "negative loads are negative impedances",
+        [x.name for x in scenario.loads if x.p < 0 and x.model == "impedance"],
+    )
+    yield from note(
+        "the ends of a DC line, and other converters, are fixed injections (constant-power loads)",
+        [f"{x.name} at {names[x.bus]}" for x in case.injections],
     )
     yield from note(
         "branches out of service are open lines", [x.name for x in scenario.lines if not x.closed]
@@ -143,8 +117,9 @@ def _inverter(case: Case, flow: Flow, generators: list[Generator]) -> Keys:
     bus = generators[0].bus
     power, voltage = flow.generation[bus], flow.voltages[bus]
     p_max = math.fsum(x.p_max for x in generators if 0 < x.p_max < _LARGEST_P_MAX)
-    rating = float(f"{max(p_max, HEADROOM * abs(power), SMALLEST_RATING):.6g}")
     current = (power / voltage).conjugate()
+    needs = p_max, HEADROOM * abs(power), CURRENT_HEADROOM * abs(current), SMALLEST_RATING
+    rating = float(f"{max(needs):.6g}")
     source = voltage + OUTPUT_IMPEDANCE / rating * current
     setpoint = source * current.conjugate()
     low, high = INVERTER_VOLTAGES
@@ -185,6 +160,17 @@ def _load(case: Case, flow: Flow, index: int) -> Keys:
         "p": _short(at_nominal.real),
         "q": _short(at_nominal.imag),
     }
+
+
+def _converters(case: Case, flow: Flow) -> Iterator[Keys]:
+    for converter, power in zip(case.injections, flow.injected, strict=True):
+        yield {
+            "name": converter.name,
+            "bus": case.bus_name(converter.bus),
+            "p": _short(round(-power.real, 12)),
+            "q": _short(round(-power.imag, 12)),
+            "model": "power",
+        }
 
 
 def _short(number: float) -> float:

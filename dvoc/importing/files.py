@@ -9,13 +9,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dvoc.errors import InputError, RunError
+from dvoc.importing.branches import with_plain_branches, with_usable_branches
 from dvoc.importing.case import Case
-from dvoc.importing.conversion import assumptions, scenario_of, with_usable_branches
+from dvoc.importing.conversion import assumptions, scenario_of
 from dvoc.importing.flow import solve_flow
 from dvoc.importing.matfile import read_mat
 from dvoc.importing.matpower import matpower_case
+from dvoc.importing.optional import needing_pandapower
 from dvoc.importing.script import read_script
-from dvoc.importing.trial import instability, steady_point, with_safe_step
+from dvoc.importing.to_mpc import is_from_to_mpc, to_mpc_case
+from dvoc.importing.trial import disagreement, instability, steady_point, with_safe_step
 from dvoc.preparation import prepare
 from dvoc.scenario.checks import located
 from dvoc.scenario.files import MAX_FILE_BYTES, scenario_text
@@ -40,11 +43,14 @@ def read_case(path: Path) -> Case:
         case ".mat":
             data = _read_bytes(path)
             with located(f"{path}: "):
-                return matpower_case(read_mat(data))
+                fields = read_mat(data)
+                return to_mpc_case(fields) if is_from_to_mpc(fields) else matpower_case(fields)
         case ".json":
             text = read_text(path, MAX_FILE_BYTES)
-            with located(f"{path}: "):
-                return _pandapower_case(text)
+            with located(f"{path}: "), needing_pandapower("reading it"):
+                from dvoc.importing.net import pandapower_case
+
+                return pandapower_case(text)
     raise InputError(f"{path}: not a MATPOWER case (.m, .mat) or pandapower network (.json)")
 
 
@@ -69,16 +75,6 @@ def _read_bytes(path: Path) -> bytes:
     return data
 
 
-def _pandapower_case(text: str) -> Case:
-    try:
-        from dvoc.importing.net import pandapower_case
-    except ImportError as error:
-        raise InputError(
-            f"reading it needs pandapower 3 ({error}): pip install 'dvoc-testbed[pandapower]'"
-        ) from None
-    return pandapower_case(text)
-
-
 def import_file(path: Path, frequency_hz: float | None = None) -> Imported:
     case = read_case(path)
     case = replace(case, frequency_hz=frequency_hz or case.frequency_hz)
@@ -88,10 +84,11 @@ def import_file(path: Path, frequency_hz: float | None = None) -> Imported:
             raise InputError("no generator is in service, so there would be no inverter")
         case = with_usable_branches(case)
         flow = solve_flow(case)
+        case = with_plain_branches(case)
         usual = scenario_of(case, flow, name, f"Imported from {name}{path.suffix}")
         point = steady_point(usual, flow)
         scenario = with_safe_step(usual)
-        warnings = [*prepare(scenario).warnings, *instability(point)]
+        warnings = [*prepare(scenario).warnings, *instability(point), *disagreement(case, flow)]
     notes = [*assumptions(case, flow, scenario), *flow.notes, *case.notes]
     if scenario.run != usual.run:
         notes.append(f"step_s is {scenario.run.step_s:g}: the grid is too fast for the usual step")

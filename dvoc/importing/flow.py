@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from dvoc.errors import InputError
-from dvoc.grid.network import Phasors
-from dvoc.importing.case import Case, Kind, note
+from dvoc.grid.network import Phasors, Reals
+from dvoc.importing.case import Case, Kind, Start, note
 
 TOLERANCE_PU = 1e-6
 """How far a bus's voltage may be from the case's."""
@@ -20,10 +20,12 @@ _LAST_MOVE = 1e-7
 
 
 class Flow(NamedTuple):
-    """By bus. Where no generator reaches, the voltage is 0."""
+    """By bus, except `injected`. Where no generator reaches, the voltage is 0."""
 
     voltages: Phasors
     generation: Phasors
+    injected: Phasors
+    """By each of the case's injections."""
     islands: NDArray[np.int_]
     notes: list[str]
 
@@ -32,28 +34,46 @@ def solve_flow(case: Case) -> Flow:
     matrix, islands = _admittance_and_islands(case)
     notes: list[str] = []
     kinds = _kinds(case, islands, notes)
-    demand = np.array([bus.demand for bus in case.buses])
-    injection = -demand
-    for generator in case.generators:
-        injection[generator.bus] += generator.power
-    live = np.isin(islands, islands[kinds == Kind.SLACK])
-    voltages = np.zeros(len(case.buses), complex)
     start = _start(case, kinds, notes)
-    with np.errstate(all="ignore"):
-        solved = _newton(matrix[live][:, live], injection[live], start[live], kinds[live])
-    if solved is None:
+    holders = {
+        x.bus: (k, x.v) for k, x in enumerate(case.injections) if x.v and kinds[x.bus] == Kind.PQ
+    }
+    for bus, (_, v) in holders.items():
+        kinds[bus], start[bus] = Kind.PV, start[bus] * v / abs(start[bus])
+    generation = np.zeros(len(case.buses), complex)
+    for generator in case.generators:
+        generation[generator.bus] += generator.power
+    injection = generation - [bus.demand for bus in case.buses]
+    for converter in case.injections:
+        injection[converter.bus] += converter.power
+    live = np.isin(islands, islands[kinds == Kind.SLACK])
+    starts = [start]
+    if case.start is Start.FLAT:
+        starts.insert(0, _with_dc_angles(case, start, injection.real, live & (kinds != Kind.SLACK)))
+    for start in starts:
+        with np.errstate(all="ignore"):
+            solved = _newton(matrix[live][:, live], injection[live], start[live], kinds[live])
+        if solved is not None:
+            break
+    else:
         raise InputError(
             "the power flow does not converge from the case's voltages; "
             "check that the loads are in MW and the impedances per unit"
         )
+    voltages = np.zeros(len(case.buses), complex)
     voltages[live] = solved
     errors = abs(voltages - start)
-    if case.is_solved and errors.max() > TOLERANCE_PU:
+    if case.start is Start.SOLUTION and errors.max() > TOLERANCE_PU:
         raise InputError(
             f"the network has something that a scenario cannot hold: without it, "
             f"{case.bus_name(int(errors.argmax()))} is off by {errors.max():.2g} pu"
         )
-    return Flow(voltages, voltages * (matrix @ voltages).conj() + demand, islands, notes)
+    balance = (voltages * (matrix @ voltages).conj() - injection) * live
+    injected = np.array([x.power for x in case.injections], complex)
+    for bus, (k, _) in holders.items():
+        injected[k] += 1j * balance[bus].imag
+        balance[bus] = 0
+    return Flow(voltages, generation + balance, injected, islands, notes)
 
 
 def _admittance_and_islands(
@@ -62,11 +82,12 @@ def _admittance_and_islands(
     size = len(case.buses)
     closed = [branch for branch in case.branches if branch.closed]
     a, b = np.array([x.start for x in closed], int), np.array([x.end for x in closed], int)
-    series = np.array([1 / x.impedance for x in closed], complex)
-    own = series + np.array([0.5j * x.charging for x in closed])
+    forth, back, at_a, at_b = np.array([x.admittances() for x in closed], complex).reshape(-1, 4).T
     taps = np.array([x.ratio * np.exp(1j * np.radians(x.shift_deg)) for x in closed], complex)
     shunts, buses = [bus.shunt for bus in case.buses], np.arange(size)
-    entries = np.r_[own / abs(taps) ** 2, own, -series / taps.conj(), -series / taps, shunts]
+    entries = np.r_[
+        (forth + at_a) / abs(taps) ** 2, back + at_b, -forth / taps.conj(), -back / taps, shunts
+    ]
     places = np.r_[a, b, a, b, buses], np.r_[a, b, b, a, buses]
     graph = sparse.csr_array((np.ones(len(a)), (a, b)), shape=(size, size))
     _, islands = connected_components(graph, directed=False)
@@ -105,6 +126,22 @@ def _start(case: Case, kinds: NDArray[np.int_], notes: list[str]) -> Phasors:
     disputed = dict.fromkeys(case.bus_name(x.bus) for x in holding if x.v != last[x.bus].v)
     notes += note("where generators disagree on their bus's voltage, the last holds", [*disputed])
     return voltages
+
+
+def _with_dc_angles(case: Case, start: Phasors, p: Reals, free: NDArray[np.bool_]) -> Phasors:
+    """From flat angles, Newton's method does not get past a transformer that shifts by 150°."""
+    closed = [branch for branch in case.branches if branch.closed]
+    ends = sparse.eye_array(len(start), format="csr")
+    across = ends[[x.start for x in closed]] - ends[[x.end for x in closed]]
+    stiffness = np.array([1 / x.ratio / (x.impedance.imag or x.impedance.real) for x in closed])
+    angles, p = np.angle(start) * ~free, p - [bus.shunt.real for bus in case.buses]
+    flows = stiffness * (across @ angles - np.radians([x.shift_deg for x in closed]))
+    slopes = sparse.csr_array(across.T @ sparse.diags_array(stiffness) @ across)[free][:, free]
+    try:
+        angles[free] = splu(sparse.csc_array(slopes)).solve((p - across.T @ flows)[free])
+    except RuntimeError:
+        return start
+    return np.asarray(abs(start) * np.exp(1j * angles))
 
 
 def _newton(

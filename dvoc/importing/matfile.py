@@ -47,7 +47,11 @@ def _fields(data: bytes) -> dict[str, Value]:
     except Exception:
         raise InputError(_UNREADABLE) from None
     variables = {name: value for name, value in variables.items() if not name.startswith("__")}
-    return {name: _value(value) for name, value in _case_among(variables).items()}
+    fields = _case_among(variables)
+    # Where pandapower records which of its elements the matrices hold.
+    if isinstance(inner := fields.get("internal"), np.ndarray) and inner.size == 1:
+        fields |= {f"internal.{name}": inner[name].item() for name in inner.dtype.names or ()}
+    return {name: _value(value) for name, value in fields.items()}
 
 
 def _case_among(variables: dict[str, Any]) -> dict[str, Any]:

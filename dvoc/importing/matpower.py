@@ -9,11 +9,13 @@ import numpy as np
 
 from dvoc.errors import InputError, quoted
 from dvoc.importing import columns
-from dvoc.importing.case import Branch, Bus, Case, Generator, Kind, note
+from dvoc.importing.case import Branch, Bus, Case, Generator, Injection, Kind, note
 from dvoc.importing.expressions import Value
 from dvoc.scenario.fields import LARGEST
 
-_READ = {"version", "baseMVA", "freq", "bus", "gen", "branch", "dcline"}
+BRANCH_EXTRAS = ("branch_r_asym", "branch_x_asym", "branch_g", "branch_g_asym", "branch_b_asym")
+"""pandapower's further columns of `branch`, in its order."""
+_READ = {"version", "baseMVA", "freq", "bus", "gen", "branch", "dcline", *BRANCH_EXTRAS}
 _NO_PART_IN_POWER_FLOW = {
     # Costs and limits of the optimal power flow.
     *("gencost", "dclinecost", "areas", "reserves", "if", "softlims"),
@@ -50,9 +52,10 @@ def matpower_case(fields: Mapping[str, Value]) -> Case:
     notes = list(note("not read, having no part in a power flow", _unread(fields)))
     buses, indices = _buses(fields, base, notes)
     generators = _generators(fields, base, indices, notes)
-    branches = _branches(fields, indices, notes)
+    branches = _branches(fields, indices)
+    injections = _dc_line_ends(fields, base, indices, notes)
     frequency_hz = _positive(fields, "freq") if "freq" in fields else None
-    return Case(base, frequency_hz, buses, generators, branches, notes)
+    return Case(base, frequency_hz, buses, generators, branches, notes, injections)
 
 
 def _buses(
@@ -105,11 +108,11 @@ def _generators(
     return generators
 
 
-def _branches(
-    fields: Mapping[str, Value], indices: Mapping[float, int | None], notes: list[str]
-) -> list[Branch]:
+def _branches(fields: Mapping[str, Value], indices: Mapping[float, int | None]) -> list[Branch]:
     branches = []
-    for row in _rows(fields, "branch", columns.BRANCH, "BR_STATUS"):
+    rows = list(_rows(fields, "branch", columns.BRANCH, "BR_STATUS"))
+    extras = [_by_branch(fields, name, len(rows)) for name in BRANCH_EXTRAS]
+    for row, uneven_r, uneven_x, g, uneven_g, uneven_b in zip(rows, *extras, strict=True):
         start, end = _bus_index(row, "F_BUS", indices), _bus_index(row, "T_BUS", indices)
         if row.number("BR_STATUS") not in (0, 1):
             raise row.refusal("BR_STATUS", "must be 0 or 1")
@@ -124,11 +127,53 @@ def _branches(
                     ratio=row.number("TAP") or 1,
                     shift_deg=row.number("SHIFT"),
                     closed=bool(row.number("BR_STATUS")),
+                    conductance=g,
+                    uneven_shunt=complex(uneven_g, uneven_b),
+                    uneven_impedance=complex(uneven_r, uneven_x),
                 )
             )
-    idle = [row.place for row in _dc_lines(fields)]
-    notes += note("DC lines out of service are dropped", idle)
     return branches
+
+
+def _by_branch(fields: Mapping[str, Value], name: str, count: int) -> list[float]:
+    if name not in fields:
+        return [0] * count
+    data = (value := fields[name]).data
+    if not (isinstance(data, np.ndarray) and data.size == count and (abs(data) <= LARGEST).all()):
+        raise InputError(f"{_at(value)}{name} must have a number for each of the {count} branches")
+    return list(data.ravel().tolist())
+
+
+def _dc_line_ends(
+    fields: Mapping[str, Value], base: float, indices: Mapping[float, int | None], notes: list[str]
+) -> list[Injection]:
+    """As in MATPOWER's `toggle_dcline`: PF and the losses give the powers, and VF and VT hold."""
+    ends, idle = [], []
+    rows = _rows(fields, "dcline", columns.DC_LINE, "BR_STATUS") if "dcline" in fields else ()
+    for count, row in enumerate(rows, 1):
+        if row.number("BR_STATUS") <= 0:
+            idle.append(row.place)
+            continue
+        start, end = _bus_index(row, "F_BUS", indices), _bus_index(row, "T_BUS", indices)
+        if start is None or end is None:
+            continue
+        if (width := len(row.numbers)) < len(columns.DC_LINE):
+            raise InputError(
+                f"{row.place}: a DC line in service needs {len(columns.DC_LINE)} columns, "
+                f"not {width}"
+            )
+        sent = row.number("PF")
+        received = sent - row.number("LOSS0") - row.number("LOSS1") * sent
+        for side, bus, p, q, v in (
+            ("from", start, -sent, "QF", "VF"),
+            ("to", end, received, "QT", "VT"),
+        ):
+            if row.number(v) <= 0:
+                raise row.refusal(v, "must be positive")
+            power = complex(p, row.number(q)) / base
+            ends.append(Injection(f"dcline{count}-{side}", bus, power, row.number(v)))
+    notes += note("DC lines out of service are dropped", idle)
+    return ends
 
 
 def _bus_index(row: _Row, column: str, indices: Mapping[float, int | None]) -> int | None:
@@ -138,12 +183,6 @@ def _bus_index(row: _Row, column: str, indices: Mapping[float, int | None]) -> i
 
 
 def _refuse_other_elements(fields: Mapping[str, Value]) -> None:
-    for row in _dc_lines(fields):
-        if row.number("BR_STATUS"):
-            raise InputError(
-                f"{row.place}: a DC line is in service, and a scenario has none; "
-                "set its status to 0, or replace it by a load at each end"
-            )
     for name, value in fields.items():
         is_table = isinstance(value.data, np.ndarray) and value.data.size > 1
         if name.partition(".")[0] in _READ | _NO_PART_IN_POWER_FLOW:
@@ -151,19 +190,14 @@ def _refuse_other_elements(fields: Mapping[str, Value]) -> None:
         if is_table or name.startswith("userfcn"):
             what = "part of a three-phase network" if name.endswith("3p") else "an unknown field"
             raise InputError(
-                f"{_at(value)}{quoted(name)} is {what}, which may change the power flow; "
-                "remove it to import the rest"
+                f"{_at(value)}{quoted(name)} is {what}, which may change the power flow "
+                "and which a scenario cannot hold"
             )
 
 
 def _unread(fields: Mapping[str, Value]) -> list[str]:
     names = dict.fromkeys(name.partition(".")[0] for name in fields)
     return [quoted(name)[1:-1] for name in names if name not in _READ]
-
-
-def _dc_lines(fields: Mapping[str, Value]) -> Iterator[_Row]:
-    if "dcline" in fields:
-        yield from _rows(fields, "dcline", {"BR_STATUS": 3}, "BR_STATUS")
 
 
 def _rows(

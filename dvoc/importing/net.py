@@ -1,34 +1,19 @@
 """A pandapower network as a case. pandapower itself reduces its elements to buses and branches."""
 
-import cmath
-import logging
-import math
-import warnings
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import contextmanager
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandapower
 from pandapower.pypower import idx_brch, idx_bus, idx_gen
-from pandapower.pypower.makeSbus import makeSbus
 
-from dvoc.errors import InputError, quoted
-from dvoc.importing.case import Branch, Bus, Case, Generator, Kind, note
+from dvoc.errors import InputError
+from dvoc.importing.case import Branch, Bus, Case, Generator, Injection, Kind, note
+from dvoc.importing.devices import DEVICES, at_solution
 from dvoc.importing.netfile import read_network
 
-_UNMODELLED = {
-    "dcline": "a DC line",
-    "line_dc": "a DC line",
-    "svc": "a static var compensator",
-    "ssc": "a static synchronous compensator",
-    "tcsc": "a controlled series capacitor",
-    "vsc": "an AC/DC converter",
-    "b2b_vsc": "an AC/DC converter",
-    "vsc_stacked": "an AC/DC converter",
-    "vsc_bipolar": "an AC/DC converter",
-}
 _REMARKS = {
     "ext_grid": "external grids become inverters",
     "xward": "the sources of extended wards become inverters",
@@ -42,30 +27,9 @@ _WINDINGS = ("hv", "mv", "lv")
 
 def pandapower_case(text: str) -> Case:
     notes: list[str] = []
-    with _pandapower_contained():
-        net = read_network(text, notes)
-        for table, what in _UNMODELLED.items():
-            for place in _elements(net, table):
-                raise InputError(f"{place}: {what} is in service, and a scenario has none")
-        _solve(net)
-        return _Reduction(net, notes).case()
-
-
-@contextmanager
-def _pandapower_contained() -> Iterator[None]:
-    """It logs advice meant for its own users, and meets bad data with any kind of exception."""
-    disabled = logging.root.manager.disable
-    logging.disable()
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            yield
-    except InputError:
-        raise
-    except Exception as error:
-        cause = quoted(f"{type(error).__name__}: {error}", 300)
-        raise InputError(f"pandapower cannot use this network: {cause}") from None
-    finally:
-        logging.disable(disabled)
+    net = read_network(text, notes)
+    _solve(net)
+    return _Reduction(net, notes).case()
 
 
 def _solve(net: Any) -> None:
@@ -93,20 +57,31 @@ class _Reduction:
         self._base = float(self._matrices["baseMVA"])
         live = np.flatnonzero(self._matrices["bus"][:, idx_bus.BUS_TYPE] != idx_bus.NONE)
         self._indices = {int(node): index for index, node in enumerate(live)}
-        self._shunts = np.zeros(len(live), complex)
 
     def case(self) -> Case:
         net = self._net
         for table, remark in _REMARKS.items():
             self._notes += note(remark, _elements(net, table))
-        others = ("gen", "load", "shunt", "motor", "ward", *_REMARKS, *_UNMODELLED)
+        others = ("gen", "load", "shunt", "motor", "ward", "dcline", "line_dc", *DEVICES, *_REMARKS)
         idle = [place for table in others for place in _elements(net, table, in_service=False)]
         self._notes += note("elements out of service are dropped", idle)
         generators, branches = self._generators(), self._branches()
         buses = self._buses({generator.bus for generator in generators})
-        return Case(
-            self._base, float(net.f_hz), buses, generators, branches, self._notes, is_solved=True
-        )
+        ends = list(self._dc_line_ends())
+        case = Case(self._base, float(net.f_hz), buses, generators, branches, self._notes, ends)
+        solution = self._matrices["internal"]
+        return at_solution(case, self._matrices["bus"][: len(buses)], solution, self._devices())
+
+    def _devices(self) -> dict[str, list[int]]:
+        """The indices of those that the solution has."""
+        numbers = {}
+        for table in DEVICES:
+            known = self._net[table].index.tolist()
+            present = self._matrices["internal"].get(f"{table}_is", [])
+            # A stacked converter is solved as two, which pandapower adds and then removes again.
+            known += range(first := max(known, default=-1) + 1, first + len(present))
+            numbers[table] = [known[k] for k in np.flatnonzero(present)]
+        return numbers
 
     def _labels(self) -> dict[int, str]:
         labels: dict[int, str] = {}
@@ -131,20 +106,17 @@ class _Reduction:
 
     def _buses(self, generating: set[int]) -> list[Bus]:
         labels, rows = self._labels(), self._matrices["bus"]
-        no_generators = self._matrices["gen"][:0]
-        demands = -makeSbus(self._base, rows, no_generators, vm=rows[:, idx_bus.VM])
         buses = []
         for node, index in self._indices.items():
             row = rows[node].tolist()
             is_slack = row[idx_bus.BUS_TYPE] == idx_bus.REF
-            shunt = complex(row[idx_bus.GS], row[idx_bus.BS]) / self._base
             buses.append(
                 Bus(
                     label=labels[node],
                     kind=Kind.SLACK if is_slack else Kind.PV if index in generating else Kind.PQ,
-                    demand=complex(demands[node]),
-                    shunt=shunt + complex(self._shunts[index]),
-                    voltage=cmath.rect(row[idx_bus.VM], math.radians(row[idx_bus.VA])),
+                    demand=complex(row[idx_bus.PD], row[idx_bus.QD]) / self._base,
+                    shunt=complex(row[idx_bus.GS], row[idx_bus.BS]) / self._base,
+                    voltage=1,
                     voltage_kv=row[idx_bus.BASE_KV],
                 )
             )
@@ -152,13 +124,27 @@ class _Reduction:
 
     def _generators(self) -> list[Generator]:
         generators, limits = [], self._limits()
-        for row in self._matrices["gen"].tolist():
+        for row in np.delete(self._matrices["gen"], self._dc_line_rows(), axis=0).tolist():
             if (node := int(row[idx_gen.GEN_BUS])) in self._indices:
                 power = complex(row[idx_gen.PG], row[idx_gen.QG]) / self._base
                 v = float(self._matrices["bus"][node, idx_bus.VM])
                 p_max = limits.pop(node, 0)
                 generators.append(Generator("gen", self._indices[node], power, v, p_max))
         return generators
+
+    def _dc_line_rows(self) -> range:
+        """pandapower solves each end as a generator, which it puts after the network's own."""
+        first, last = self._net._gen_order.get("gen", (0, 0))
+        own = self._net._is_elements["gen"][: len(self._net.gen)]
+        return range(first + int(own.sum()), last)
+
+    def _dc_line_ends(self) -> Iterator[Injection]:
+        lines, results = self._net.dcline, self._net.res_dcline
+        for k, side in product(lines.index[lines.in_service], ("from", "to")):
+            node = int(self._lookups["bus"][lines.at[k, f"{side}_bus"]])
+            if node in self._indices:
+                drawn = complex(results.at[k, f"p_{side}_mw"], results.at[k, f"q_{side}_mvar"])
+                yield Injection(f"dcline{k}-{side}", self._indices[node], -drawn / self._base)
 
     def _limits(self) -> dict[int, float]:
         """Each node's Pmax. The matrices have a placeholder where the network gives none."""
@@ -178,21 +164,23 @@ class _Reduction:
             if start is None or end is None:
                 dropped.append(place)
                 continue
-            closed, ratio = bool(row[idx_brch.BR_STATUS]), row[idx_brch.TAP] or 1
-            if closed and (row[idx_brch.BR_R_ASYM] or row[idx_brch.BR_X_ASYM]):
-                raise InputError(f"{place}: its impedance differs by direction; a line's cannot")
-            impedance = complex(row[idx_brch.BR_R], row[idx_brch.BR_X])
-            charging, shift_deg = row[idx_brch.BR_B], row[idx_brch.SHIFT]
-            if closed:
-                uneven = complex(row[idx_brch.BR_G_ASYM], row[idx_brch.BR_B_ASYM])
-                self._shunts[start] += row[idx_brch.BR_G] / 2 / ratio**2
-                self._shunts[end] += (row[idx_brch.BR_G] + uneven) / 2
             branches.append(
-                Branch(place, start, end, impedance, charging, ratio, shift_deg, closed, name)
+                Branch(
+                    place,
+                    start,
+                    end,
+                    impedance=complex(row[idx_brch.BR_R], row[idx_brch.BR_X]),
+                    charging=row[idx_brch.BR_B],
+                    ratio=row[idx_brch.TAP] or 1,
+                    shift_deg=row[idx_brch.SHIFT],
+                    closed=bool(row[idx_brch.BR_STATUS]),
+                    name=name,
+                    conductance=row[idx_brch.BR_G],
+                    uneven_shunt=complex(row[idx_brch.BR_G_ASYM], row[idx_brch.BR_B_ASYM]),
+                    uneven_impedance=complex(row[idx_brch.BR_R_ASYM], row[idx_brch.BR_X_ASYM]),
+                )
             )
         self._notes += note("branches to dropped buses are dropped", dropped)
-        if self._shunts.any():
-            self._notes.append("iron and leakage losses are bus shunts, which stay if a line opens")
         return branches
 
     def _branch_names(self) -> Iterator[tuple[str, str]]:

@@ -9,6 +9,7 @@ from dvoc.analysis.equilibrium import Point, find_equilibrium
 from dvoc.analysis.linear import static_jacobian
 from dvoc.analysis.step import longest_step, round_down
 from dvoc.errors import InputError
+from dvoc.importing.case import Case
 from dvoc.importing.flow import TOLERANCE_PU, Flow
 from dvoc.scenario.model import Scenario
 
@@ -42,6 +43,16 @@ def steady_point(scenario: Scenario, flow: Flow) -> Point:
             f"at {scenario.buses[errors.argmax()].name}"
         )
     return point
+
+
+def disagreement(case: Case, flow: Flow) -> Iterator[str]:
+    errors = {bus: abs(flow.voltages[bus] - v) for bus, v in case.saved_voltages.items()}
+    if errors and errors[worst := max(errors, key=errors.__getitem__)] > TOLERANCE_PU:
+        yield (
+            f"the power flow is {errors[worst]:.2g} pu from the results saved in the file, at "
+            f"{case.bus_name(worst)}: either they are out of date, or to_mpc left something out, "
+            "such as a DC line; a file from to_json has the whole network"
+        )
 
 
 def instability(point: Point) -> Iterator[str]:

@@ -12,13 +12,27 @@ from tests.importing.reference import CASES, PACKAGE, TOLERANCE_PU
 SAMPLE = [*reference.cases(600), "case1354pegase", "case1888rte"]
 
 
-@pytest.mark.parametrize("name", [name for name in SAMPLE if name != "case_RTS_GMLC"])
-def test_the_equilibrium_is_pypowers_power_flow(name, tmp_path):
+@pytest.mark.parametrize("name", SAMPLE)
+def test_it_starts_at_pypowers_power_flow_and_can_be_dispatched(name, tmp_path):
     scenario = reference.written_scenario(CASES / f"{name}.m", tmp_path)
     expected = reference.pypower_voltages(reference.matrices(CASES / f"{name}.m"))
     assert set(scenario.bus_kv) == set(expected)
     assert reference.error_of(scenario, expected) < TOLERANCE_PU
     assert (scenario.run.start, scenario.run.step_s) == ("steady", 0.001)
+    assert reference.loading(scenario) < 1
+    assert reference.loading(reference.dispatched(scenario)) < 1
+
+
+def test_a_dc_line_is_fixed_injections_that_hold_in_a_run():
+    path = PACKAGE / "lib/t/t_case9_dcline.m"
+    result = import_file(path)
+    expected = reference.pypower_voltages(reference.matrices(path))
+    assert reference.error_of(result.scenario, expected) < 1e-7
+    assert len(result.scenario.inverters) == 3
+    ends = [load.p for load in result.scenario.loads if load.model == "power"]
+    assert ends == pytest.approx([0.1, -0.089, 0.02, -0.02, 0.1, -0.095])
+    assert any("fixed injections" in x and "dcline1-from at bus30" in x for x in result.notes)
+    assert np.ptp(simulate(result.scenario, duration_s=0.1)["p"], axis=0).max() < 1e-6
 
 
 def test_case33bw_has_its_published_lowest_voltage(tmp_path):
@@ -51,19 +65,12 @@ def test_a_run_ends_at_the_power_flow(name, start, duration_s, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("file", "after", "reason"),
-    [
-        ("data/case_RTS_GMLC.m", "mpc.dcline = [", "a DC line is in service"),
-        ("lib/t/t_case9_dcline.m", "mpc.dcline = [", "a DC line is in service"),
-        ("lib/t/t_case3p_a.m", None, "three-phase"),
-        ("lib/t/t_case9_gizmo.m", None, '"gizmo" is an unknown field'),
-    ],
+    ("file", "reason"),
+    [("t_case3p_a.m", "three-phase"), ("t_case9_gizmo.m", '"gizmo" is an unknown field')],
 )
-def test_elements_that_a_scenario_lacks_are_refused(file, after, reason):
-    lines = (PACKAGE / file).read_text().splitlines()
-    line = lines.index(after) + 2 if after else r"\d+"
-    with pytest.raises(InputError, match=f"line {line}: .*{reason}"):
-        import_file(PACKAGE / file)
+def test_elements_that_a_scenario_lacks_are_refused(file, reason):
+    with pytest.raises(InputError, match=rf"line \d+: .*{reason}"):
+        import_file(PACKAGE / "lib/t" / file)
 
 
 def test_the_first_version_of_the_format_is_read():

@@ -29,7 +29,9 @@ def test_it_agrees_with_pypower(layout, compressed, tmp_path):
     [
         ({"a": CASE, "b": CASE}, 'several cases, in "a", "b"'),
         ({"x": 1}, "it has no baseMVA"),
-        ({"mpc": CASE | {"dcline": [[7, 10, 0], [7, 10, 1]]}}, "dcline row 2: a DC line"),
+        ({"mpc": CASE | {"dcline": [[7, 10, 0], [7, 10, 1]]}}, "dcline row 2: .*needs 17 columns"),
+        ({"mpc": CASE | {"dcline": [[7, 10, 1] + [0] * 14]}}, "dcline row 1: VF is 0"),
+        ({"mpc": CASE | {"dcline": [[7, 99] + [1] * 15]}}, "dcline row 1: T_BUS is 99"),
         ({"mpc": CASE | {"bus": CASE["bus"] * 1j}}, "bus must be a matrix of real numbers"),
         ({"mpc": small.case(gens=[small.gen(99)])}, "gen row 3: GEN_BUS is 99"),
     ],

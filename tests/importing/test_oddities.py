@@ -76,6 +76,13 @@ def test_the_rating_is_the_largest_of_three(tmp_path):
     assert ratings == {"inv10": 1, "inv20": 1.5, "inv7": 0.6, "inv35": 0.1}
 
 
+def test_at_a_low_voltage_the_rating_covers_the_current(tmp_path):
+    lone = case() | {"bus": [bus(1, 3, 50)], "gen": [gen(1, vg=0.8, p_max=0)], "branch": []}
+    scenario = small.imported(tmp_path, lone).scenario
+    assert scenario.inverters[0].rating_pu == pytest.approx(1.01 * 0.5 / 0.8)
+    assert reference.loading(scenario) < 1
+
+
 def test_a_bus_out_of_reach_is_dead_until_its_line_closes(tmp_path):
     result = small.imported(tmp_path, case([bus(8, pd=5)], [], [branch(8, 7, status=0)]))
     expected = reference.pypower_voltages(case()) | {"bus8": 0}

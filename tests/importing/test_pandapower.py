@@ -2,14 +2,13 @@ import json
 import sys
 from pathlib import Path
 
-import numpy as np
 import pandapower as pp
 import pytest
 from pandapower import networks
 
 from dvoc import InputError
 from dvoc.importing.files import import_file
-from tests.importing import reference
+from tests.importing import nets, reference
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -33,10 +32,10 @@ def saved(net, folder):
 def assert_agrees(net, path, folder):
     scenario = reference.written_scenario(path, folder)
     pp.runpp(net, numba=False)
-    solved = net.res_bus.vm_pu * np.exp(1j * np.radians(net.res_bus.va_degree))
+    solved = nets.voltages(net)
     expected = {f"bus{k}": v for k, v in solved.items() if f"bus{k}" in scenario.bus_kv}
     # Buses that switches join have one voltage, and one of them stands for all.
-    assert set(expected.values()) == set(solved.dropna())
+    assert set(expected.values()) == set(solved)
     assert reference.error_of(scenario, expected) < 1e-6
     assert scenario.base.frequency_hz == net.f_hz
     return scenario
@@ -49,6 +48,26 @@ def test_every_kind_of_branch_and_switch(tmp_path):
     assert {"trafo1", "trafo3w0-mv", "impedance0", "switch0"} <= set(scenario.places)
     line = scenario.part("line3")
     assert line.to_bus == f"bus{net.line.to_bus[3]}"
+
+
+@pytest.mark.parametrize("change", nets.IN_BOTH_FORMATS)
+def test_each_element_gives_pandapowers_power_flow(change, tmp_path):
+    change(net := nets.feeder())
+    scenario = assert_agrees(net, saved(net, tmp_path), tmp_path)
+    assert reference.loading(reference.dispatched(scenario)) < 1
+
+
+def test_a_dc_line_is_fixed_injections(tmp_path):
+    nets.dc_lines(net := nets.feeder())
+    path = saved(net, tmp_path)
+    scenario = assert_agrees(net, path, tmp_path)
+    assert [inverter.name for inverter in scenario.inverters] == ["inv0", "inv4"]
+    ends = {load.name: load.p * 10 for load in scenario.loads if load.model == "power"}
+    sent = {"dcline7-from": 1.5, "dcline8-to": 1}
+    assert ends == pytest.approx(sent | {"dcline7-to": -1.42, "dcline8-from": -0.97})
+    assert any(
+        "fixed injections" in x and "dcline7-to at bus4" in x for x in import_file(path).notes
+    )
 
 
 def test_a_file_from_an_earlier_release(tmp_path):
@@ -71,9 +90,6 @@ def test_options_and_voltage_dependent_loads_count(simple, tmp_path):
 @pytest.mark.parametrize(
     ("change", "reason"),
     [
-        (lambda n: pp.create_dcline(n, 4, 6, 1, 1, 0, 1, 1, index=3), "dcline 3: a DC line"),
-        (lambda n: pp.create_svc(n, 6, 1, -10, 1, 140), "svc 0: a static var compensator"),
-        (lambda n: pp.create_impedance(n, 4, 6, 0.1, 0.1, 1, rtf_pu=0.2), "impedance 0: .*direc"),
         (lambda n: pp.create_load(n, 6, 1e5), "does not converge"),
         (lambda n: pp.set_user_pf_options(n, tdpf=True), '"tdpf" is not supported'),
         (lambda n: n.update(sn_mva="1"), "sn_mva: must be a positive number"),
