@@ -72,7 +72,7 @@ REFUSED = {
     "%{": "never closed",
     "return; mpc.baseMVA = 1;": "after the end",
     "mpc.svc = [7 1 0.5];": "an unknown field",
-    "mpc.dcline = [7 10 1 5 5];": "a DC line is in service",
+    "mpc.dcline = [7 10 1 5 5];": "a DC line in service needs 17 columns",
 }
 
 
