@@ -1,5 +1,7 @@
 """From an operator's active powers and voltages to set-points that solve the power flow."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from dvoc.analysis.equilibrium import Point, nominal_point
@@ -32,18 +34,13 @@ def plan_dispatch(grid: Scenario, event: Dispatch) -> list[Set]:
     _check_request(grid, event)
     grid = grid.after(Set(target=name, v=v) for name, v in event.v.items())
     present = np.array([x.p * (x.closed and x.name not in event.p) for x in grid.inverters])
-    plans, refusals = [], []
-    for kept in [np.zeros_like(present), present][: 1 + bool(present.any())]:
-        try:
-            plans.append(_plan(grid, event, kept))
-        except InputError as refusal:
-            refusals.append(refusal)
-        else:
-            if _within_rated_currents(grid.after(plans[-1])):
-                return plans[-1]
-    if not plans:
-        raise refusals[0]
-    return plans[0]
+    try:
+        return _plan(grid, event, np.zeros_like(present))
+    except InputError:
+        if present.any():
+            with suppress(InputError):
+                return _plan(grid, event, present)
+        raise
 
 
 def _plan(grid: Scenario, event: Dispatch, kept: Reals) -> list[Set]:
@@ -57,11 +54,6 @@ def _plan(grid: Scenario, event: Dispatch, kept: Reals) -> list[Set]:
     sets = [plan[k] for k in sorted(plan)]
     _check_stable(grid.after(sets))
     return sets
-
-
-def _within_rated_currents(grid: Scenario) -> bool:
-    """Below 1 pu, a power within the rating can still need a current above it."""
-    return all(abs(complex(x.p, x.q)) <= x.v * x.rating_pu for x in grid.inverters if x.closed)
 
 
 def _check_request(grid: Scenario, event: Dispatch) -> None:

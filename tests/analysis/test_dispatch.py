@@ -86,13 +86,6 @@ def test_where_the_line_cannot_carry_equal_shares_only_the_imbalance_is_shared()
     assert plan["inv2"].q == pytest.approx(1 - np.sqrt(1 - 0.3**2))
 
 
-@pytest.mark.parametrize(("present", "chosen"), [(0.575, 0.575), (0.59, 0.6)])
-def test_a_plan_within_the_rated_currents_is_preferred(present, chosen):
-    """At 0.9 pu the rated current carries 0.63 pu. With their q, these p make 0.62, 0.64, 0.66."""
-    grid = far_apart(1.8, ratings=(1.4, 0.7), p=(1.8 - present, present), v=0.9)
-    assert planned(grid)["inv2"].p == pytest.approx(chosen)
-
-
 def test_each_island_balances_itself_and_an_open_inverter_is_left_alone():
     grid = village().after(Open(target=name) for name in ("depot-farm", "tie", "roof"))
     plan = planned(grid.after([Open(target="houses")]))

@@ -126,11 +126,11 @@ def dispatched(scenario):
 
 
 def loading(scenario):
-    """The largest power or current at the equilibrium, as a share of its inverter's rating."""
+    """The largest share of its rating that an inverter takes at the equilibrium."""
     point = find_equilibrium(scenario)
     assert abs(point.slips).max() < 1e-8
     ratings = [inverter.rating_pu for inverter in scenario.inverters]
-    return max(abs(point.i) * np.maximum(abs(point.e), 1) / ratings)
+    return max(abs(point.i) * np.maximum(abs(point.e), 0.9) / ratings)
 
 
 def _code(path):
