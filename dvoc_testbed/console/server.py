@@ -2,7 +2,6 @@
 
 import json
 from contextlib import suppress
-from importlib.metadata import distribution
 from pathlib import Path
 
 from aiohttp import WSCloseCode, web
@@ -14,6 +13,7 @@ from dvoc.messaging.session import Session
 from dvoc.messaging.topics import Topics
 from dvoc.scenario.commands import MAX_COMMAND_BYTES
 from dvoc.scenario.model import Scenario
+from dvoc_testbed.console import uplot
 from dvoc_testbed.console.access import Access
 from dvoc_testbed.console.feed import Feed
 from dvoc_testbed.console.outline import outline
@@ -40,22 +40,24 @@ def run_console(scenario: Scenario, broker: Broker, host: str, port: int) -> Non
 
 
 def _files() -> dict[str, Path]:
-    # That package is here for its copy of uPlot, and is never imported.
-    charts = Path(str(distribution("youplot").locate_file("youplot/vendor")))
     own = {f"/{path.name}": path for path in _STATIC.iterdir() if path.suffix != ".html"}
-    return own | {
-        "/": _STATIC / "index.html",
-        "/uplot.js": charts / "uplot.iife.min.js",
-        "/uplot.css": charts / "uplot.min.css",
-    }
+    return own | {"/": _STATIC / "index.html"}
 
 
 def _application(scenario: Scenario, feed: Feed, relay: Relay, access: Access) -> web.Application:
     files = _files()
+    charts = {
+        "/uplot.js": (uplot.read_checked("uplot.iife.min.js"), "text/javascript"),
+        "/uplot.css": (uplot.read_checked("uplot.min.css"), "text/css"),
+    }
     greeting = json.dumps({"grid": outline(scenario)})
 
     async def file(request: web.Request) -> web.FileResponse:
         return web.FileResponse(files[request.path])
+
+    async def chart_file(request: web.Request) -> web.Response:
+        content, kind = charts[request.path]
+        return web.Response(body=content, content_type=kind)
 
     async def command(request: web.Request) -> web.Response:
         reply = await relay.ask(await request.read())
@@ -81,4 +83,5 @@ def _application(scenario: Scenario, feed: Feed, relay: Relay, access: Access) -
     app.on_response_prepare.append(add_headers)
     app.add_routes([web.get("/feed", watch), web.post("/command", command)])
     app.add_routes(web.get(path, file) for path in files)
+    app.add_routes(web.get(path, chart_file) for path in charts)
     return app

@@ -4,7 +4,9 @@ import asyncio
 import http.client
 import json
 import os
+import shutil
 from contextlib import closing
+from importlib.metadata import distribution
 
 import aiohttp
 import pytest
@@ -87,6 +89,29 @@ def test_it_will_not_start_unguarded(mosquitto, host, environment, complaint):
     arguments = ["--host", host, "--port", free_port(), "--broker", mosquitto.url]
     done = run_dvoc("console", *arguments, status=2, env=os.environ | environment)
     assert complaint in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("route", "name", "kind"),
+    [("/uplot.js", "uplot.iife.min.js", "javascript"), ("/uplot.css", "uplot.min.css", "css")],
+)
+def test_only_the_pinned_uplot_is_served(start_console, mosquitto, tmp_path, route, name, kind):
+    site = tmp_path / "site"
+    for folder in ("youplot", "youplot-1.0.0.dist-info"):
+        shutil.copytree(distribution("youplot").locate_file(folder), site / folder)
+    copy = site / "youplot/vendor" / name
+    pinned = copy.read_bytes()
+    environment = {"PYTHONPATH": os.pathsep.join([str(site), os.environ.get("PYTHONPATH", "")])}
+    with start_console(**environment) as console:
+        copy.write_bytes(pinned + b" ")
+        response = request(console, route)
+        assert (response.body, response.headers["Content-Type"]) == (pinned, f"text/{kind}")
+
+    arguments = ["console", "--port", free_port(), "--broker", mosquitto.url]
+    for _ in ("changed", "missing"):
+        refusal = run_dvoc(*arguments, status=1, env=os.environ | environment).stderr
+        assert f"{copy}: missing, or not the file that is pinned" in refusal
+        copy.unlink(missing_ok=True)
 
 
 def test_a_port_in_use_is_named(mosquitto):
