@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e
 
-.PHONY: run test lint benchmark
+.PHONY: run test lint wheels benchmark
 
 # For another grid: make run ARGS="village --record run.csv"
 run: .venv/installed
@@ -15,6 +15,9 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+
+wheels: .venv/installed-dev
+	$(BIN)/python .ci/wheels.py $(ARGS)
 
 benchmark: .venv/installed-dev
 	$(INSTALL) '.[peers]'
