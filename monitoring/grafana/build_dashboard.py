@@ -19,6 +19,7 @@ PER_UNIT = "suffix: pu"
 NOMINAL = "scalar(dvoc_nominal_frequency_hertz)"
 INVERTER = "{{inverter}}"
 SETPOINT = "{{inverter}} set-point"
+FINDING = "{{unit}}: {{kind}}"
 BY_NAME = dashboard.FieldColor().mode(model.FieldColorModeId.PALETTE_CLASSIC_BY_NAME)
 DASHED = model.DynamicConfigValue("custom.lineStyle", {"fill": "dash", "dash": [8, 6]})
 STEPPED = model.DynamicConfigValue("custom.lineInterpolation", "stepAfter")
@@ -46,13 +47,22 @@ def steps(base: str, *above: tuple[float, str]) -> dashboard.ThresholdsConfig:
     return dashboard.ThresholdsConfig().mode(model.ThresholdsMode.ABSOLUTE).steps(levels)
 
 
+def newest(expression: str) -> str:
+    """Its value at the last scrape, since Grafana asks for the browser's time, which may be ahead.
+
+    NaN marks the moments without a value, so that an older one cannot stand in for it.
+    """
+    while_scraped = "and on () time() - timestamp(up) < 2"
+    return f"last_over_time(((max({expression}) or vector(NaN)) {while_scraped})[5m:1s]) > -Inf"
+
+
 def figure(title: str, description: str, expression: str, width: int = 4) -> stat.Panel:
     return (
         stat.Panel()
         .title(title)
         .description(description)
         .datasource(SOURCE)
-        .with_target(query(expression, title).instant())
+        .with_target(query(newest(expression), title).instant())
         .reduce_options(options.ReduceDataOptions().calcs(["lastNotNull"]))
         .graph_mode(common.BigValueGraphMode.NONE)
         .thresholds(steps("text"))
@@ -123,7 +133,7 @@ def overview() -> list[Any]:
         verdict(
             "Grid",
             "Up while the emulator's state reaches Prometheus.",
-            "max(dvoc_grid_up) or vector(0)",
+            "dvoc_grid_up or vector(0)",
             ("Silent", "red"),
             ("Up", "green"),
         ),
@@ -226,8 +236,12 @@ def health() -> list[Any]:
             "A late step is caught up, and does not change the result."
         ),
         chart("Clock lag", "s", (0, 0.01), {"lag": "dvoc_clock_lag_seconds"}, 8),
-        timeline("Processes", processes, ("down", "red"), ("up", "green")),
-        chart("Commands answered", "none", (0, 5), commands).decimals(0),
+        timeline("Findings", {FINDING: "dvoc_finding"}, ("passed", "green"), ("holds", "red"))
+        .no_value("None in this run")
+        .description("What has gone wrong in the run, such as a lost synchronism.")
+        .span(8),
+        timeline("Processes", processes, ("down", "red"), ("up", "green")).span(8),
+        chart("Commands answered", "none", (0, 5), commands, 8).decimals(0),
     ]
 
 
@@ -252,6 +266,7 @@ def build() -> dict[str, Any]:
         .tooltip(model.DashboardCursorSync.CROSSHAIR)
         .annotation(annotation("Set-points", "purple", f"{changed} > 0", SETPOINT))
         .annotation(annotation("Trips", "red", "dvoc_inverter_tripped", "{{inverter}}: {{cause}}"))
+        .annotation(annotation("Findings", "orange", "dvoc_finding == 1", FINDING))
         .link(
             dashboard.DashboardLink("Console")
             .type(model.DashboardLinkType.LINK)
@@ -264,7 +279,7 @@ def build() -> dict[str, Any]:
     for title, panels in {
         "": overview(),
         "Inverters": inverters(),
-        "Clock and processes": health(),
+        "Health": health(),
         "Network": network(),
         "Set-points in force": setpoints(),
     }.items():
@@ -275,6 +290,9 @@ def build() -> dict[str, Any]:
     document: dict[str, Any] = json.loads(JSONEncoder().encode(board.build()))
     for number, panel in enumerate(document["panels"], 1):
         panel["id"] = number
+    # The SDK's default, and the only value that it allows, hides each of these in a menu.
+    for control in (*document["links"], *document["annotations"]["list"]):
+        del control["placement"]
     colour_inverters(document, [inverter.name for inverter in load_scenario().inverters])
     return document
 

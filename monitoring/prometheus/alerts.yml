@@ -31,6 +31,12 @@ groups:
         annotations:
           summary: "{{ $labels.inverter }} was tripped: {{ $labels.cause }}."
 
+      - alert: Finding
+        expr: dvoc_finding == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.unit }} has a finding: {{ $labels.kind }}."
+
       - alert: ClockLagging
         expr: dvoc_clock_lag_seconds > 0.1 or increase(dvoc_clock_slips_total[30s]) > 0
         for: 10s

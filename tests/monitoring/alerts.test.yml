@@ -81,6 +81,24 @@ tests:
             exp_annotations:
               summary: The dispatcher is down. The grid runs on at its last set-points.
 
+  - name: one finding passes, and another holds
+    interval: 1s
+    input_series:
+      - {series: 'dvoc_finding{job="dvoc", kind="synchronism", unit="a"}', values: _x5 1x9 0x10}
+      - {series: 'dvoc_finding{job="dvoc", kind="rating", unit="b"}', values: _x10 1x15}
+    alert_rule_test:
+      - {eval_time: 4s, alertname: Finding}
+      - eval_time: 5s
+        alertname: Finding
+        exp_alerts:
+          - exp_labels: {job: dvoc, kind: synchronism, unit: a, severity: critical}
+            exp_annotations: {summary: "a has a finding: synchronism."}
+      - eval_time: 15s
+        alertname: Finding
+        exp_alerts:
+          - exp_labels: {job: dvoc, kind: rating, unit: b, severity: critical}
+            exp_annotations: {summary: "b has a finding: rating."}
+
   - name: the clock lags, recovers, and then slips with no lag to show for it
     interval: 1s
     input_series:

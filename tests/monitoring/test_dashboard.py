@@ -50,6 +50,12 @@ def test_panels_fill_the_page_without_overlap(dashboard):
     assert sorted(cells) == list(itertools.product(range(max(cells)[0] + 1), range(24)))
 
 
+def test_no_link_or_annotation_is_hidden_in_a_menu(dashboard):
+    controls = dashboard["links"] + dashboard["annotations"]["list"]
+    shown = [each.get("title") or each["name"] for each in controls if "placement" not in each]
+    assert shown == ["Console", "Set-points", "Trips", "Findings"]
+
+
 def test_it_uses_the_provisioned_source_and_refreshes_every_second(dashboard):
     provisioned = yaml.safe_load((GRAFANA / "provisioning/datasources/prometheus.yml").read_text())
     [source] = provisioned["datasources"]
