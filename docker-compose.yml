@@ -43,6 +43,10 @@ services:
     <<: *sealed
     image: ${DVOC_MOSQUITTO_IMAGE:-eclipse-mosquitto:2.0.22}
     user: "1883:1883"
+    command:
+      - sh
+      - -c
+      - umask 077 && cp /run/secrets/passwords /mosquitto/config/acl /tmp && exec mosquitto -c /mosquitto/config/mosquitto.conf
     depends_on:
       secrets:
         condition: service_completed_successfully
@@ -52,7 +56,7 @@ services:
       - broker-secrets:/run/secrets:ro
       - ./broker_config/mosquitto.conf:/mosquitto/config/mosquitto.conf:ro
       - ./broker_config/acl:/mosquitto/config/acl:ro
-    tmpfs: [/mosquitto/data, /mosquitto/log]
+    tmpfs: [/tmp, /mosquitto/data, /mosquitto/log]
     healthcheck:
       test: mosquitto_sub -h 127.0.0.1 -u health -P $$(cat /run/secrets/password) -t health -E
       interval: "10s"
@@ -67,11 +71,6 @@ services:
       DVOC_LINK_KEY_FILE: /run/secrets/link-key
     volumes:
       - emulator-secrets:/run/secrets:ro
-    depends_on:
-      secrets:
-        condition: service_completed_successfully
-      prometheus:
-        condition: service_healthy
   inv1:
     <<: *role
     command: [dvoc, inverter, --link, 'emulator:9751', --, inv1]
@@ -117,6 +116,11 @@ services:
       - exporter-secrets:/run/secrets:ro
     ports:
       - "127.0.0.1:${DVOC_EXPORTER_PORT:-9750}:9750"
+    depends_on:
+      secrets:
+        condition: service_completed_successfully
+      console:
+        condition: service_started
   console:
     <<: *role
     command: [dvoc, console, --host, "0.0.0.0", --port, "8750"]
@@ -128,21 +132,39 @@ services:
       - console-secrets:/run/secrets:ro
     ports:
       - "127.0.0.1:${DVOC_CONSOLE_PORT:-8750}:8750"
-  grafana:
-    <<: *service
-    image: ${DVOC_GRAFANA_IMAGE:-grafana/grafana:13.3.1}
     depends_on:
       secrets:
         condition: service_completed_successfully
+      broker:
+        condition: service_started
+      emulator:
+        condition: service_started
+      inv1:
+        condition: service_started
+      inv2:
+        condition: service_started
+      inv3:
+        condition: service_started
+      dispatcher:
+        condition: service_started
+  grafana:
+    <<: *service
+    image: ${DVOC_GRAFANA_IMAGE:-grafana/grafana:13.3.1}
     environment:
+      http_proxy: ''
+      HTTP_PROXY: ''
       GF_AUTH_ANONYMOUS_ENABLED: 'true'
       GF_AUTH_ANONYMOUS_ORG_ROLE: Viewer
       GF_SECURITY_ADMIN_PASSWORD__FILE: /run/secrets/password
       GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/dvoc.json
       GF_DASHBOARDS_MIN_REFRESH_INTERVAL: "1s"
-      GF_PLUGINS_PREINSTALL_AUTO_UPDATE: 'false'
+      GF_PLUGINS_PREINSTALL_DISABLED: 'true'
+      GF_PLUGINS_PUBLIC_KEY_RETRIEVAL_DISABLED: 'true'
       GF_ANALYTICS_REPORTING_ENABLED: 'false'
       GF_ANALYTICS_CHECK_FOR_UPDATES: 'false'
+      GF_ANALYTICS_CHECK_FOR_PLUGIN_UPDATES: 'false'
+      GF_NEWS_NEWS_FEED_ENABLED: 'false'
+      GF_SECURITY_DISABLE_GRAVATAR: 'true'
       GF_LOG_LEVEL: warn
     ports:
       - "127.0.0.1:${DVOC_GRAFANA_PORT:-3000}:3000"
@@ -157,15 +179,21 @@ services:
       interval: "10s"
       timeout: "5s"
       start_period: "120s"
+    depends_on:
+      secrets:
+        condition: service_completed_successfully
+      console:
+        condition: service_started
   prometheus:
     <<: *sealed
     image: ${DVOC_PROMETHEUS_IMAGE:-prom/prometheus:v3.13.2}
     command:
       - --config.file=/etc/prometheus/prometheus.yml
       - --storage.tsdb.path=/prometheus
-      - --storage.tsdb.retention.time=7d
-      - --storage.tsdb.retention.size=1GB
       - --query.lookback-delta=5s
+    environment:
+      http_proxy: ''
+      HTTP_PROXY: ''
     ports:
       - "127.0.0.1:${DVOC_PROMETHEUS_PORT:-9090}:9090"
     volumes:
@@ -173,12 +201,18 @@ services:
       - ./monitoring/prometheus:/etc/prometheus:ro
     healthcheck:
       test: wget -q -O /dev/null http://127.0.0.1:9090/-/ready
-      interval: "5s"
+      interval: "10s"
       timeout: "5s"
       start_period: "120s"
+    depends_on:
+      secrets:
+        condition: service_completed_successfully
+      console:
+        condition: service_started
   secrets:
     <<: *service
     image: ${DVOC_IMAGE:-dvoc-testbed:0.1.0}
+    pull_policy: never
     build:
       context: .
       args: [DVOC_PYTHON_IMAGE]

@@ -19,6 +19,10 @@ _PORTS = {
 }
 _HEALTH_FILE = "/tmp/health"
 _AFTER_SECRETS = {"secrets": {"condition": "service_completed_successfully"}}
+_MONITORING = ("exporter", "grafana", "prometheus")
+# Docker hands its proxy to every container. BusyBox's wget would send the health checks there,
+# whatever `no_proxy` says, and Grafana its queries.
+_NO_PROXY = {"http_proxy": "", "HTTP_PROXY": ""}
 
 _SERVICE = Shared(
     "service",
@@ -52,25 +56,31 @@ def compose_file(scenario: Scenario, scenario_file: str | None) -> Table:
     for account in accounts(scenario):
         if account.service and account.service not in services:
             services[account.service] = {MERGE: role, **_role(account, environment, mounts)}
-    # Prometheus is ready first, so that the dashboard has the black start.
-    services["emulator"]["depends_on"] = _AFTER_SECRETS | {
-        "prometheus": {"condition": "service_healthy"}
-    }
     if any(inverter.external for inverter in scenario.inverters):
         services["emulator"]["ports"] = [f"{_published('link')}/udp"]
     services["grafana"] = _grafana()
     holders = ["secrets", *services]
+    services["prometheus"] = _prometheus()
+    _start_monitoring_last(services)
     return {
         **{f"x-{table.anchor}": table for table in (_SERVICE, _SEALED, role, environment)},
-        "services": {
-            **services,
-            "prometheus": _prometheus(),
-            "secrets": _secrets(image, source, mounts, holders),
-        },
+        "services": services | {"secrets": _secrets(image, source, mounts, holders)},
         "volumes": {
             name: {} for name in ("grafana-data", "prometheus-data", *map(_volume, holders))
         },
     }
+
+
+def _start_monitoring_last(services: dict[str, Table]) -> None:
+    """Compose gives up at the first service that cannot start, as when its port is taken."""
+
+    def after(*names: str) -> Table:
+        return _AFTER_SECRETS | {name: {"condition": "service_started"} for name in names}
+
+    grid = [name for name in services if name not in ("console", *_MONITORING)]
+    services["console"]["depends_on"] = after(*grid)
+    for name in _MONITORING:
+        services[name]["depends_on"] = after("console")
 
 
 def _role_defaults(image: str) -> Shared:
@@ -127,6 +137,13 @@ def _broker() -> Table:
         MERGE: _SEALED,
         "image": "${DVOC_MOSQUITTO_IMAGE:-eclipse-mosquitto:2.0.22}",
         "user": "1883:1883",
+        # Mosquitto wants these two files to be its own and private, which a mount cannot promise.
+        "command": [
+            "sh",
+            "-c",
+            f"umask 077 && cp {SECRETS}/passwords /mosquitto/config/acl /tmp"
+            " && exec mosquitto -c /mosquitto/config/mosquitto.conf",
+        ],
         "depends_on": _AFTER_SECRETS,
         "ports": [_published("broker")],
         "volumes": [
@@ -134,8 +151,8 @@ def _broker() -> Table:
             "./broker_config/mosquitto.conf:/mosquitto/config/mosquitto.conf:ro",
             "./broker_config/acl:/mosquitto/config/acl:ro",
         ],
-        # The image declares these as volumes, and each `up` would leave two more behind.
-        "tmpfs": ("/mosquitto/data", "/mosquitto/log"),
+        # The image declares the last two as volumes, and each `up` would leave two more behind.
+        "tmpfs": ("/tmp", "/mosquitto/data", "/mosquitto/log"),
         "healthcheck": _health(
             f"mosquitto_sub -h 127.0.0.1 -u health -P $$(cat {SECRETS}/password) -t health -E"
         ),
@@ -149,13 +166,13 @@ def _prometheus() -> Table:
         "command": [
             "--config.file=/etc/prometheus/prometheus.yml",
             "--storage.tsdb.path=/prometheus",
-            "--storage.tsdb.retention.time=7d",
-            "--storage.tsdb.retention.size=1GB",
+            # With the default, a stopped stack's last readings and alerts would last 5 minutes.
             "--query.lookback-delta=5s",
         ],
+        "environment": _NO_PROXY,
         "ports": [_published("prometheus")],
         "volumes": ["prometheus-data:/prometheus", "./monitoring/prometheus:/etc/prometheus:ro"],
-        "healthcheck": _web_health("prometheus", "-/ready") | {"interval": "5s"},
+        "healthcheck": _web_health("prometheus", "-/ready"),
     }
 
 
@@ -163,16 +180,21 @@ def _grafana() -> Table:
     return {
         MERGE: _SERVICE,
         "image": "${DVOC_GRAFANA_IMAGE:-grafana/grafana:13.3.1}",
-        "depends_on": _AFTER_SECRETS,
         "environment": {
+            **_NO_PROXY,
             "GF_AUTH_ANONYMOUS_ENABLED": "true",
             "GF_AUTH_ANONYMOUS_ORG_ROLE": "Viewer",
             "GF_SECURITY_ADMIN_PASSWORD__FILE": f"{SECRETS}/password",
             "GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH": "/etc/grafana/dashboards/dvoc.json",
             "GF_DASHBOARDS_MIN_REFRESH_INTERVAL": "1s",
-            "GF_PLUGINS_PREINSTALL_AUTO_UPDATE": "false",
+            # Nothing is fetched: the image holds the Prometheus plugin, and the key to check it.
+            "GF_PLUGINS_PREINSTALL_DISABLED": "true",
+            "GF_PLUGINS_PUBLIC_KEY_RETRIEVAL_DISABLED": "true",
             "GF_ANALYTICS_REPORTING_ENABLED": "false",
             "GF_ANALYTICS_CHECK_FOR_UPDATES": "false",
+            "GF_ANALYTICS_CHECK_FOR_PLUGIN_UPDATES": "false",
+            "GF_NEWS_NEWS_FEED_ENABLED": "false",
+            "GF_SECURITY_DISABLE_GRAVATAR": "true",
             "GF_LOG_LEVEL": "warn",
         },
         "ports": [_published("grafana")],
@@ -192,6 +214,7 @@ def _secrets(image: str, source: str, mounts: list[str], holders: list[str]) -> 
     return {
         MERGE: _SERVICE,
         "image": image,
+        "pull_policy": "never",
         "build": {"context": ".", "args": ("DVOC_PYTHON_IMAGE",)},
         "entrypoint": ("python", "-m", "dvoc_testbed.compose.vault"),
         "restart": "no",

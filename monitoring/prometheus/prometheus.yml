@@ -4,6 +4,10 @@ global:
   scrape_timeout: 500ms
   evaluation_interval: 1s
 
+storage:
+  tsdb:
+    retention: {time: 7d, size: 1GB}
+
 rule_files:
   - alerts.yml
 

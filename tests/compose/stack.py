@@ -5,13 +5,20 @@ import os
 import secrets
 import shutil
 import subprocess
+import time
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cache, cached_property
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from urllib.parse import urlencode
 from urllib.request import HTTPCookieProcessor, ProxyHandler, build_opener
 
 from tests.support import free_port, lacking, program, wait_for
 
+ROOT = Path(__file__).parents[2]
+COMPOSE_VERSIONS = ("1.29", "2 or later")
+# Nothing listens there, in any container.
+PROXY = "http://127.0.0.1:1"
 STAND_INS = {
     f"DVOC_{name.upper()}_IMAGE": f"dvoc-stand-in/{name}"
     for name in ("python", "mosquitto", "prometheus", "grafana")
@@ -35,9 +42,29 @@ def need_stand_ins():
         lacking("no Docker engine with the stand-in images; run .ci/stand-ins")
 
 
+@cache
+def compose_command(version):
+    for command in (
+        [ROOT / "build/compose/bin/docker-compose"],
+        ["docker", "compose"],
+        ["docker-compose"],
+    ):
+        if shutil.which(command[0]):
+            # conda-forge's build of 5 calls its version "dev".
+            found = run(*command, "version", "--short", status=None).stdout
+            if found and found.startswith("1.") == version.startswith("1."):
+                return command
+    return lacking(f"Docker Compose {version} is not installed; .ci/run shows how to get it")
+
+
 class Stack:
-    def __init__(self, folder, grid):
+    """As on an office network, Docker is told to give every container a proxy."""
+
+    def __init__(self, folder, grid, version, settings):
         self.folder, self.grid = folder, grid
+        self._command = compose_command(version)
+        proxies = {"default": {"httpProxy": PROXY, "noProxy": "127.0.0.1,localhost"}}
+        (settings / "config.json").write_text(json.dumps({"proxies": proxies}))
         self.name = f"dvoctest{secrets.token_hex(3)}"
         names = ("broker", "console", "exporter", "grafana", "prometheus")
         self.ports = {name: free_port() for name in names}
@@ -47,13 +74,12 @@ class Stack:
             | STAND_INS
             | {f"DVOC_{name.upper()}_PORT": str(port) for name, port in self.ports.items()}
             | {"DVOC_IMAGE": self.image, "COMPOSE_HTTP_TIMEOUT": "240"}
+            | {"DOCKER_CONFIG": str(settings)}
         )
 
     def compose(self, *arguments, **options):
-        command = ["docker-compose"] if shutil.which("docker-compose") else ["docker", "compose"]
-        return run(
-            *command, "-p", self.name, *arguments, cwd=self.folder, env=self._environment, **options
-        )
+        command = [*self._command, "-p", self.name, *arguments]
+        return run(*command, cwd=self.folder, env=self._environment, **options)
 
     def container(self, service):
         return docker(
@@ -104,19 +130,20 @@ class Stack:
         answer = self.get("prometheus", f"/api/v1/{endpoint}?{urlencode(parameters)}")
         return json.loads(answer)["data"]["result"]
 
-    def values(self, expression, label="inverter"):
-        series = self.ask("query", query=expression)
+    def values(self, expression, label="inverter", ahead_s=0):
+        series = self.ask("query", query=expression, time=time.time() + ahead_s)
         return {each["metric"].get(label): float(each["value"][1]) for each in series}
 
 
 @contextmanager
-def running(folder, grid):
+def project(folder, grid, version):
+    """A stack that is yet to be started, and is removed afterwards."""
     need_stand_ins()
-    stack = Stack(folder, grid)
-    try:
-        stack.compose("up", "-d")
-        yield stack
-    finally:
-        print(stack.compose("logs", "--no-color", "--tail", "40", status=None).stdout)
-        stack.compose("down", "--volumes", status=None)
-        docker("rmi", "--no-prune", stack.image, status=None)
+    with TemporaryDirectory() as settings:
+        stack = Stack(folder, grid, version, Path(settings))
+        try:
+            yield stack
+        finally:
+            print(stack.compose("logs", "--no-color", "--tail", "40", status=None).stdout)
+            stack.compose("down", "--volumes", status=None)
+            docker("rmi", "--no-prune", stack.image, status=None)

@@ -50,8 +50,7 @@ def mosquitto(tmp_path_factory, awkward):
     (folder / "mosquitto.conf").write_text(
         CONFIGURATION.read_text()
         .replace("listener 1883", f"user {getpass.getuser()}\nlistener {port} 127.0.0.1")
-        .replace("/run/secrets/", "")
-        .replace("/mosquitto/config/", "")
+        .replace("/tmp/", "")
         + f"listener {tls_port} 127.0.0.1\ncertfile server.crt\nkeyfile server.key\n"
     )
     passwords = {

@@ -13,6 +13,7 @@ from dvoc.errors import InputError
 from dvoc.scenario.files import read_scenario
 from dvoc_testbed.compose import vault
 from dvoc_testbed.compose.project import write_project
+from tests.compose.stack import COMPOSE_VERSIONS, compose_command
 from tests.support import program, run_dvoc
 
 ROOT = Path(__file__).parents[2]
@@ -73,9 +74,21 @@ def test_every_service_is_bounded_pinned_and_local(tmp_path, awkward):
             assert held == ([] if name == "prometheus" else [f"{name}-secrets"])
 
 
-def test_compose_reads_every_name_as_it_was_written(tmp_path, awkward, awkward_names):
+def test_our_image_is_never_pulled_and_grafana_fetches_nothing(tmp_path):
+    services = write("village", tmp_path)["services"]
+    for service in services.values():
+        assert (service.get("pull_policy") == "never") == ("dvoc-testbed" in service["image"])
+    settings = services["grafana"]["environment"]
+    for fetch in ("PREINSTALL", "PUBLIC_KEY_RETRIEVAL"):
+        assert settings[f"GF_PLUGINS_{fetch}_DISABLED"] == "true"
+    for fetch in ("REPORTING_ENABLED", "CHECK_FOR_UPDATES", "CHECK_FOR_PLUGIN_UPDATES"):
+        assert settings[f"GF_ANALYTICS_{fetch}"] == "false"
+
+
+@pytest.mark.parametrize("version", COMPOSE_VERSIONS)
+def test_compose_reads_every_name_as_it_was_written(tmp_path, awkward, awkward_names, version):
     write(awkward, tmp_path)
-    document = as_docker_reads([program("docker-compose"), "config"], tmp_path)
+    document = as_docker_reads([*compose_command(version), "config"], tmp_path)
     assert inverters_in(document) == sorted(awkward_names)
     assert all(re.fullmatch(r"[a-z]([a-z0-9-]*[a-z0-9])?", name) for name in document["services"])
     assert document["services"]["pv"]["command"][-1] == "pv"

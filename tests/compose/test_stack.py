@@ -2,34 +2,42 @@
 
 import json
 import re
+import socket
 import time
-from contextlib import contextmanager
-from pathlib import Path
+from contextlib import ExitStack, contextmanager
 from urllib.error import HTTPError
 
 import pytest
 import yaml
 
 from tests.compose import access
-from tests.compose.stack import STAND_INS, docker, need_stand_ins, running
+from tests.compose.stack import COMPOSE_VERSIONS, PROXY, ROOT, STAND_INS, docker, project
 from tests.support import run_dvoc, wait_for
 
 pytestmark = [pytest.mark.xdist_group("docker"), pytest.mark.timeout(900)]
 
-ROOT = Path(__file__).parents[2]
 DASHBOARD = json.loads((ROOT / "monitoring/grafana/dashboards/dvoc.json").read_text())
 INVERTERS = ["inv1", "inv2", "inv3"]
 ROLES = ["emulator", "dispatcher", "exporter", "console"]
+MONITORING = ["exporter", "prometheus", "grafana"]
 SERVICES = [*INVERTERS, *ROLES, "broker", "prometheus", "grafana"]
 PAPERS_LAST_HZ = 50.01225
+# How far a browser's clock is ahead. Prometheus looks back 5 s.
+SKEWS_S = (-3, 0, 4, 10, 240)
 ADDRESS = "{{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}"
 
 
 @pytest.fixture(scope="module")
 def stack():
-    with running(ROOT, "three-inverter") as stack:
+    with project(ROOT, "three-inverter", "2 or later") as stack:
+        stack.compose("up", "-d")
         stack.state(lambda state: state["time_s"] > 10, "the scenario's last event")
+        wait_for(lambda: is_healthy(stack, "prometheus"), "Prometheus")
         yield stack
+
+
+def is_healthy(stack, service):
+    return stack.inspect(service)["State"]["Health"]["Status"] == "healthy"
 
 
 def is_whole(state):
@@ -64,7 +72,7 @@ def legends(stack, expression, legend):
 
 def check_dashboard(stack, **labels):
     targets = [target for panel in DASHBOARD["panels"] for target in panel.get("targets", [])]
-    labels |= {"role": ROLES, "result": ["ok", "refused"], "name": labels["inverter"]}
+    labels |= {"role": ROLES, "result": ["ok", "refused"], "name": labels["inverter"], "kind": []}
     for target in targets:
         legend = target["legendFormat"]
         label = re.findall(r"{{(\w+)}}", legend)
@@ -78,6 +86,32 @@ def check_dashboard(stack, **labels):
             lambda t=target, e=expected: legends(stack, t["expr"], t["legendFormat"]) == e,
             f"{expected} from {target['expr']}",
         )
+
+
+def check_top_row(stack, expected):
+    """Whatever the browser's clock. None stands for a panel with no value."""
+    queries = {
+        panel["title"]: panel["targets"][0]["expr"]
+        for panel in DASHBOARD["panels"]
+        if panel["type"] == "stat"
+    }
+
+    def shown(title, skew_s):
+        return stack.values(queries[title], ahead_s=skew_s).get(None)
+
+    for skew_s in SKEWS_S:
+        wait_for(
+            lambda s=skew_s: {title: shown(title, s) for title in expected} == expected,
+            f"{expected} with a clock {skew_s} s ahead",
+        )
+
+
+def check_health(stack, services):
+    assert stack.inside("emulator", "sh", "-c", "echo $http_proxy") == PROXY
+    for service in services:
+        wait_for(lambda s=service: is_healthy(stack, s), f"a healthy {service}")
+        assert stack.inside(service, "id", "-u") != "0"
+        assert stack.inspect(service)["RestartCount"] == 0
 
 
 def annotations(stack, name):
@@ -110,14 +144,20 @@ def at_a_new_address(stack, service):
 def test_it_black_starts_and_settles_where_the_paper_does(stack):
     settled = dict.fromkeys(INVERTERS, pytest.approx(PAPERS_LAST_HZ, abs=2e-5))
     wait_for(lambda: stack.values("dvoc_inverter_frequency_hertz") == settled, "50.01225 Hz")
-    assert annotations(stack, "Set-points") == {f"{name} set-point" for name in INVERTERS}
+    frequency = settled["inv1"]
+    check_top_row(
+        stack, {"Grid": 1, "Synchronism": 1, "Frequency": frequency, "Inverters on line": 3}
+    )
+    check_top_row(stack, {"Clock": pytest.approx(0.5, abs=0.5)})  # A busy machine may be behind.
 
 
 def test_every_container_is_healthy_and_none_runs_as_root(stack):
-    for service in SERVICES:
-        wait_for(lambda s=service: stack.inspect(s)["State"]["Health"]["Status"] == "healthy")
-        assert stack.inside(service, "id", "-u") != "0"
-        assert stack.inspect(service)["RestartCount"] == 0
+    check_health(stack, SERVICES)
+
+
+def test_mosquitto_finds_no_fault_with_its_files(stack):
+    log = stack.compose("logs", "broker").stdout
+    assert "mosquitto version 2.0.20 running" in log and "Warning" not in log
 
 
 def test_every_dashboard_query_has_its_series(stack):
@@ -134,6 +174,7 @@ def test_it_follows_a_setpoint_from_the_container_and_from_the_host(stack):
     wait_for(lambda: power() == pytest.approx(-0.6 - (0.8524 - 0.6) / 3, abs=0.005), "the droop")
     stack.as_operator("mosquitto_pub", "command", "-m", '{"target": "inv3", "p": -0.2}')
     wait_for(lambda: power() == pytest.approx(-0.2 - (0.8524 - 0.2) / 3, abs=0.005), "the droop")
+    wait_for(lambda: "inv3 set-point" in annotations(stack, "Set-points"), "the annotation")
 
 
 def test_forbidden_messages_reach_no_one(stack):
@@ -231,6 +272,7 @@ def test_the_grid_runs_on_without_its_broker(stack, fault, p):
     with fault(stack, "broker"):
         wait_for(lambda: stack.values("dvoc_grid_up") == {None: 0}, "silence")
         assert not stack.values("dvoc_inverter_frequency_hertz")
+        check_top_row(stack, {"Grid": 0, "Synchronism": None, "Frequency": None})
     after = stack.state()
     assert (after["run"], setpoint(after)) == (before["run"], setpoint(before))
     obeys(stack, p)
@@ -275,8 +317,8 @@ def test_down_and_up_gives_a_clean_run_with_the_same_passwords(stack):
     stack.compose("stop")
 
 
-def test_a_written_project_runs_a_users_own_scenario(tmp_path):
-    need_stand_ins()
+@pytest.mark.parametrize("version", COMPOSE_VERSIONS)
+def test_a_users_own_scenario_runs_without_monitoring_and_then_with_it(tmp_path, version):
     names = ["PV_1", "-x", "emulator"]
     (tmp_path / "my farm.toml").write_text(
         "[base]\npower_mva = 1\nvoltage_kv = 0.4\nfrequency_hz = 60\n"
@@ -288,7 +330,18 @@ def test_a_written_project_runs_a_users_own_scenario(tmp_path):
         '[[sources]]\nname = "utility"\nbus = "road"\nr_pu = 0.001\nx_pu = 0.01\n'
     )
     run_dvoc("compose", tmp_path / "my farm.toml", "-o", tmp_path / "out")
-    with running(tmp_path / "out", "my-farm") as stack:
-        stack.state(is_whole)
+    with project(tmp_path / "out", "my-farm", version) as stack:
+        with ExitStack() as taken:
+            for service in MONITORING:
+                taken.enter_context(socket.create_server(("127.0.0.1", stack.ports[service])))
+            refusal = stack.compose("up", "-d", status=1).stderr
+        assert "address already in use" in refusal and "Pulling" not in refusal
+        assert not any(stack.inspect(service)["State"]["Running"] for service in MONITORING)
+        before = stack.state(is_whole)
+        stack.compose("exec", "-T", "dispatcher", "dvoc", "set", "PV_1", "--p", "0.2")
+
+        stack.compose("up", "-d")
+        assert stack.state()["run"] == before["run"]
+        check_health(stack, ["broker", *ROLES, *MONITORING])
         parts = {"line": ["road-yard"], "load": ["pump"], "source": ["utility"]}
         check_dashboard(stack, inverter=names, bus=["yard", "road"], **parts)
