@@ -34,15 +34,24 @@ def accounts(scenario: Scenario) -> list[Account]:
     everything = (f"dvoc/{scenario.name}/#",)
 
     def role(name: str, reads: tuple[str, ...], *writes: str) -> Account:
-        return Account(name, name, reads, (*writes, topics.status(name, name)))
+        own = topics.status(name, name)
+        return Account(name, name, (*reads, own), (*writes, own))
 
     return [
-        role("emulator", (topics.order,), topics.state, topics.scope, topics.log, topics.ledger),
+        role(
+            "emulator",
+            (topics.order,),
+            topics.state,
+            topics.scope,
+            topics.log,
+            topics.scheduled,
+            topics.ledger,
+        ),
         *(
             Account(
                 f"inverter-{inverter.name}",
                 None if inverter.external else _service_name(inverter.name, number),
-                (topics.setpoint(inverter.name),),
+                (topics.setpoint(inverter.name), topics.status("inverter", inverter.name)),
                 (topics.status("inverter", inverter.name),),
                 inverter.name,
             )

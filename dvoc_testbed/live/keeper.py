@@ -36,8 +36,8 @@ class Child:
     started_at: float = 0.0
     due_at: float = 0.0
     delay_s: float = _BACK_OFF_S[0]
-    has_run: bool = False
-    """Then it can start, and whatever keeps it from starting again is no reason to end the run."""
+    must_start: bool = True
+    """If it cannot, the run ends. Once it has run, nothing that keeps it away is a reason to."""
 
 
 class Keeper:
@@ -97,11 +97,9 @@ class Keeper:
                 return
             child.process.close()
             if monotonic() - child.started_at > _HEALTHY_AFTER_S:
-                child.delay_s, child.has_run = _BACK_OFF_S[0], True
-            child.has_run |= code in _STOPPED_FROM_OUTSIDE
-            if not child.has_run and (
-                code == EXIT_BAD_INPUT or child.starts >= _MOST_FAILED_STARTS
-            ):
+                child.delay_s, child.must_start = _BACK_OFF_S[0], False
+            child.must_start &= code not in _STOPPED_FROM_OUTSIDE
+            if child.must_start and (code == EXIT_BAD_INPUT or child.starts >= _MOST_FAILED_STARTS):
                 child.process, why = (
                     None,
                     "see the error above" if code > 0 else f"it {_fate(code)}",

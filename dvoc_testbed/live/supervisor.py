@@ -78,7 +78,10 @@ def run_grid(source: str, scenario: Scenario, settings: Settings, wishes: Wishes
         parent = keeper.keep("the inverters' parent", _keep_inverters, scenario, broker, link)
         parent.final_codes = _FAILURES
         keeper.keep("the console", call, _CONSOLE, scenario, broker, _LOOPBACK, console_port)
-        keeper.keep("the exporter", call, _EXPORTER, grid, broker, _LOOPBACK, metrics_port)
+        exporter = keeper.keep(
+            "the exporter", call, _EXPORTER, grid, broker, _LOOPBACK, metrics_port
+        )
+        exporter.must_start = False
         if not shows_live:
             keeper.keep("the view", call, _LOG_READINGS, grid, broker)
 

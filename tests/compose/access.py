@@ -8,7 +8,7 @@ import aiomqtt
 _FIXED_TOPICS = {
     "command": {"operator", "console", "dispatcher"},
     **{topic: {"dispatcher"} for topic in ("reply", "assessment", "internal/order")},
-    **{topic: {"emulator"} for topic in ("state", "scope", "log", "internal/ledger")},
+    **{topic: {"emulator"} for topic in ("state", "scope", "log", "scheduled", "internal/ledger")},
     **{
         f"status/{role}/{role}": {role}
         for role in ("emulator", "dispatcher", "exporter", "console")
@@ -31,7 +31,11 @@ def readers(topic):
     return {"operator", "console", "dispatcher"} | {
         "setpoint": {f"inverter-{rest}"},
         "internal": {"emulator"} if rest == "order" else set(),
-        **{exported: {"exporter"} for exported in ("state", "assessment", "reply", "status")},
+        **{exported: {"exporter"} for exported in ("state", "assessment", "reply")},
+        "status": {
+            "exporter",
+            rest.replace("/", "-") if "inverter/" in rest else rest.partition("/")[0],
+        },
     }.get(kind, set())
 
 

@@ -49,6 +49,7 @@ STATE = {
     "loads": {"pump": FLOW | {"p": 0.6}},
     "sources": {"utility": FLOW | {"connected": False}},
     "warnings": [],
+    "findings": [{"kind": "rating", "unit": "a", "text": "", "time_s": 3}],
 }
 ASSESSMENT = {
     "run": "one",

@@ -24,7 +24,7 @@ from tests.offline.grids import (
 
 def pandapower_voltages(plant):
     """Its own copy of the CIGRE feeder, given the powers that reach the inverters' buses."""
-    import pandapower
+    pandapower = pytest.importorskip("pandapower")
     from pandapower.networks import create_cigre_network_lv
 
     grid, net = plant.grid, create_cigre_network_lv()
