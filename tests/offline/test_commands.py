@@ -2,6 +2,7 @@
 
 import json
 import re
+import sys
 
 import pytest
 from hypothesis import given, settings
@@ -44,7 +45,7 @@ def test_units_are_converted_on_the_targets_base(target, key, written, per_unit)
         (b"{", "not JSON"),
         (b"\xff", "not JSON"),
         (b"[1]", "a command is a JSON object"),
-        (b"[" * 50_000, "nested too deeply|not JSON"),
+        (b"[" * 50_000, "nested too deeply" if sys.version_info < (3, 14) else "the command is"),
         (b" " * (MAX_COMMAND_BYTES + 1), "beyond the limit of 131,072"),
         (b'{"target": "wind", "p": NaN}', "p: must be a finite number"),
         ({"id": [1], "target": "wind", "p": 0}, "id: must be an integer, or text"),
