@@ -8,15 +8,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
+    from dvoc.analysis.preparation import load_scenario
     from dvoc.analysis.report import Report, check
+    from dvoc.common.errors import InputError, RunError, RunWarning
     from dvoc.control.clarke import clarke, inverse_clarke
-    from dvoc.errors import InputError, RunError, RunWarning
-    from dvoc.preparation import load_scenario
+    from dvoc.offline.simulator import simulate
     from dvoc.recording import Recording
     from dvoc.recording.reader import read_recording
     from dvoc.scenario.files import parse_scenario
     from dvoc.scenario.model import Scenario
-    from dvoc.simulator import simulate
 
 __all__ = [
     "InputError",
@@ -35,19 +35,19 @@ __all__ = [
 ]
 
 _HOMES = {
-    "InputError": "errors",
+    "InputError": "common.errors",
     "Recording": "recording",
     "Report": "analysis.report",
-    "RunError": "errors",
-    "RunWarning": "errors",
+    "RunError": "common.errors",
+    "RunWarning": "common.errors",
     "Scenario": "scenario.model",
     "check": "analysis.report",
     "clarke": "control.clarke",
     "inverse_clarke": "control.clarke",
-    "load_scenario": "preparation",
+    "load_scenario": "analysis.preparation",
     "parse_scenario": "scenario.files",
     "read_recording": "recording.reader",
-    "simulate": "simulator",
+    "simulate": "offline.simulator",
 }
 
 

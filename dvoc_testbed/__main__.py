@@ -8,7 +8,7 @@ def main() -> None:
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(variable, "1")
 
-    from dvoc.messaging.processes import errors_reported, log_to_stdout
+    from dvoc.system.processes import errors_reported, log_to_stdout
     from dvoc_testbed.cli.app import app
 
     log_to_stdout()

@@ -11,8 +11,8 @@ from time import monotonic
 from typing import Any
 
 from dvoc.grid.plant import Plant
-from dvoc.messaging import link
-from dvoc.messaging.link import MEASUREMENT, MEASUREMENT_FRAME, ROLL_CALL, VOLTAGE_FRAME
+from dvoc.link import frames
+from dvoc.link.frames import MEASUREMENT, MEASUREMENT_FRAME, ROLL_CALL, VOLTAGE_FRAME
 from network_emulator.membership import Membership, Seat
 from network_emulator.reports import Channel
 from network_emulator.routes import Pipes, Route
@@ -24,7 +24,7 @@ _DATAGRAMS_PER_TURN = 256
 _STEPS_BETWEEN_SELECTS = 16
 """Waiting on all descriptors, with a time limit, adds a fifth to a small grid's step."""
 
-_pack, _unpack_all = link.PLAIN_MEASUREMENT_FRAME.pack, VOLTAGE_FRAME.iter_unpack
+_pack, _unpack_all = frames.PLAIN_MEASUREMENT_FRAME.pack, VOLTAGE_FRAME.iter_unpack
 
 
 class Exchange:
@@ -36,7 +36,7 @@ class Exchange:
         membership: Membership,
         udp: socket.socket,
         pipes: Pipes | None,
-        welcome: Callable[[Seat, str | None], link.Welcome],
+        welcome: Callable[[Seat, str | None], frames.Welcome],
     ) -> None:
         self.v = [0j] * len(membership.seats)
         """The newest voltage of each inverter."""
@@ -146,11 +146,11 @@ class Exchange:
     def _measurement(self, seat: Seat, i: complex, turn: complex) -> bytes:
         plant = self._plant
         if not plant.grid.inverters[seat.index].closed:
-            return self._frame(seat, link.OPEN)
+            return self._frame(seat, frames.OPEN)
         if start := plant.starts.get(seat.index):
-            flags = link.BLACK if start.slip is None else link.MATCH
+            flags = frames.BLACK if start.slip is None else frames.MATCH
             return self._frame(seat, flags, i, start.v * turn, start.slip or 0)
-        return self._frame(seat, link.SWITCHED * plant.switched, i)
+        return self._frame(seat, frames.SWITCHED * plant.switched, i)
 
     def _frame(
         self, seat: Seat, flags: int, i: complex = 0j, v: complex = 0j, slip: float = 0
@@ -162,22 +162,22 @@ class Exchange:
         if not seat.external:
             return frame
         inverter = self._plant.grid.inverters[seat.index]
-        return frame + link.SETPOINT_SUFFIX.pack(inverter.p, inverter.q, inverter.v)
+        return frame + frames.SETPOINT_SUFFIX.pack(inverter.p, inverter.q, inverter.v)
 
     def _read_pipe(self) -> None:
         assert self._pipes
         self._take(os.read(self._pipes.answers, _ANSWER_BYTES_PER_READ), True)
 
-    def _take(self, frames: bytes, by_pipe: bool) -> None:
+    def _take(self, answers: bytes, by_pipe: bool) -> None:
         by_session, unanswered = self._membership.by_session, self._unanswered
-        for _, session, step, flags, ticket, v_alpha, v_beta in _unpack_all(frames):
+        for _, session, step, flags, ticket, v_alpha, v_beta in _unpack_all(answers):
             seat = by_session.get(session)
             if seat is None:
                 continue
             if flags & ROLL_CALL:
                 if by_pipe:
                     self._routes[seat].use_pipe()
-                ready_for = None if flags & link.UNREADY else ticket
+                ready_for = None if flags & frames.UNREADY else ticket
                 self._membership.hear_roll_call(seat, ready_for, monotonic())
             elif step == self._step and unanswered.pop(session, None):
                 self.v[seat.index] = complex(v_alpha, v_beta) * self._unturn
@@ -188,28 +188,28 @@ class Exchange:
     def _read_datagrams(self) -> None:
         for _ in range(_DATAGRAMS_PER_TURN):
             try:
-                datagram, address = self._udp.recvfrom(link.MAX_DATAGRAM_BYTES)
+                datagram, address = self._udp.recvfrom(frames.MAX_DATAGRAM_BYTES)
             except OSError:
                 return
-            frame = link.unseal(datagram)
-            if frame[:4] == link.VOLTAGE and len(frame) == VOLTAGE_FRAME.size:
+            frame = frames.unseal(datagram)
+            if frame[:4] == frames.VOLTAGE and len(frame) == VOLTAGE_FRAME.size:
                 if math.isfinite(sum(VOLTAGE_FRAME.unpack(frame)[-2:])):
                     self._take(frame, False)
                 if not self._unanswered:
                     return
-            elif link.is_kind(frame, link.HELLO) and (answer := self._greet(frame, address)):
+            elif frames.is_kind(frame, frames.HELLO) and (answer := self._greet(frame, address)):
                 with suppress(OSError):
-                    self._udp.sendto(link.seal(answer), address)
+                    self._udp.sendto(frames.seal(answer), address)
 
     def _greet(self, frame: bytes, address: Any) -> bytes | None:
-        if frame[2] != link.VERSION:
-            reason = f"it speaks link version {frame[2]}, and the emulator {link.VERSION}"
-            return link.REFUSAL + link.Refusal(reason=reason).encode()
-        if not (hello := link.Hello.decode(frame[4:])):
+        if frame[2] != frames.VERSION:
+            reason = f"it speaks link version {frame[2]}, and the emulator {frames.VERSION}"
+            return frames.REFUSAL + frames.Refusal(reason=reason).encode()
+        if not (hello := frames.Hello.decode(frame[4:])):
             return None
         seat = self._membership.admit(hello, monotonic())
-        if isinstance(seat, link.Refusal):
-            return link.REFUSAL + seat.encode()
+        if isinstance(seat, frames.Refusal):
+            return frames.REFUSAL + seat.encode()
         route = self._routes.get(seat)
         if route is None or route.session != seat.session:
             if route:
@@ -218,4 +218,4 @@ class Exchange:
             route = self._routes[seat] = Route(self._udp, address, seat.session, pipes)
         route.address = address
         folder = str(self._pipes.folder) if self._pipes and route.pipe is not None else None
-        return link.WELCOME + self._welcome(seat, folder).encode()
+        return frames.WELCOME + self._welcome(seat, folder).encode()

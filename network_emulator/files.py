@@ -2,11 +2,11 @@
 
 import json
 
-from dvoc.errors import RunError
+from dvoc.common.errors import RunError
+from dvoc.common.outputs import replay_path
 from dvoc.findings.finding import Finding
 from dvoc.grid.sampling import Samples
 from dvoc.messaging.telemetry import ClockState
-from dvoc.outputs import replay_path
 from dvoc.recording import Recording
 from dvoc.recording.writer import AppendOnlyFile, RecordingFile, ReplayFile
 from dvoc.scenario.model import Scenario

@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from typing import NamedTuple
 
-from dvoc.errors import quoted
+from dvoc.common.errors import quoted
 from dvoc.grid.plant import Happening
 from dvoc.messaging.orders import Booking, Ledger, Order, Outcome
 from dvoc.messaging.telemetry import Pending, Reply, Scheduled

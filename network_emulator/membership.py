@@ -12,8 +12,8 @@ import math
 import secrets
 from dataclasses import dataclass
 
-from dvoc.errors import quoted, suggestion
-from dvoc.messaging.link import Hello, Refusal, proof_of
+from dvoc.common.errors import quoted, suggestion
+from dvoc.link.frames import Hello, Refusal, proof_of
 from dvoc.scenario.model import Scenario
 
 ROLL_CALL_EVERY_S = 0.05

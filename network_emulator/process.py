@@ -8,14 +8,14 @@ import socket
 import sys
 from contextlib import ExitStack, nullcontext
 
+from dvoc.analysis.preparation import Prepared
 from dvoc.grid.plant import Plant
+from dvoc.link.address import LinkAddress
+from dvoc.link.frames import Welcome
 from dvoc.messaging.broker import Broker
-from dvoc.messaging.descriptors import allow_open_files
-from dvoc.messaging.link import Welcome
-from dvoc.messaging.link_address import LinkAddress
-from dvoc.messaging.processes import EXIT_CRASH, EXIT_FAILURE, start_child
-from dvoc.messaging.scheduling import choose_cores, machine, stay_on
-from dvoc.preparation import Prepared
+from dvoc.system.descriptors import allow_open_files
+from dvoc.system.processes import EXIT_CRASH, EXIT_FAILURE, start_child
+from dvoc.system.scheduling import choose_cores, machine, stay_on
 from network_emulator.exchange import Exchange
 from network_emulator.journal import log
 from network_emulator.loop import Loop

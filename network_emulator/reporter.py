@@ -6,17 +6,17 @@ import socket
 import sys
 import time
 
-from dvoc.errors import RunError
+from dvoc.analysis.preparation import Prepared
+from dvoc.common.errors import RunError
 from dvoc.findings.finding import Finding, fail_on
 from dvoc.findings.watch import Watch
 from dvoc.grid.sampling import Samples
 from dvoc.messaging.broker import Broker
 from dvoc.messaging.orders import Order
-from dvoc.messaging.service import serve
 from dvoc.messaging.session import Message, Session
 from dvoc.messaging.telemetry import HEARTBEAT_S, ClockState
 from dvoc.messaging.topics import Topics
-from dvoc.preparation import Prepared
+from dvoc.system.service import serve
 from network_emulator.files import RunFiles
 from network_emulator.journal import Journal, log, some_of
 from network_emulator.ledger import Bookkeeper

@@ -11,9 +11,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from dvoc.errors import InputError, RunError
-from dvoc.messaging import link
-from dvoc.messaging.link_address import LinkAddress, is_loopback
+from dvoc.common.errors import InputError, RunError
+from dvoc.link import frames
+from dvoc.link.address import LinkAddress, is_loopback
 
 _RECEIVE_BUFFER_BYTES = 2**21
 _TICK_S = 0.02
@@ -45,8 +45,8 @@ class Pipes:
     def __init__(self, run: str) -> None:
         self.folder = _folder_of(run)
         self.folder.mkdir(0o700)
-        self._ticks = self.open(link.ANSWER_PIPE)
-        self.answers = os.open(self.folder / link.ANSWER_PIPE, os.O_RDONLY)
+        self._ticks = self.open(frames.ANSWER_PIPE)
+        self.answers = os.open(self.folder / frames.ANSWER_PIPE, os.O_RDONLY)
 
     @contextmanager
     def ticking(self) -> Iterator[None]:
@@ -54,7 +54,7 @@ class Pipes:
 
         def tick(*_: object) -> None:
             with suppress(BlockingIOError):
-                os.write(self._ticks, bytes(link.VOLTAGE_FRAME.size))
+                os.write(self._ticks, bytes(frames.VOLTAGE_FRAME.size))
 
         signal.signal(signal.SIGALRM, tick)
         signal.setitimer(signal.ITIMER_REAL, _TICK_S, _TICK_S)
@@ -113,4 +113,4 @@ class Route:
             (self._pipes.folder / str(self.session)).unlink(missing_ok=True)
 
     def _send_datagram(self, frame: bytes) -> None:
-        self._udp.sendto(link.seal(frame), self.address)
+        self._udp.sendto(frames.seal(frame), self.address)

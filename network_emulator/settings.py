@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
-from dvoc.errors import InputError
+from dvoc.common.errors import InputError
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.timing import last_step, record_stride
 

@@ -14,15 +14,15 @@ from agents.dispatcher.picture import Picture
 from agents.dispatcher.pulse import Arrival, PulseTaker
 from agents.dispatcher.review import Plan, review
 from dvoc.analysis.assessment import assess
-from dvoc.errors import InputError, RunError
+from dvoc.analysis.preparation import Prepared
+from dvoc.common.errors import InputError, RunError
 from dvoc.messaging.broker import Broker
 from dvoc.messaging.orders import Ledger, Order, Outcome, Proposal
-from dvoc.messaging.service import in_thread, serve
 from dvoc.messaging.session import Message, Session
 from dvoc.messaging.telemetry import Assessment, Reply
 from dvoc.messaging.topics import Topics
-from dvoc.preparation import Prepared
 from dvoc.scenario.commands import Command, CommandId, parse_command
+from dvoc.system.service import in_thread, serve
 
 MAX_WAITING_COMMANDS = 256
 _RESEND_EVERY_S = 0.5

@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from dvoc.errors import InputError
+from dvoc.common.errors import InputError
 from dvoc.messaging.orders import COMMAND_LIFE_S
 from dvoc.messaging.telemetry import SILENT_AFTER_S, Pulse
 

@@ -7,7 +7,7 @@ from agents.dispatcher.picture import Picture
 from dvoc.analysis.admission import admit, stages, switches_network
 from dvoc.analysis.assessment import forecast
 from dvoc.analysis.dispatch import plan_dispatch
-from dvoc.errors import InputError, quoted
+from dvoc.common.errors import InputError, quoted
 from dvoc.messaging.telemetry import Reply, Setpoint
 from dvoc.scenario.checks import check_event, located
 from dvoc.scenario.commands import Cancel, Command

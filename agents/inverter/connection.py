@@ -12,10 +12,10 @@ from typing import Any, NoReturn
 
 from agents.inverter.setpoints import Mailbox
 from agents.inverter.stepper import Nameplate, Stepper
-from dvoc.errors import RunError
-from dvoc.messaging import link
-from dvoc.messaging.link_address import LinkAddress, is_loopback
-from dvoc.messaging.scheduling import machine, stay_on, take_turns
+from dvoc.common.errors import RunError
+from dvoc.link import frames
+from dvoc.link.address import LinkAddress, is_loopback
+from dvoc.system.scheduling import machine, stay_on, take_turns
 
 _HELLO_EVERY_S = 0.1
 _SILENT_AFTER_S = 1.0
@@ -28,10 +28,10 @@ class Connection:
     def __init__(self, plate: Nameplate, address: LinkAddress, mailbox: Mailbox) -> None:
         self._plate, self._address, self._mailbox = plate, address, mailbox
         self._nonce = secrets.token_hex(8)
-        self._hello = link.Hello(
+        self._hello = frames.Hello(
             name=plate.name,
             nonce=self._nonce,
-            proof=link.proof_of(address.key, plate.name, self._nonce),
+            proof=frames.proof_of(address.key, plate.name, self._nonce),
             fingerprint=plate.fingerprint,
             pipes=address.pipes,
         )
@@ -57,13 +57,15 @@ class Connection:
             if time.monotonic() >= self._hello_due:
                 self._say_hello()
             frame = self._receive()
-            if frame[:4] == link.MEASUREMENT and len(frame) == link.MEASUREMENT_FRAME.size:
+            if frame[:4] == frames.MEASUREMENT and len(frame) == frames.MEASUREMENT_FRAME.size:
                 if self._stepper and (answer := self._stepper.answer(frame)):
                     self._send(answer)
                     self._hello_due = time.monotonic() + _SILENT_AFTER_S
-            elif frame[:4] == link.WELCOME and (welcome := link.Welcome.decode(frame[4:])):
+            elif frame[:4] == frames.WELCOME and (welcome := frames.Welcome.decode(frame[4:])):
                 self._join(welcome)
-            elif link.is_kind(frame, link.REFUSAL) and (refusal := link.Refusal.decode(frame[4:])):
+            elif frames.is_kind(frame, frames.REFUSAL) and (
+                refusal := frames.Refusal.decode(frame[4:])
+            ):
                 self._give_way(refusal)
 
     def _say_hello(self) -> None:
@@ -72,7 +74,7 @@ class Connection:
             family, self._emulator = self._address.resolve()
             if not self._socket or self._socket.family != family:
                 self._socket = _socket_towards(family, self._emulator)
-            self._send(link.HELLO + self._hello.encode())
+            self._send(frames.HELLO + self._hello.encode())
         now = time.monotonic()
         self._hello_due = now + _HELLO_EVERY_S
         if self._alone_since and now - self._alone_since > _COMPLAIN_AFTER_S:
@@ -84,18 +86,18 @@ class Connection:
             time.sleep(_HELLO_EVERY_S)
             return b""
         try:
-            return link.unseal(self._socket.recv(link.MAX_DATAGRAM_BYTES))
+            return frames.unseal(self._socket.recv(frames.MAX_DATAGRAM_BYTES))
         except OSError:
             return b""
 
     def _send(self, frame: bytes) -> None:
         assert self._socket
         try:
-            self._socket.sendto(link.seal(frame), self._emulator)
+            self._socket.sendto(frames.seal(frame), self._emulator)
         except OSError:
             return  # As good as lost, and the emulator will ask again.
 
-    def _join(self, welcome: link.Welcome) -> None:
+    def _join(self, welcome: frames.Welcome) -> None:
         if welcome.nonce != self._nonce:
             return
         self._alone_since = self._refused_since = None
@@ -115,15 +117,15 @@ class Connection:
         """Until the emulator closes them. Raises `OSError` if they are on another host."""
         with ExitStack() as stack:
             down = _open_pipe(folder / str(stepper.session), os.O_RDONLY, stack)
-            up = _open_pipe(folder / link.ANSWER_PIPE, os.O_WRONLY, stack)
+            up = _open_pipe(folder / frames.ANSWER_PIPE, os.O_WRONLY, stack)
             self._transport = "pipes"
-            read, write, size = os.read, os.write, link.MEASUREMENT_FRAME.size
+            read, write, size = os.read, os.write, frames.MEASUREMENT_FRAME.size
             write(up, stepper.present(-1, 0))
             while frame := read(down, size):
                 if answer := stepper.answer(frame):
                     write(up, answer)
 
-    def _give_way(self, refusal: link.Refusal) -> None:
+    def _give_way(self, refusal: frames.Refusal) -> None:
         if refusal.nonce not in (None, self._nonce):
             return
         self._alone_since = None

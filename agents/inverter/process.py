@@ -5,12 +5,12 @@ import sys
 from agents.inverter.connection import Connection
 from agents.inverter.setpoints import Mailbox
 from agents.inverter.stepper import Nameplate
+from dvoc.link.address import LinkAddress
 from dvoc.messaging.broker import Broker
-from dvoc.messaging.link_address import LinkAddress
 from dvoc.messaging.orders import Schedule
-from dvoc.messaging.service import in_thread, serve
 from dvoc.messaging.session import Message, Session
 from dvoc.messaging.topics import Topics
+from dvoc.system.service import in_thread, serve
 
 _LONGEST_GIL_WAIT_S = 1e-4
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from agents.inverter.setpoints import Mailbox, Setpoints
+from dvoc.common.errors import InputError, quoted, suggestion
 from dvoc.control.controller import Controller, Start
 from dvoc.control.laws import Law, law_of
-from dvoc.errors import InputError, quoted, suggestion
-from dvoc.messaging.link import (
+from dvoc.link.frames import (
     BLACK,
     MATCH,
     MEASUREMENT_FRAME,

@@ -8,7 +8,7 @@ import numpy as np
 
 from dvoc.analysis.equilibrium import find_equilibrium, islands_of, nominal_point
 from dvoc.analysis.step import longest_step, round_down
-from dvoc.errors import InputError, RunError
+from dvoc.common.errors import InputError, RunError
 from dvoc.grid.network import Network, Reals
 from dvoc.grid.solver import CONSTANT_POWER_ABOVE_PU
 from dvoc.scenario.checks import located

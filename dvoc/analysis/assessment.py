@@ -7,7 +7,7 @@ from numpy.linalg import LinAlgError
 from dvoc.analysis.equilibrium import find_equilibrium
 from dvoc.analysis.operating_point import OperatingPoint, analyse
 from dvoc.analysis.settling import frequency_at, network_of
-from dvoc.errors import InputError, RunError
+from dvoc.common.errors import InputError, RunError
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import Line
 

@@ -15,7 +15,7 @@ from dvoc.analysis.power_flow import (
     share_balance,
 )
 from dvoc.analysis.settling import network_of, settling_of
-from dvoc.errors import InputError, RunError
+from dvoc.common.errors import InputError, RunError
 from dvoc.grid.network import Reals
 from dvoc.scenario.checks import check_event
 from dvoc.scenario.events import Dispatch, Set

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dvoc.common.errors import RunError
 from dvoc.control.laws import Law, law_of
-from dvoc.errors import RunError
 from dvoc.grid.network import Network, Phasors, Reals, group_islands
 from dvoc.grid.readings import OVERLOADED_ABOVE, loading
 from dvoc.grid.solver import Solver

@@ -11,9 +11,9 @@ from dvoc.analysis.admission import stages
 from dvoc.analysis.assessment import above_rating
 from dvoc.analysis.gains import Gains, suggest_gains
 from dvoc.analysis.operating_point import OperatingPoint, analyse
+from dvoc.analysis.preparation import plan_events, prepare
 from dvoc.analysis.step import longest_step
-from dvoc.errors import InputError, RunError
-from dvoc.preparation import plan_events, prepare
+from dvoc.common.errors import InputError, RunError
 from dvoc.scenario.checks import check_scenario, located
 from dvoc.scenario.events import Fault
 from dvoc.scenario.files import DEFAULT_SCENARIO, read_scenario

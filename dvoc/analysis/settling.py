@@ -8,7 +8,7 @@ import numpy as np
 
 from dvoc.analysis.equilibrium import Point, find_equilibrium, settle, slopes
 from dvoc.analysis.modes import eigenvalues, is_stable
-from dvoc.errors import RunError
+from dvoc.common.errors import RunError
 from dvoc.grid.network import Network, Phasors, Reals
 from dvoc.grid.solver import Solver
 from dvoc.scenario.model import Scenario

@@ -6,10 +6,10 @@ from pathlib import Path
 
 from pydantic import TypeAdapter, ValidationError
 
-from dvoc.errors import InputError, RunError, quoted
+from dvoc.common.errors import InputError, RunError, quoted
+from dvoc.common.outputs import findings_path
+from dvoc.common.text import read_text
 from dvoc.findings.finding import Finding
-from dvoc.outputs import findings_path
-from dvoc.text import read_text
 
 MAX_FINDINGS_BYTES = 16 * 2**20
 

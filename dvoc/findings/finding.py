@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-from dvoc.errors import RunError
+from dvoc.common.errors import RunError
 
 LASTING_S = 1.0
 """What passes within this time is a transient, and no finding."""

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import SuperLU, splu
 
-from dvoc.errors import InputError
+from dvoc.common.errors import InputError
 from dvoc.scenario.events import Fault
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import Line

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dvoc.common.errors import InputError, RunError
 from dvoc.control.controller import Start
 from dvoc.control.laws import law_of
-from dvoc.errors import InputError, RunError
 from dvoc.grid.circuit import DynamicCircuit, StaticCircuit
 from dvoc.grid.network import Network, Phasors
 from dvoc.grid.readings import slips_of

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dvoc.errors import RunError
+from dvoc.common.errors import RunError
 from dvoc.grid.network import Network, Phasors, Reals, real_form
 from dvoc.grid.ports import CONSTANT_POWER_ABOVE_PU, Ports, extra_demand
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from dvoc.errors import InputError
+from dvoc.common.errors import InputError
 from dvoc.importing.case import Branch, Case, note
 
 _SMALLEST_IMPEDANCE = 1e-7

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from statistics import mode
 from typing import Any
 
-from dvoc.errors import InputError
+from dvoc.common.errors import InputError
 from dvoc.importing.case import Branch, Case, Generator, note
 from dvoc.importing.flow import Flow
 from dvoc.scenario.files import parse_scenario

@@ -9,7 +9,7 @@ from pandapower.pf.run_newton_raphson_pf import _run_newton_raphson_pf
 from pandapower.pypower import idx_bus, idx_ssc, idx_svc, idx_tcsc, idx_vsc
 from pandapower.pypower.makeSbus import makeSbus
 
-from dvoc.errors import InputError
+from dvoc.common.errors import InputError
 from dvoc.importing.case import Branch, Case, Generator, Injection, Kind, Start, note
 
 DEVICES = ("svc", "tcsc", "ssc", "vsc")

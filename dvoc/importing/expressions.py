@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dvoc.errors import quoted
+from dvoc.common.errors import quoted
 from dvoc.importing.scanner import Scanner
 
 Matrix = NDArray[np.float64]

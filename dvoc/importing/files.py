@@ -8,7 +8,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from dvoc.errors import InputError, RunError
+from dvoc.analysis.preparation import prepare
+from dvoc.common.errors import InputError, RunError
+from dvoc.common.text import read_text
 from dvoc.importing.branches import with_plain_branches, with_usable_branches
 from dvoc.importing.case import Case
 from dvoc.importing.conversion import assumptions, scenario_of
@@ -19,11 +21,9 @@ from dvoc.importing.optional import needing_pandapower
 from dvoc.importing.script import read_script
 from dvoc.importing.to_mpc import is_from_to_mpc, to_mpc_case
 from dvoc.importing.trial import disagreement, instability, steady_point, with_safe_step
-from dvoc.preparation import prepare
 from dvoc.scenario.checks import located
 from dvoc.scenario.files import MAX_FILE_BYTES, scenario_text
 from dvoc.scenario.model import Scenario
-from dvoc.text import read_text
 
 
 class Imported(NamedTuple):

@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from dvoc.errors import InputError
+from dvoc.common.errors import InputError
 from dvoc.grid.network import Phasors, Reals
 from dvoc.importing.case import Case, Kind, Start, note
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.io import loadmat
 
-from dvoc.errors import InputError, quoted
+from dvoc.common.errors import InputError, quoted
 from dvoc.importing.expressions import Value
 
 _MATRICES = {"bus", "gen", "branch"}

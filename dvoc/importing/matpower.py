@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dvoc.errors import InputError, quoted
+from dvoc.common.errors import InputError, quoted
 from dvoc.importing import columns
 from dvoc.importing.case import Branch, Bus, Case, Generator, Injection, Kind, note
 from dvoc.importing.expressions import Value

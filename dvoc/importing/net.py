@@ -9,7 +9,7 @@ import numpy as np
 import pandapower
 from pandapower.pypower import idx_brch, idx_bus, idx_gen
 
-from dvoc.errors import InputError
+from dvoc.common.errors import InputError
 from dvoc.importing.case import Branch, Bus, Case, Generator, Injection, Kind, note
 from dvoc.importing.devices import DEVICES, at_solution
 from dvoc.importing.netfile import read_network

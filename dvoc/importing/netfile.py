@@ -12,7 +12,7 @@ import pandapower
 import pandas  # type: ignore[import-untyped, unused-ignore]
 from pandapower.convert_format import convert_format
 
-from dvoc.errors import InputError, quoted
+from dvoc.common.errors import InputError, quoted
 from dvoc.importing.case import note
 from dvoc.scenario.fields import LARGEST
 

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from dvoc.errors import InputError, quoted
+from dvoc.common.errors import InputError, quoted
 
 
 @contextmanager

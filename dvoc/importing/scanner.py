@@ -3,7 +3,7 @@
 import re
 from bisect import bisect_left
 
-from dvoc.errors import InputError, quoted
+from dvoc.common.errors import InputError, quoted
 
 _GAP = re.compile(r"(?:[^\S\n]++|\.\.\.[^\n]*+\n?|[%#][^\n]*+)*+")
 _BLOCK_MARK = re.compile(r"\s*[%#]([{}])\s*")

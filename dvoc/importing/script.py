@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from dvoc.errors import quoted
+from dvoc.common.errors import quoted
 from dvoc.importing.columns import INDEX_FUNCTIONS
 from dvoc.importing.expressions import NAME, Evaluator, Value, scalar
 from dvoc.importing.scanner import Scanner

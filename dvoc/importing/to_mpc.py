@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dvoc.errors import InputError
+from dvoc.common.errors import InputError
 from dvoc.importing import columns
 from dvoc.importing.case import Case, Kind, Start
 from dvoc.importing.expressions import Matrix, Value

@@ -8,7 +8,7 @@ from dvoc.analysis.admission import STEP_MARGIN
 from dvoc.analysis.equilibrium import Point, find_equilibrium
 from dvoc.analysis.linear import static_jacobian
 from dvoc.analysis.step import longest_step, round_down
-from dvoc.errors import InputError
+from dvoc.common.errors import InputError
 from dvoc.importing.case import Case
 from dvoc.importing.flow import TOLERANCE_PU, Flow
 from dvoc.scenario.model import Scenario

@@ -1,1 +1,1 @@
-"""What the processes share: link frames, MQTT topics and payloads, and the session."""
+"""MQTT: the topics, their payloads, and a session that reconnects."""

@@ -15,12 +15,12 @@ from typing import NamedTuple
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
 
-from dvoc.errors import RunError
+from dvoc.common.errors import RunError
 from dvoc.messaging.broker import Broker
 from dvoc.messaging.claim import Claim
-from dvoc.messaging.service import race
 from dvoc.messaging.telemetry import HEARTBEAT_S, Status
 from dvoc.messaging.topics import Topics, matches
+from dvoc.system.service import race
 
 _RETRY_S = (0.05, 1.0)
 _MOST_QUEUED = 2000

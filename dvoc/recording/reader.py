@@ -11,13 +11,13 @@ from pathlib import Path
 
 import numpy as np
 
-from dvoc.errors import InputError, quoted
+from dvoc.common.errors import InputError, quoted
+from dvoc.common.text import read_text
 from dvoc.findings.file import read_findings
 from dvoc.grid.plant import DIVERGED_ABOVE_PU
 from dvoc.grid.readings import QUANTITIES
 from dvoc.recording.table import Recording, columns
 from dvoc.scenario.checks import located
-from dvoc.text import read_text
 
 MAX_RECORDING_BYTES = 2 * 2**30
 _MOST_TITLE_LINES = 50

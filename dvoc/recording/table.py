@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dvoc.errors import quoted, suggestion
+from dvoc.common.errors import quoted, suggestion
 from dvoc.findings.finding import Finding
 from dvoc.grid.network import Reals
 from dvoc.grid.readings import QUANTITIES, inverter_readings

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dvoc.errors import RunError
+from dvoc.common.errors import RunError
 from dvoc.findings.file import write_findings
 from dvoc.findings.finding import Finding
 from dvoc.recording.table import Recording, columns

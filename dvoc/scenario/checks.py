@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from dvoc.errors import InputError, quoted, suggestion
+from dvoc.common.errors import InputError, quoted, suggestion
 from dvoc.scenario.events import Dispatch, Event, Fault, Set
 from dvoc.scenario.model import PART_TABLES, Scenario
 from dvoc.scenario.parts import INVERTER_VOLTAGES, MAX_SOURCE_VOLTAGE, Inverter, Load, Part, Source

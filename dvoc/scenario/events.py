@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from dvoc.errors import quoted, suggestion
+from dvoc.common.errors import quoted, suggestion
 from dvoc.scenario.fields import Name, NonNegative, Number, Positive, Table, keyword
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from dvoc.errors import InputError, quoted, suggestion
+from dvoc.common.errors import InputError, quoted, suggestion
 from dvoc.scenario.events import EVENT_TYPES
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import Base, Bus, Inverter, Line, Load, Run, Source

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
-from dvoc.errors import quoted
+from dvoc.common.errors import quoted
 
 LARGEST = 1e9
 MAX_NAME_LENGTH = 140

@@ -11,13 +11,13 @@ from typing import Any
 import tomli_w
 from pydantic import BaseModel, ValidationError
 
-from dvoc.errors import InputError, suggestion
+from dvoc.common.errors import InputError, suggestion
+from dvoc.common.text import read_text
 from dvoc.scenario.checks import check_scenario, located
 from dvoc.scenario.explain import explain
 from dvoc.scenario.fields import Table
 from dvoc.scenario.model import PART_TABLES, Scenario
 from dvoc.scenario.parts import Inverter
-from dvoc.text import read_text
 
 DEFAULT_SCENARIO = "three-inverter"
 MAX_FILE_BYTES = 32 * 2**20

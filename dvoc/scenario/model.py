@@ -10,7 +10,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field
 
-from dvoc.errors import InputError, quoted, suggestion
+from dvoc.common.errors import InputError, quoted, suggestion
 from dvoc.scenario.events import Close, Event, Open, Set
 from dvoc.scenario.fields import Name, Table
 from dvoc.scenario.parts import Base, Bus, Inverter, Line, Load, Part, Run, Source

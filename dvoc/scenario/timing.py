@@ -2,7 +2,7 @@
 
 import math
 
-from dvoc.errors import InputError
+from dvoc.common.errors import InputError
 from dvoc.scenario.fields import LARGEST
 from dvoc.scenario.model import Scenario
 

@@ -25,7 +25,7 @@ def check(
     ```
     """
     from dvoc.analysis.report import moments_of, report_on
-    from dvoc.outputs import check_writable
+    from dvoc.common.outputs import check_writable
     from dvoc.scenario.checks import located
     from dvoc.scenario.files import read_scenario, scenario_path
     from dvoc_testbed.views.check import show_report

@@ -24,7 +24,7 @@ def compose(
     dvoc compose village -o stack && cd stack && docker compose up
     ```
     """
-    from dvoc.preparation import prepare_file
+    from dvoc.analysis.preparation import prepare_file
     from dvoc_testbed.compose.project import write_project
 
     prepared = prepare_file(scenario)

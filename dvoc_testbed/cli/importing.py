@@ -5,7 +5,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from dvoc.errors import InputError
+from dvoc.common.errors import InputError
 from dvoc_testbed.reporting import warn
 
 
@@ -28,8 +28,8 @@ def import_case(
     dvoc import case39.m -o case39.toml --frequency 60
     ```
     """
+    from dvoc.common.outputs import check_writable
     from dvoc.importing.files import import_file, write_scenario
-    from dvoc.outputs import check_writable
 
     if frequency is not None and not 1 <= frequency <= 1000:
         raise InputError(f"frequency: must be from 1 to 1000 Hz, not {frequency:g}")

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from dvoc.errors import InputError, RunError, quoted
+from dvoc.common.errors import InputError, RunError, quoted
 from dvoc_testbed.cli.options import BrokerOption, CaFileOption, GridOption
 
 _Part = Annotated[str, Argument(metavar="NAME", help="A line, load, source or inverter.")]

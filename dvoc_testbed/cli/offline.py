@@ -30,12 +30,12 @@ def simulate(
     dvoc simulate run.replay.toml --record again.csv
     ```
     """
+    from dvoc.analysis.preparation import prepare_file
+    from dvoc.common.outputs import check_writable
     from dvoc.findings.finding import fail_on
-    from dvoc.outputs import check_writable
-    from dvoc.preparation import prepare_file
+    from dvoc.offline.simulator import OfflineRun
     from dvoc.recording.writer import RecordingFile
     from dvoc.scenario.files import scenario_path
-    from dvoc.simulator import OfflineRun
     from dvoc_testbed.views.offline import progress, show_last_row
 
     run = OfflineRun(prepare_file(scenario), duration, record_every)
@@ -77,7 +77,7 @@ def plot(
     dvoc plot run.csv -o run.pdf
     ```
     """
-    from dvoc.outputs import check_writable
+    from dvoc.common.outputs import check_writable
     from dvoc.recording.reader import read_recording
     from dvoc_testbed.plots.figures import save
     from dvoc_testbed.plots.recording import five_panels
@@ -102,7 +102,7 @@ def scenarios(
     dvoc scenarios village > mine.toml
     ```
     """
-    from dvoc.errors import InputError, quoted, suggestion
+    from dvoc.common.errors import InputError, quoted, suggestion
     from dvoc.scenario.files import builtin_names, read_scenario, scenario_path
 
     names = builtin_names()

@@ -26,8 +26,8 @@ from dvoc_testbed.live.ports import METRICS_PORT
 from dvoc_testbed.reporting import warn
 
 if TYPE_CHECKING:
+    from dvoc.link.address import LinkAddress
     from dvoc.messaging.broker import Broker
-    from dvoc.messaging.link_address import LinkAddress
 
 
 def emulator(
@@ -49,7 +49,7 @@ def emulator(
     dvoc emulator village --link 0.0.0.0:9751 --broker mqtt://broker:1883
     ```
     """
-    from dvoc.preparation import prepare_file
+    from dvoc.analysis.preparation import prepare_file
     from network_emulator.process import run_emulator
 
     prepared = prepare_file(scenario)
@@ -100,7 +100,7 @@ def dispatcher(
     ```
     """
     from agents.dispatcher import run_dispatcher
-    from dvoc.preparation import prepare_file
+    from dvoc.analysis.preparation import prepare_file
 
     prepared = prepare_file(scenario)
     run_dispatcher(prepared, role_broker(prepared.scenario.name, broker, ca_file))
@@ -138,7 +138,7 @@ def role_broker(grid: str, url: str | None, ca_file: Path | None) -> "Broker":
 
 
 def _link(grid: str, text: str | None, transport: Transport) -> "LinkAddress":
-    from dvoc.messaging.link_address import LinkAddress
+    from dvoc.link.address import LinkAddress
     from dvoc_testbed.live.registry import local_grids
 
     local = (one.link for one in local_grids() if one.grid == grid)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Exit, Option
 
-from dvoc.errors import InputError, RunError, quoted
+from dvoc.common.errors import InputError, RunError, quoted
 from dvoc_testbed.cli.options import (
     DEFAULT_SCENARIO,
     BrokerOption,
@@ -54,8 +54,8 @@ def up(
     dvoc up grid.toml --broker mqtt://127.0.0.1:1883
     ```
     """
+    from dvoc.link.address import LinkAddress
     from dvoc.messaging.broker import Broker
-    from dvoc.messaging.link_address import LinkAddress
     from dvoc.scenario.files import read_scenario
     from dvoc_testbed.live.supervisor import Wishes, run_grid
 
@@ -92,7 +92,7 @@ def run_settings(
     summary: Path | None,
     strict: bool,
 ) -> "Settings":
-    from dvoc.outputs import check_writable, findings_path, replay_path
+    from dvoc.common.outputs import check_writable, findings_path, replay_path
     from dvoc.scenario.files import scenario_path
     from network_emulator.settings import Settings
 

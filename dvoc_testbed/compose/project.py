@@ -5,7 +5,7 @@ import secrets
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from dvoc.errors import InputError, RunError
+from dvoc.common.errors import InputError, RunError
 from dvoc.scenario.files import builtin_names, scenario_path
 from dvoc.scenario.model import Scenario
 from dvoc_testbed.compose.accounts import access_list

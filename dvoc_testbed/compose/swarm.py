@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Iterator, Mapping
 
-from dvoc.errors import InputError
+from dvoc.common.errors import InputError
 from dvoc_testbed.compose.credentials import Credentials
 from dvoc_testbed.compose.document import Table, merged
 from dvoc_testbed.compose.services import SECRETS

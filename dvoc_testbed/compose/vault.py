@@ -5,9 +5,9 @@ import secrets
 import sys
 from pathlib import Path
 
-from dvoc.errors import InputError, quoted, suggestion
-from dvoc.messaging.processes import errors_reported
+from dvoc.common.errors import InputError, quoted, suggestion
 from dvoc.scenario.files import read_scenario
+from dvoc.system.processes import errors_reported
 from dvoc_testbed.compose.credentials import SEED_BYTES, Credentials
 
 VOLUMES = "/secrets"

@@ -4,7 +4,7 @@ import asyncio
 import json
 import secrets
 
-from dvoc.errors import InputError
+from dvoc.common.errors import InputError
 from dvoc.messaging.session import Message, Session
 from dvoc.messaging.telemetry import Reply
 from dvoc.scenario.commands import CommandId, parse_command

@@ -7,7 +7,7 @@ import hashlib
 from importlib.metadata import distribution
 from pathlib import Path
 
-from dvoc.errors import RunError
+from dvoc.common.errors import RunError
 
 _SHA256 = {
     "uplot.iife.min.js": "2d27e8ad3d228164525ce213f9dc716f39b4e3aee0cc773fb3491c96cf4921a2",

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import aiomqtt
 
-from dvoc.errors import InputError, RunError, quoted
+from dvoc.common.errors import InputError, RunError, quoted
 from dvoc.messaging.broker import Broker
 from dvoc.messaging.orders import COMMAND_LIFE_S
 from dvoc.messaging.roster import Roster

@@ -9,8 +9,8 @@ from amqtt.broker import Broker
 from amqtt.errors import BrokerError
 from amqtt.session import Session
 
-from dvoc.errors import RunError
-from dvoc.messaging.service import serve
+from dvoc.common.errors import RunError
+from dvoc.system.service import serve
 
 MAX_GROWTH_BYTES = 256 * 2**20
 

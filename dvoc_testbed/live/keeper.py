@@ -12,8 +12,8 @@ from pkgutil import resolve_name
 from time import monotonic, sleep
 from typing import Self
 
-from dvoc.errors import RunError
-from dvoc.messaging.processes import EXIT_BAD_INPUT, GRACE_S, start_child
+from dvoc.common.errors import RunError
+from dvoc.system.processes import EXIT_BAD_INPUT, GRACE_S, start_child
 
 _BACK_OFF_S = (0.1, 10.0)
 _HEALTHY_AFTER_S = 10.0

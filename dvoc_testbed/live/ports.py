@@ -3,7 +3,7 @@
 import socket
 from contextlib import ExitStack, suppress
 
-from dvoc.errors import RunError
+from dvoc.common.errors import RunError
 
 BROKER_PORT, METRICS_PORT, CONSOLE_PORT = 1883, 9750, 8750
 

@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from dvoc.errors import InputError, quoted, suggestion
+from dvoc.common.errors import InputError, quoted, suggestion
 
 
 class LocalGrid(NamedTuple):

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 from dvoc.messaging.broker import Broker
-from dvoc.messaging.processes import GRACE_S, start_child
+from dvoc.system.processes import GRACE_S, start_child
 from dvoc_testbed.live.keeper import call
 
 

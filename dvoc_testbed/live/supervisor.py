@@ -9,12 +9,12 @@ from functools import partial
 from multiprocessing.process import BaseProcess
 from typing import TYPE_CHECKING
 
+from dvoc.link.address import DEFAULT_LINK_PORT, LinkAddress
 from dvoc.messaging.broker import Broker
-from dvoc.messaging.descriptors import allow_open_files
-from dvoc.messaging.link_address import DEFAULT_LINK_PORT, LinkAddress
-from dvoc.messaging.processes import EXIT_BAD_INPUT, EXIT_FAILURE, start_child
 from dvoc.scenario.checks import located
 from dvoc.scenario.model import Scenario
+from dvoc.system.descriptors import allow_open_files
+from dvoc.system.processes import EXIT_BAD_INPUT, EXIT_FAILURE, start_child
 from dvoc_testbed.live.guide import example_command
 from dvoc_testbed.live.keeper import Child, Keeper, call
 from dvoc_testbed.live.ports import BROKER_PORT, CONSOLE_PORT, METRICS_PORT, Ports
@@ -24,7 +24,7 @@ from dvoc_testbed.reporting import warn
 from network_emulator.settings import Settings
 
 if TYPE_CHECKING:
-    from dvoc.preparation import Prepared
+    from dvoc.analysis.preparation import Prepared
 
 _LOOPBACK = "127.0.0.1"
 _LAST_ROWS_S = 30.0
@@ -86,7 +86,7 @@ def run_grid(source: str, scenario: Scenario, settings: Settings, wishes: Wishes
             keeper.keep("the view", call, _LOG_READINGS, grid, broker)
 
         from agents.dispatcher import run_dispatcher
-        from dvoc.preparation import prepare
+        from dvoc.analysis.preparation import prepare
 
         with located(f"{source}: "):
             prepared = prepare(scenario)

@@ -12,10 +12,10 @@ from rich.live import Live
 from rich.text import Text
 
 from dvoc.messaging.broker import Broker
-from dvoc.messaging.service import serve
 from dvoc.messaging.session import Message, Session
 from dvoc.messaging.telemetry import SILENT_AFTER_S, State
 from dvoc.messaging.topics import Topics
+from dvoc.system.service import serve
 from dvoc_testbed.views.inverters import inverter_table
 from dvoc_testbed.views.live import concerns, headline, one_line
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from dvoc.errors import InputError, RunError
+from dvoc.common.errors import InputError, RunError
 
 _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg", "eps")
 

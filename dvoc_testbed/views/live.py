@@ -7,7 +7,7 @@ from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
 
-from dvoc.errors import quoted
+from dvoc.common.errors import quoted
 from dvoc.messaging.telemetry import ClockState, Pending, State, Status
 from dvoc.scenario.commands import MAX_ID_LENGTH
 from dvoc_testbed.views.inverters import inverter_table

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import yaml
 
-from dvoc.errors import InputError
+from dvoc.common.errors import InputError
 from dvoc.scenario.files import read_scenario
 from dvoc_testbed.compose import vault
 from dvoc_testbed.compose.project import write_project

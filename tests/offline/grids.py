@@ -5,9 +5,9 @@ import tomllib
 import numpy as np
 
 import dvoc
-from dvoc.preparation import prepare
+from dvoc.analysis.preparation import prepare
+from dvoc.offline.simulator import OfflineRun
 from dvoc.scenario.files import scenario_path
-from dvoc.simulator import OfflineRun
 
 BASE = {"power_mva": 1, "voltage_kv": 1, "frequency_hz": 50}
 OMEGA0 = 100 * np.pi

@@ -8,10 +8,10 @@ import pytest
 
 import dvoc
 from dvoc.analysis import admission
+from dvoc.analysis.preparation import Prepared, prepare
 from dvoc.analysis.step import longest_step
 from dvoc.control.controller import Start
-from dvoc.preparation import Prepared, prepare
-from dvoc.simulator import OfflineRun
+from dvoc.offline.simulator import OfflineRun
 from tests.offline.grids import LAWS, OMEGA0, builtin, event, line, pair, ring, simulate
 
 MOTOR = {"name": "motor", "bus": "middle", "model": "power"}

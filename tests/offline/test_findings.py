@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dvoc
-from dvoc import simulator
+from dvoc.offline import simulator
 from tests.offline.grids import LAWS, OMEGA0, builtin, event, line, named, pair, ring, simulate
 from tests.running.grids import saved
 from tests.support import run_dvoc

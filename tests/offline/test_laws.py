@@ -165,7 +165,7 @@ def test_inverters_stepped_as_arrays_follow_those_stepped_singly(monkeypatch):
     ]
     tables = ring(16, LAWS, events=events)
     stacked = simulate(tables, 0.3)
-    monkeypatch.setattr("dvoc.fleet._FEWEST_WORTH_STACKING", 17)
+    monkeypatch.setattr("dvoc.offline.fleet._FEWEST_WORTH_STACKING", 17)
     assert stacked.readings == pytest.approx(simulate(tables, 0.3).readings, abs=1e-9)
 
 

@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import dvoc
-from dvoc.preparation import prepare
+from dvoc.analysis.preparation import prepare
+from dvoc.offline.simulator import OfflineRun
 from dvoc.recording.writer import RecordingFile, ReplayFile
 from dvoc.scenario.events import Close, Open, Set
-from dvoc.simulator import OfflineRun
 from tests.offline.grids import event, pair, simulate
 
 RECORDING = simulate(pair(events=[event(0.02, "set", "a", p=-0.5)]), 0.05)

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from dvoc.messaging.scheduling import choose_cores
+from dvoc.system.scheduling import choose_cores
 from network_emulator.clock import MAX_LAG_S, Clock
 
 

@@ -10,9 +10,9 @@ from agents.dispatcher.picture import Picture
 from agents.dispatcher.pulse import PulseTaker
 from agents.dispatcher.review import review
 from agents.inverter.setpoints import Mailbox, Setpoints
+from dvoc.analysis.preparation import prepare
 from dvoc.grid.plant import Plant
 from dvoc.messaging.orders import Ledger, Order
-from dvoc.preparation import prepare
 from dvoc.scenario.commands import parse_command
 from network_emulator.clock import Clock
 from network_emulator.desk import Desk

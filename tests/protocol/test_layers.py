@@ -13,13 +13,14 @@ ABOVE = {
     "agents": ("dvoc_testbed", "network_emulator"),
     "network_emulator": ("dvoc_testbed", "agents"),
 }
-INPUT_AND_OUTPUT = ("dvoc.messaging", "socket", "asyncio", "aiomqtt")
+BETWEEN_PROCESSES = ("messaging", "link", "system")
+INPUT_AND_OUTPUT = (*(f"dvoc.{name}" for name in BETWEEN_PROCESSES), "socket", "asyncio", "aiomqtt")
 
 
 @pytest.mark.parametrize("package", ABOVE)
 def test_imports_follow_the_layers(package):
     for path in (ROOT / package).rglob("*.py"):
-        is_library = package == "dvoc" and "messaging" not in path.relative_to(ROOT).parts
+        is_library = package == "dvoc" and path.parent.name not in BETWEEN_PROCESSES
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 name = getattr(node, "module", None) or node.names[0].name

@@ -3,7 +3,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, invariant, rule
 
 import dvoc
-from dvoc.messaging.link import Hello, Refusal, proof_of
+from dvoc.link.frames import Hello, Refusal, proof_of
 from network_emulator.membership import Membership
 
 SCENARIO = dvoc.load_scenario()

@@ -11,11 +11,11 @@ from hypothesis import strategies as st
 import dvoc
 from agents.dispatcher.picture import Picture
 from agents.dispatcher.review import review
+from dvoc.analysis.preparation import prepare_file
 from dvoc.grid.plant import Plant
-from dvoc.messaging import link
+from dvoc.link import frames
+from dvoc.link.address import LinkAddress
 from dvoc.messaging.broker import Broker
-from dvoc.messaging.link_address import LinkAddress
-from dvoc.preparation import prepare_file
 from dvoc.scenario.commands import parse_command
 from network_emulator.exchange import Exchange
 from network_emulator.ledger import Bookkeeper
@@ -45,36 +45,38 @@ commands = st.one_of(
 
 @given(frame=st.binary(max_size=80), place=st.integers(0), bit=st.integers(0, 7))
 def test_a_flipped_bit_or_a_cut_never_passes_the_seal(frame, place, bit):
-    datagram = link.seal(link.VOLTAGE + frame)
-    assert link.unseal(datagram) == link.VOLTAGE + frame
+    datagram = frames.seal(frames.VOLTAGE + frame)
+    assert frames.unseal(datagram) == frames.VOLTAGE + frame
     damaged, place = bytearray(datagram), place % len(datagram)
     damaged[place] ^= 1 << bit
-    assert link.unseal(bytes(damaged)) == link.unseal(datagram[:place]) == b""
+    assert frames.unseal(bytes(damaged)) == frames.unseal(datagram[:place]) == b""
 
 
 @pytest.fixture(scope="module")
 def door():
     membership = Membership(VILLAGE.scenario, VILLAGE.fingerprint, "key")
     plant = Plant(VILLAGE.scenario, VILLAGE.starts)
-    welcome = partial(link.Welcome, run="run", step_s=0.001, frequency_hz=50)
+    welcome = partial(frames.Welcome, run="run", step_s=0.001, frequency_hz=50)
     with bind_link(LinkAddress(port=0)) as udp, socket.socket(type=socket.SOCK_DGRAM) as stranger:
         stranger.connect(udp.getsockname())
         yield stranger, Exchange(plant, membership, udp, None, welcome), membership
 
 
 hellos = st.fixed_dictionaries(
-    {}, optional=dict.fromkeys(link.Hello.model_fields, targets | values)
+    {}, optional=dict.fromkeys(frames.Hello.model_fields, targets | values)
 )
 
 
 @settings(max_examples=300)
 @given(
-    header=st.sampled_from([b"", b"dv", b"dv\x09\x01", link.HELLO, link.VOLTAGE, link.WELCOME]),
+    header=st.sampled_from(
+        [b"", b"dv", b"dv\x09\x01", frames.HELLO, frames.VOLTAGE, frames.WELCOME]
+    ),
     body=st.binary() | st.binary(min_size=40, max_size=40) | hellos.map(json.dumps).map(str.encode),
 )
 def test_no_datagram_without_the_key_gets_a_place_or_moves_a_voltage(door, header, body):
     stranger, exchange, membership = door
-    stranger.send(link.seal(header + body))
+    stranger.send(frames.seal(header + body))
     exchange.listen(60)
     assert not membership.by_session and not any(exchange.v)
 

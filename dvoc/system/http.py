@@ -4,7 +4,7 @@ import os
 
 from aiohttp import web
 
-from dvoc.errors import RunError
+from dvoc.common.errors import RunError
 from dvoc.messaging.session import Session
 
 

@@ -12,8 +12,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
-from dvoc.errors import InputError, RunError
-from dvoc.messaging.descriptors import private_descriptors
+from dvoc.common.errors import InputError, RunError
+from dvoc.system.descriptors import private_descriptors
 
 if TYPE_CHECKING:
     from multiprocessing.process import BaseProcess

@@ -4,7 +4,7 @@ import os
 import resource
 from contextlib import suppress
 
-from dvoc.errors import RunError
+from dvoc.common.errors import RunError
 
 _FOR_EACH_INVERTER = 2
 """The most that any one process holds: its parent has two pipes to it."""

@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from dvoc.errors import InputError
+from dvoc.common.errors import InputError
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
 _MARKS = {

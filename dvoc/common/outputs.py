@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from dvoc.errors import InputError
+from dvoc.common.errors import InputError
 
 _SUFFIXES = {".csv", ".json", ".m", ".mat", ".py", ".toml"}
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import urlsplit
 
-from dvoc.errors import InputError, quoted
+from dvoc.common.errors import InputError, quoted
 from dvoc.messaging.broker import secret
 
 DEFAULT_LINK_PORT = 9751

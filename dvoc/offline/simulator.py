@@ -6,15 +6,15 @@ from os import PathLike
 
 import numpy as np
 
+from dvoc.analysis.preparation import Prepared, prepare, prepare_file
+from dvoc.common.errors import InputError, RunWarning
 from dvoc.control.controller import Controller
 from dvoc.control.laws import law_of
-from dvoc.errors import InputError, RunWarning
 from dvoc.findings.finding import Finding
 from dvoc.findings.watch import Watch
-from dvoc.fleet import Fleet
 from dvoc.grid.plant import Plant
 from dvoc.grid.sampling import Sampler, Samples, pack_sample
-from dvoc.preparation import Prepared, prepare, prepare_file
+from dvoc.offline.fleet import Fleet
 from dvoc.recording import Recording
 from dvoc.scenario.files import DEFAULT_SCENARIO
 from dvoc.scenario.model import Scenario

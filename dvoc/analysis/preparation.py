@@ -5,8 +5,8 @@ from os import PathLike
 
 from dvoc.analysis.admission import admit, admit_events
 from dvoc.analysis.equilibrium import find_equilibrium
+from dvoc.common.errors import InputError
 from dvoc.control.controller import Start
-from dvoc.errors import InputError
 from dvoc.scenario.checks import check_scenario, located
 from dvoc.scenario.events import Dispatch, Event
 from dvoc.scenario.files import DEFAULT_SCENARIO, read_scenario

@@ -1,0 +1,1 @@
+"""What every part uses: the errors, and reading and writing users' files."""

@@ -1,0 +1,1 @@
+"""The link between the emulator and the inverters. It imports no NumPy."""
