@@ -216,7 +216,7 @@ services:
     build:
       context: .
       args: [DVOC_PYTHON_IMAGE]
-    entrypoint: [python, -m, dvoc_testbed.compose.vault]
+    entrypoint: [python, -m, dvoc_testbed.compose.secret_volumes]
     restart: 'no'
     user: "0:0"
     network_mode: none

@@ -13,7 +13,7 @@ from typing import Any
 from dvoc.grid.plant import Plant
 from dvoc.link import frames
 from dvoc.link.frames import MEASUREMENT, MEASUREMENT_FRAME, ROLL_CALL, VOLTAGE_FRAME
-from network_emulator.membership import Membership, Seat
+from network_emulator.membership import Member, Membership
 from network_emulator.reports import Channel
 from network_emulator.routes import Pipes, Route
 
@@ -36,15 +36,15 @@ class Exchange:
         membership: Membership,
         udp: socket.socket,
         pipes: Pipes | None,
-        welcome: Callable[[Seat, str | None], frames.Welcome],
+        welcome: Callable[[Member, str | None], frames.Welcome],
     ) -> None:
-        self.v = [0j] * len(membership.seats)
+        self.v = [0j] * len(membership.members)
         """The newest voltage of each inverter."""
         self._plant, self._membership = plant, membership
         self._udp, self._pipes, self._welcome = udp, pipes, welcome
         self._step_rad = plant.grid.omega0 * plant.grid.run.step_s
-        self._routes: dict[Seat, Route] = {}
-        self._seated: list[tuple[Seat, Route]] = []
+        self._routes: dict[Member, Route] = {}
+        self._stepping: list[tuple[Member, Route]] = []
         self._all_on_pipes = False
         self._needs_more: set[int] = set()
         """The inverters for which a current alone will not do."""
@@ -62,18 +62,20 @@ class Exchange:
         self._readers[channel.fileno()] = reader
         self._descriptors.append(channel.fileno())
 
-    def review_seats(self) -> None:
-        self._seated = [(seat, route) for seat, route in self._routes.items() if seat.seated]
-        self._all_on_pipes = not any(route.is_lossy for _, route in self._seated)
+    def review_members(self) -> None:
+        self._stepping = [
+            (member, route) for member, route in self._routes.items() if member.is_stepping
+        ]
+        self._all_on_pipes = not any(route.is_lossy for _, route in self._stepping)
 
     def call_roll(self) -> None:
-        for seat, route in self._routes.items():
-            if not seat.seated:
+        for member, route in self._routes.items():
+            if not member.is_stepping:
                 with suppress(OSError):
-                    route.send(self._frame(seat, ROLL_CALL))
+                    route.send(self._frame(member, ROLL_CALL))
 
     def ask(self, currents: list[complex], now: float) -> None:
-        """Send each seated inverter its measurement for the plant's step."""
+        """Send each stepping inverter its measurement for the plant's step."""
         plant, unanswered = self._plant, self._unanswered
         step = self._step = plant.step
         turn, self._unturn = rect(1, self._step_rad * step), rect(1, -self._step_rad * (step + 1))
@@ -81,19 +83,19 @@ class Exchange:
         if eventful:
             inverters = enumerate(plant.grid.inverters)
             self._needs_more = {k for k, one in inverters if one.external or not one.closed}
-        for seat, route in self._seated:
-            i = currents[seat.index] * turn
-            if eventful or seat.index in self._needs_more:
-                frame = self._measurement(seat, i, turn)
+        for member, route in self._stepping:
+            i = currents[member.index] * turn
+            if eventful or member.index in self._needs_more:
+                frame = self._measurement(member, i, turn)
             else:
-                frame = _pack(MEASUREMENT, seat.session, step, 0, seat.cue, i.real, i.imag)
-            unanswered[seat.session] = frame
+                frame = _pack(MEASUREMENT, member.session, step, 0, member.cue, i.real, i.imag)
+            unanswered[member.session] = frame
             try:
                 route.send(frame)
             except OSError:
                 continue
 
-    def collect(self, meanwhile: Callable[[float], None]) -> list[Seat]:
+    def collect(self, meanwhile: Callable[[float], None]) -> list[Member]:
         """Wait for the answers; give the inverters that stayed silent for `timeout_s`.
 
         Only time spent listening counts, so a machine that was suspended trips no one.
@@ -134,34 +136,34 @@ class Exchange:
             self._readers[descriptor]()
 
     def _resend_after_s(self) -> float:
-        slowest = max(route.delay_s for _, route in self._seated if route.is_lossy)
+        slowest = max(route.delay_s for _, route in self._stepping if route.is_lossy)
         return min(2 * slowest + _RESEND_MARGIN_S, _LONGEST_WAIT_S)
 
     def _resend(self) -> None:
-        for seat, route in self._seated:
-            if route.is_lossy and seat.session in self._unanswered:
+        for member, route in self._stepping:
+            if route.is_lossy and member.session in self._unanswered:
                 with suppress(OSError):
-                    route.send(self._unanswered[seat.session])
+                    route.send(self._unanswered[member.session])
 
-    def _measurement(self, seat: Seat, i: complex, turn: complex) -> bytes:
+    def _measurement(self, member: Member, i: complex, turn: complex) -> bytes:
         plant = self._plant
-        if not plant.grid.inverters[seat.index].closed:
-            return self._frame(seat, frames.OPEN)
-        if start := plant.starts.get(seat.index):
+        if not plant.grid.inverters[member.index].closed:
+            return self._frame(member, frames.OPEN)
+        if start := plant.starts.get(member.index):
             flags = frames.BLACK if start.slip is None else frames.MATCH
-            return self._frame(seat, flags, i, start.v * turn, start.slip or 0)
-        return self._frame(seat, frames.SWITCHED * plant.switched, i)
+            return self._frame(member, flags, i, start.v * turn, start.slip or 0)
+        return self._frame(member, frames.SWITCHED * plant.switched, i)
 
     def _frame(
-        self, seat: Seat, flags: int, i: complex = 0j, v: complex = 0j, slip: float = 0
+        self, member: Member, flags: int, i: complex = 0j, v: complex = 0j, slip: float = 0
     ) -> bytes:
         signals = i.real, i.imag, v.real, v.imag, slip
         frame = MEASUREMENT_FRAME.pack(
-            MEASUREMENT, seat.session, self._step, flags, seat.cue, *signals
+            MEASUREMENT, member.session, self._step, flags, member.cue, *signals
         )
-        if not seat.external:
+        if not member.external:
             return frame
-        inverter = self._plant.grid.inverters[seat.index]
+        inverter = self._plant.grid.inverters[member.index]
         return frame + frames.SETPOINT_SUFFIX.pack(inverter.p, inverter.q, inverter.v)
 
     def _read_pipe(self) -> None:
@@ -171,19 +173,19 @@ class Exchange:
     def _take(self, answers: bytes, by_pipe: bool) -> None:
         by_session, unanswered = self._membership.by_session, self._unanswered
         for _, session, step, flags, ticket, v_alpha, v_beta in _unpack_all(answers):
-            seat = by_session.get(session)
-            if seat is None:
+            member = by_session.get(session)
+            if member is None:
                 continue
             if flags & ROLL_CALL:
                 if by_pipe:
-                    self._routes[seat].use_pipe()
+                    self._routes[member].use_pipe()
                 ready_for = None if flags & frames.UNREADY else ticket
-                self._membership.hear_roll_call(seat, ready_for, monotonic())
+                self._membership.hear_roll_call(member, ready_for, monotonic())
             elif step == self._step and unanswered.pop(session, None):
-                self.v[seat.index] = complex(v_alpha, v_beta) * self._unturn
-                seat.holding = ticket
+                self.v[member.index] = complex(v_alpha, v_beta) * self._unturn
+                member.holding = ticket
                 if not by_pipe:
-                    self._routes[seat].note_round_trip(monotonic() - self._sent_at)
+                    self._routes[member].note_round_trip(monotonic() - self._sent_at)
 
     def _read_datagrams(self) -> None:
         for _ in range(_DATAGRAMS_PER_TURN):
@@ -207,15 +209,15 @@ class Exchange:
             return frames.REFUSAL + frames.Refusal(reason=reason).encode()
         if not (hello := frames.Hello.decode(frame[4:])):
             return None
-        seat = self._membership.admit(hello, monotonic())
-        if isinstance(seat, frames.Refusal):
-            return frames.REFUSAL + seat.encode()
-        route = self._routes.get(seat)
-        if route is None or route.session != seat.session:
+        member = self._membership.admit(hello, monotonic())
+        if isinstance(member, frames.Refusal):
+            return frames.REFUSAL + member.encode()
+        route = self._routes.get(member)
+        if route is None or route.session != member.session:
             if route:
                 route.close()
-            pipes = self._pipes if hello.pipes and not seat.external else None
-            route = self._routes[seat] = Route(self._udp, address, seat.session, pipes)
+            pipes = self._pipes if hello.pipes and not member.external else None
+            route = self._routes[member] = Route(self._udp, address, member.session, pipes)
         route.address = address
         folder = str(self._pipes.folder) if self._pipes and route.pipe is not None else None
-        return frames.WELCOME + self._welcome(seat, folder).encode()
+        return frames.WELCOME + self._welcome(member, folder).encode()

@@ -9,7 +9,7 @@ from dvoc.messaging.orders import Booking, Ledger, Order, Outcome
 from dvoc.messaging.telemetry import Pending, Reply, Scheduled
 from dvoc.scenario.events import Action, Dispatch, Fault, Set
 from dvoc.scenario.model import Scenario
-from network_emulator.desk import Verdict
+from network_emulator.order_queue import Verdict
 
 REMEMBERED_IDS = 10_000
 _OUTCOMES_KEPT = 32
@@ -33,7 +33,7 @@ class Bookkeeper:
         self._precedents: OrderedDict[str | int, _Precedent] = OrderedDict()
 
     def receive(self, order: Order) -> bool:
-        """Whether this order is new, and should go to the desk."""
+        """Whether this order is new, and should go to the queue."""
         is_known = order.ticket in self._open_orders or order.ticket in self._outcomes
         if order.run != self._run or is_known or not self._fits(order):
             return False

@@ -8,9 +8,9 @@ from dvoc.grid.plant import Plant
 from dvoc.grid.sampling import Sampler
 from dvoc.messaging.telemetry import STATE_PERIOD_S
 from network_emulator.clock import Clock
-from network_emulator.desk import Desk
 from network_emulator.exchange import Exchange
 from network_emulator.membership import Membership
+from network_emulator.order_queue import OrderQueue
 from network_emulator.protection import Protection
 from network_emulator.reports import Channel, Report, Snapshot
 from network_emulator.settings import Settings
@@ -32,15 +32,15 @@ class Loop:
         self.stopping = False
         self._plant, self._membership, self._exchange = plant, membership, exchange
         self._reporter, self._settings = reporter, settings
-        self._desk = Desk(plant, membership.seats)
+        self._queue = OrderQueue(plant, membership.members)
         self._clock: Clock | None = None
         self._report = Report()
         self._chores_due = 0.0
-        self._protection = Protection(plant, membership.seats)
+        self._protection = Protection(plant, membership.members)
         self._spin_s = _SPIN_S * (0 < (settings.period_s or 0) < _HURRIED_BELOW_S)
         recorded = [settings.record_stride] if settings.recording else []
         self._sampler = Sampler(plant, settings.scope_stride, *recorded)
-        exchange.attend(reporter, lambda: self._desk.orders.extend(reporter.receive()))
+        exchange.attend(reporter, lambda: self._queue.orders.extend(reporter.receive()))
 
     def run(self) -> None:
         """Until the last step or `stopping`. Raises `RunError` if the grid diverges."""
@@ -48,7 +48,7 @@ class Loop:
             while self._membership.absent(now := monotonic()) and not self.stopping:
                 self._wait_until(now + 0.002)
             if not self.stopping:
-                self._change_seats(now)
+                self._change_members(now)
                 with np.errstate(all="ignore"):
                     self._step_on()
                 self._plant.check_bounded()
@@ -60,7 +60,7 @@ class Loop:
 
     def _step_on(self) -> None:
         plant, exchange, membership = self._plant, self._exchange, self._membership
-        orders, last_step = self._desk.orders, self._settings.last_step
+        orders, last_step = self._queue.orders, self._settings.last_step
         sampler, reporter = self._sampler, self._reporter
         began = self._chores_due = monotonic()
         clock = self._clock = Clock(self._settings.period_s, began)
@@ -85,15 +85,15 @@ class Loop:
             began = monotonic()
             plant.advance(np.array(exchange.v))
             if has_news or silent or membership.has_arrivals:
-                for seat in silent:
-                    membership.lose(seat)
-                self._change_seats(began)
-            if orders and (verdict := self._desk.settle(began - clock.started_at)):
+                for member in silent:
+                    membership.lose(member)
+                self._change_members(began)
+            if orders and (verdict := self._queue.settle(began - clock.started_at)):
                 self._report.verdicts.append(verdict)
 
-    def _change_seats(self, now: float) -> None:
-        self._membership.seat_arrivals(now)
-        self._exchange.review_seats()
+    def _change_members(self, now: float) -> None:
+        self._membership.join_arrivals(now)
+        self._exchange.review_members()
         self._protection.act()
 
     def _wait_until(self, due: float) -> None:
@@ -123,5 +123,5 @@ class Loop:
             report.clock["started_unix_s"] = time() - monotonic() + self._clock.started_at
         report.samples, report.surveys = self._sampler.hand_over()
         report.happenings, plant.happenings = plant.happenings, []
-        report.away = [seat.name for seat in self._membership.absent(now)]
+        report.away = [member.name for member in self._membership.absent(now)]
         self._reporter.send(report)

@@ -1,10 +1,10 @@
 """Which process holds each inverter's place. No sockets, and the caller tells the time.
 
-    empty ──hello──▶ held ──ready at a roll call──▶ seated
+    empty ──hello──▶ held ──ready at a roll call──▶ stepping
                       ▲                               │
                       └──────silent for timeout_s─────┘
 
-Each step waits for the seated. A place that is only held, and silent, goes to the next hello.
+Each step waits for those who are stepping. A place that is only held, and silent, goes to the next hello.
 """
 
 import hmac
@@ -21,13 +21,13 @@ _MISSED_ROLL_CALLS_S = 10 * ROLL_CALL_EVERY_S
 
 
 @dataclass(slots=True, eq=False)
-class Seat:
+class Member:
     index: int
     name: str
     external: bool
     session: int = 0
     nonce: str = ""
-    seated: bool = False
+    is_stepping: bool = False
     heard_at: float = -math.inf
     cue: int = 0
     """The ticket of the last command carried out for this inverter."""
@@ -39,65 +39,73 @@ class Seat:
 
 class Membership:
     def __init__(self, scenario: Scenario, fingerprint: str, key: str | None) -> None:
-        self.seats = {
-            inverter.name: Seat(index, inverter.name, inverter.external)
+        self.members = {
+            inverter.name: Member(index, inverter.name, inverter.external)
             for index, inverter in enumerate(scenario.inverters)
         }
-        self.by_session: dict[int, Seat] = {}
+        self.by_session: dict[int, Member] = {}
         self.has_arrivals = False
         self._scenario, self._fingerprint, self._key = scenario, fingerprint, key
 
-    def admit(self, hello: Hello, now: float) -> Seat | Refusal:
+    def admit(self, hello: Hello, now: float) -> Member | Refusal:
         if reason := self._objection(hello):
             return Refusal(reason=reason, nonce=hello.nonce)
-        seat = self.seats[hello.name]
-        if seat.nonce == hello.nonce:
-            return seat
-        if seat.seated or now - seat.heard_at < _MISSED_ROLL_CALLS_S:
+        member = self.members[hello.name]
+        if member.nonce == hello.nonce:
+            return member
+        if member.is_stepping or now - member.heard_at < _MISSED_ROLL_CALLS_S:
             return Refusal(
-                reason=f'another process is already running as "{seat.name}"',
+                reason=f'another process is already running as "{member.name}"',
                 nonce=hello.nonce,
                 retry_s=2 * self._scenario.run.timeout_s + 2 * _MISSED_ROLL_CALLS_S,
             )
-        self.by_session.pop(seat.session, None)
-        seat.session, seat.nonce = 1 + secrets.randbits(52), hello.nonce
-        seat.heard_at, seat.ready_for = now, None
-        self.by_session[seat.session] = seat
-        return seat
+        self.by_session.pop(member.session, None)
+        member.session, member.nonce = 1 + secrets.randbits(52), hello.nonce
+        member.heard_at, member.ready_for = now, None
+        self.by_session[member.session] = member
+        return member
 
-    def hear_roll_call(self, seat: Seat, ready_for: int | None, now: float) -> None:
-        if not seat.seated:
-            seat.heard_at, seat.ready_for = now, ready_for
+    def hear_roll_call(self, member: Member, ready_for: int | None, now: float) -> None:
+        if not member.is_stepping:
+            member.heard_at, member.ready_for = now, ready_for
             self.has_arrivals = True
 
-    def absent(self, now: float) -> list[Seat]:
-        """Those who are neither seated nor ready to be."""
-        return [seat for seat in self.seats.values() if not (seat.seated or _is_ready(seat, now))]
+    def absent(self, now: float) -> list[Member]:
+        """Those who are neither stepping nor ready to be."""
+        return [
+            member
+            for member in self.members.values()
+            if not (member.is_stepping or _is_ready(member, now))
+        ]
 
-    def seat_arrivals(self, now: float) -> list[Seat]:
+    def join_arrivals(self, now: float) -> list[Member]:
         self.has_arrivals = False
-        arrivals = [seat for seat in self.seats.values() if _is_ready(seat, now)]
-        for seat in arrivals:
-            seat.seated, seat.ready_for, seat.holding = True, None, 0
+        arrivals = [member for member in self.members.values() if _is_ready(member, now)]
+        for member in arrivals:
+            member.is_stepping, member.ready_for, member.holding = True, None, 0
         return arrivals
 
-    def lose(self, seat: Seat) -> None:
-        seat.seated, seat.heard_at = False, -math.inf
+    def lose(self, member: Member) -> None:
+        member.is_stepping, member.heard_at = False, -math.inf
 
     def _objection(self, hello: Hello) -> str | None:
         expected = proof_of(self._key, hello.name, hello.nonce)
         if self._key and not hmac.compare_digest(hello.proof.encode(), expected.encode()):
             return "wrong link key; DVOC_LINK_KEY must be the emulator's"
-        grid, seat = self._scenario.name, self.seats.get(hello.name)
-        if seat is None:
-            return f"no inverter {quoted(hello.name)} in {grid}{suggestion(hello.name, self.seats)}"
-        if hello.fingerprint is None and not seat.external:
-            return f'"{seat.name}" is not marked `external = true` in {grid}'
+        grid, member = self._scenario.name, self.members.get(hello.name)
+        if member is None:
+            return (
+                f"no inverter {quoted(hello.name)} in {grid}{suggestion(hello.name, self.members)}"
+            )
+        if hello.fingerprint is None and not member.external:
+            return f'"{member.name}" is not marked `external = true` in {grid}'
         if hello.fingerprint not in (None, self._fingerprint):
             return f"its scenario differs from the emulator's, {grid}; give both the same file"
         return None
 
 
-def _is_ready(seat: Seat, now: float) -> bool:
-    has_setpoints = seat.ready_for == seat.cue or (seat.external and seat.ready_for is not None)
-    return has_setpoints and now - seat.heard_at < _MISSED_ROLL_CALLS_S
+def _is_ready(member: Member, now: float) -> bool:
+    has_setpoints = member.ready_for == member.cue or (
+        member.external and member.ready_for is not None
+    )
+    return has_setpoints and now - member.heard_at < _MISSED_ROLL_CALLS_S

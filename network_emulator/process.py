@@ -19,7 +19,7 @@ from dvoc.system.scheduling import choose_cores, machine, stay_on
 from network_emulator.exchange import Exchange
 from network_emulator.journal import log
 from network_emulator.loop import Loop
-from network_emulator.membership import Membership, Seat
+from network_emulator.membership import Member, Membership
 from network_emulator.reporter import run_reporter
 from network_emulator.reports import Channel
 from network_emulator.routes import Pipes, bind_link
@@ -60,16 +60,16 @@ def _step(
     scenario = prepared.scenario
     home, cores = choose_cores(len(scenario.inverters))
 
-    def welcome(seat: Seat, pipes: str | None) -> Welcome:
+    def welcome(member: Member, pipes: str | None) -> Welcome:
         return Welcome(
-            nonce=seat.nonce,
-            session=seat.session,
+            nonce=member.nonce,
+            session=member.session,
             run=run,
             step_s=scenario.run.step_s,
             frequency_hz=scenario.base.frequency_hz,
             pipes=pipes,
             machine=machine(),
-            core=cores[seat.index],
+            core=cores[member.index],
         )
 
     plant = Plant(scenario, prepared.starts)

@@ -2,7 +2,7 @@
 
 from dvoc.grid.plant import Plant
 from dvoc.scenario.events import Close, Open
-from network_emulator.membership import Seat
+from network_emulator.membership import Member
 
 SILENCE = "no answer on the link"
 _OWN = -1
@@ -12,8 +12,8 @@ _OWN = -1
 class Protection:
     """Its actions are ordinary events, so that a replay has them too."""
 
-    def __init__(self, plant: Plant, seats: dict[str, Seat]) -> None:
-        self._plant, self._seats = plant, seats
+    def __init__(self, plant: Plant, members: dict[str, Member]) -> None:
+        self._plant, self._members = plant, members
         self._tripped: set[str] = set()
 
     def note_happenings(self) -> None:
@@ -25,11 +25,11 @@ class Protection:
     def act(self) -> None:
         """Between two steps: trip the closed that are away, and reclose those that are back."""
         plant = self._plant
-        for seat, inverter in zip(self._seats.values(), plant.grid.inverters, strict=True):
-            if inverter.closed and not seat.seated:
-                self._tripped.add(seat.name)
-                plant.schedule(Open(target=seat.name, cause=SILENCE), _OWN)
-        for name in [name for name in self._seats if name in self._tripped]:
-            if self._seats[name].seated:
+        for member, inverter in zip(self._members.values(), plant.grid.inverters, strict=True):
+            if inverter.closed and not member.is_stepping:
+                self._tripped.add(member.name)
+                plant.schedule(Open(target=member.name, cause=SILENCE), _OWN)
+        for name in [name for name in self._members if name in self._tripped]:
+            if self._members[name].is_stepping:
                 self._tripped.remove(name)
                 plant.schedule(Close(target=name), _OWN)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from dvoc.grid.plant import Happening, Plant
 from dvoc.grid.sampling import Survey, pack_sample
-from network_emulator.desk import Verdict
+from network_emulator.order_queue import Verdict
 
 _LENGTH_BYTES = 4
 _MOST_UNSENT_BYTES = 16 * 2**20

@@ -10,9 +10,9 @@ from contextlib import suppress
 from functools import partial
 from time import monotonic
 
-from agents.dispatcher.picture import Picture
-from agents.dispatcher.pulse import Arrival, PulseTaker
+from agents.dispatcher.emulator_clock import Arrival, EmulatorClock
 from agents.dispatcher.review import Plan, review
+from agents.dispatcher.timeline import Timeline
 from dvoc.analysis.assessment import assess
 from dvoc.analysis.preparation import Prepared
 from dvoc.common.errors import InputError, RunError
@@ -45,9 +45,9 @@ class Dispatcher:
 
     def __init__(self, prepared: Prepared, session: Session) -> None:
         self._prepared, self._session, self._topics = prepared, session, session.topics
-        self._picture: Picture | None = None
+        self._timeline: Timeline | None = None
         self._foreign_run: str | None = None
-        self._pulse = PulseTaker()
+        self._clock = EmulatorClock()
         self._commands: asyncio.Queue[tuple[Command, Arrival]] = asyncio.Queue(MAX_WAITING_COMMANDS)
         self._proposals: dict[str, Proposal] = {}
         self._synchronising: dict[int, CommandId] = {}
@@ -55,8 +55,8 @@ class Dispatcher:
         session.on(self._topics.ledger, self._hear_ledger)
         session.on(self._topics.state, self._hear_state)
         session.on(self._topics.command, self._hear_command)
-        session.on_connect = self._pulse.reconnected
-        session.detail = lambda: "ready" if self._picture else "waiting for the emulator"
+        session.on_connect = self._clock.reconnected
+        session.detail = lambda: "ready" if self._timeline else "waiting for the emulator"
 
     async def take_commands(self) -> None:
         while True:
@@ -75,19 +75,19 @@ class Dispatcher:
             await asyncio.sleep(_ASSESS_AFTER_S)
             if self._foreign_run and self._live_run() == self._foreign_run:
                 raise RunError("the emulator's scenario differs from the dispatcher's")
-            picture = self._picture
-            if picture and (subject := (picture.ledger.run, picture.ledger.changes)) != assessed:
-                assessed, verdict = subject, await in_thread(partial(assess, picture.grid))
-                assessment = Assessment(run=picture.ledger.run, **vars(verdict))
+            timeline = self._timeline
+            if timeline and (subject := (timeline.ledger.run, timeline.ledger.changes)) != assessed:
+                assessed, verdict = subject, await in_thread(partial(assess, timeline.grid))
+                assessment = Assessment(run=timeline.ledger.run, **vars(verdict))
                 self._session.retain(self._topics.assessment, assessment.encode())
 
     def _live_run(self) -> str | None:
-        pulse = self._pulse.latest(monotonic())
-        return pulse.run if pulse else None
+        stamp = self._clock.latest(monotonic())
+        return stamp.run if stamp else None
 
     def _hear_state(self, message: Message) -> None:
         if not message.retained:
-            self._pulse.hear(message.payload, monotonic())
+            self._clock.hear(message.payload, monotonic())
 
     def _hear_ledger(self, message: Message) -> None:
         if not (ledger := Ledger.decode(message.payload)):
@@ -95,7 +95,7 @@ class Dispatcher:
         if ledger.fingerprint != self._prepared.fingerprint:
             self._foreign_run = ledger.run
             return
-        known = self._picture and self._picture.ledger
+        known = self._timeline and self._timeline.ledger
         if known and known.run != ledger.run:
             self._proposals = {}
             while self._synchronising:
@@ -104,8 +104,8 @@ class Dispatcher:
             if outcome.reply and outcome.ticket in self._synchronising:
                 del self._synchronising[outcome.ticket]
                 self._answer(outcome.reply)
-        self._picture = Picture(self._prepared.scenario, ledger)
-        self._publish_setpoints([inverter.name for inverter in self._picture.grid.inverters])
+        self._timeline = Timeline(self._prepared.scenario, ledger)
+        self._publish_setpoints([inverter.name for inverter in self._timeline.grid.inverters])
         self._news.set()
 
     def _hear_command(self, message: Message) -> None:
@@ -119,7 +119,7 @@ class Dispatcher:
             command_id = command.id
             if message.retained:
                 raise InputError("the command was left retained on the broker, so it may be old")
-            self._commands.put_nowait((command, self._pulse.date(monotonic())))
+            self._commands.put_nowait((command, self._clock.date(monotonic())))
         except InputError as error:
             self._refuse(command_id, str(error))
         except asyncio.QueueFull:
@@ -132,24 +132,24 @@ class Dispatcher:
         self._session.send(self._topics.reply, reply.encode())
 
     def _publish_setpoints(self, names: list[str]) -> None:
-        assert self._picture
+        assert self._timeline
         for name in names:
-            schedule = self._picture.schedule(name, self._proposals.get(name))
+            schedule = self._timeline.schedule(name, self._proposals.get(name))
             self._session.retain(self._topics.setpoint(name), schedule.encode())
 
     async def _carry_out(self, command: Command, arrival: Arrival) -> None:
-        picture = self._picture
-        if not picture or picture.ledger.run != arrival.run:
+        timeline = self._timeline
+        if not timeline or timeline.ledger.run != arrival.run:
             raise InputError("the grid is starting; send the command again")
         if monotonic() > arrival.give_up_at:
             raise InputError("the command waited too long behind others; nothing has changed")
         try:
-            plan = await in_thread(partial(review, command, picture, arrival.time_s))
+            plan = await in_thread(partial(review, command, timeline, arrival.time_s))
         except InputError as error:
             if command.id is None or command.dry_run:
                 raise
             # It may be a repeat, refused for what it did the first time. The emulator knows.
-            plan = Plan([], Reply(id=command.id, ok=False, error=str(error)), picture.grid)
+            plan = Plan([], Reply(id=command.id, ok=False, error=str(error)), timeline.grid)
         if command.dry_run:
             self._answer(await in_thread(partial(plan.with_forecast, plan.reply)))
             return
@@ -165,8 +165,8 @@ class Dispatcher:
         await self._place(order, plan, arrival.give_up_at + _VERDICT_MARGIN_S)
 
     async def _place(self, order: Order, plan: Plan, give_up_at: float) -> None:
-        assert self._picture
-        self._proposals = self._picture.proposals(order)
+        assert self._timeline
+        self._proposals = self._timeline.proposals(order)
         self._publish_setpoints(list(self._proposals))
         self._session.send(self._topics.order, order.encode())
         try:
@@ -180,8 +180,8 @@ class Dispatcher:
 
     async def _outcome(self, order: Order, give_up_at: float) -> Outcome:
         resend_at = monotonic() + _RESEND_EVERY_S
-        while self._picture and self._picture.ledger.run == order.run:
-            for outcome in self._picture.ledger.outcomes:
+        while self._timeline and self._timeline.ledger.run == order.run:
+            for outcome in self._timeline.ledger.outcomes:
                 if outcome.ticket == order.ticket:
                     return outcome
             if monotonic() > give_up_at:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from agents.dispatcher.picture import Picture
+from agents.dispatcher.timeline import Timeline
 from dvoc.analysis.admission import admit, stages, switches_network
 from dvoc.analysis.assessment import forecast
 from dvoc.analysis.dispatch import plan_dispatch
@@ -32,17 +32,17 @@ class Plan(NamedTuple):
         return reply.model_copy(update={"frequency_hz": frequency_hz, "note": note})
 
 
-def review(command: Command, picture: Picture, now_s: float) -> Plan:
+def review(command: Command, timeline: Timeline, now_s: float) -> Plan:
     """Raises `InputError` with the reason for a refusal."""
-    event = command.event(picture.grid)
+    event = command.event(timeline.grid)
     if isinstance(event, Cancel):
-        return _review_cancel(event, Reply(id=command.id, ok=True), picture)
-    _check_envelope(event, picture, now_s)
+        return _review_cancel(event, Reply(id=command.id, ok=True), timeline)
+    _check_envelope(event, timeline, now_s)
     ahead = 0
     if event.at_s is not None:
-        ahead = sum(picture.step_of(other) <= picture.step_of(event) for other in picture.future)
-    earlier, later = picture.future[:ahead], picture.future[ahead:]
-    grid = picture.grid.after(earlier)
+        ahead = sum(timeline.step_of(other) <= timeline.step_of(event) for other in timeline.future)
+    earlier, later = timeline.future[:ahead], timeline.future[ahead:]
+    grid = timeline.grid.after(earlier)
     check_event(grid, event)
     reply = Reply(id=command.id, ok=True)
     events: list[Event] = [event]
@@ -50,7 +50,7 @@ def review(command: Command, picture: Picture, now_s: float) -> Plan:
         sets = plan_dispatch(grid, event)
         events = [*sets]
         reply.plan = {one.target: Setpoint(**one.changes) for one in sets}
-    faults = [*picture.faults, *(other for other in earlier if isinstance(other, Fault))]
+    faults = [*timeline.faults, *(other for other in earlier if isinstance(other, Fault))]
     at_s = now_s if event.at_s is None else event.at_s
     timed = [one.model_copy(update={"at_s": at_s}) for one in events]
     warnings = _check_from(grid, faults, timed, later, switches_network(grid, events[0]))
@@ -58,9 +58,9 @@ def review(command: Command, picture: Picture, now_s: float) -> Plan:
     return Plan(events, reply, grid.after(events))
 
 
-def _review_cancel(cancel: Cancel, reply: Reply, picture: Picture) -> Plan:
+def _review_cancel(cancel: Cancel, reply: Reply, timeline: Timeline) -> Plan:
     """The command line cannot tell the id 7 from "7", so either finds the other."""
-    named = [one for one in picture.ledger.scheduled if str(one.id) == str(cancel.target)]
+    named = [one for one in timeline.ledger.scheduled if str(one.id) == str(cancel.target)]
     if not named:
         raise InputError(
             f"target: no command with the id {quoted(cancel.target)} is scheduled; "
@@ -68,22 +68,22 @@ def _review_cancel(cancel: Cancel, reply: Reply, picture: Picture) -> Plan:
         )
     booking = max(named, key=lambda one: one.id == cancel.target)
     first = booking.events[0]
-    ahead = [picture.ticket_of(event) for event in picture.future].index(booking.ticket)
-    earlier = picture.future[:ahead]
-    later = [x for x in picture.future[ahead:] if picture.ticket_of(x) != booking.ticket]
-    grid = picture.grid.after(earlier)
-    faults = [*picture.faults, *(other for other in earlier if isinstance(other, Fault))]
+    ahead = [timeline.ticket_of(event) for event in timeline.future].index(booking.ticket)
+    earlier = timeline.future[:ahead]
+    later = [x for x in timeline.future[ahead:] if timeline.ticket_of(x) != booking.ticket]
+    grid = timeline.grid.after(earlier)
+    faults = [*timeline.faults, *(other for other in earlier if isinstance(other, Fault))]
     _check_from(grid, faults, [], later, switches_network(grid, first))
     reply.note = f"`{booking}` will not happen at {first.at_s:g} s"
-    return Plan(booking.events, reply, picture.grid, booking.ticket)
+    return Plan(booking.events, reply, timeline.grid, booking.ticket)
 
 
-def _check_envelope(event: Event, picture: Picture, now_s: float) -> None:
+def _check_envelope(event: Event, timeline: Timeline, now_s: float) -> None:
     if isinstance(event, Open) and event.cause:
         raise InputError("cause: only the emulator trips an inverter; leave it out")
     if event.at_s is not None and event.at_s < now_s:
         raise InputError(f"at_s: {event.at_s:g} s is past; the grid is at {now_s:g} s")
-    scheduled = sum(len(one.events) for one in picture.ledger.scheduled)
+    scheduled = sum(len(one.events) for one in timeline.ledger.scheduled)
     if event.at_s is not None and scheduled >= MAX_SCHEDULED:
         raise InputError(f"at_s: {MAX_SCHEDULED:,} commands are waiting, which is the limit")
 

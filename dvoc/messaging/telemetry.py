@@ -84,7 +84,7 @@ class ClockState(Payload):
     step_sum_s: float
 
 
-class Pulse(Payload):
+class Timestamp(Payload):
     """The little of `State` that says the grid is alive, and is quick to read."""
 
     run: str
@@ -92,7 +92,7 @@ class Pulse(Payload):
     clock: ClockState
 
 
-class State(Pulse):
+class State(Timestamp):
     nominal_hz: float
     inverters: dict[str, InverterState]
     buses: dict[str, BusState]

@@ -57,29 +57,29 @@ def up(
     from dvoc.link.address import LinkAddress
     from dvoc.messaging.broker import Broker
     from dvoc.scenario.files import read_scenario
-    from dvoc_testbed.live.supervisor import Wishes, run_grid
+    from dvoc_testbed.live.launcher import Addresses, run_grid
 
     grid = read_scenario(scenario)
     settings = run_settings(scenario, grid, speed, duration, record, record_every, summary, strict)
     pipes = transport == Transport.AUTO
-    wishes = Wishes(
+    asked_for = Addresses(
         broker=Broker.parse(broker, ca_file) if broker else None,
         link=LinkAddress.parse(link, pipes) if link else None,
         pipes=pipes,
         metrics_port=metrics_port,
         console_port=console_port,
     )
-    if wishes.broker:
+    if asked_for.broker:
         import asyncio
 
         from dvoc_testbed.live.client import Visit
 
-        if asyncio.run(Visit(wishes.broker, grid.name).is_running()):
+        if asyncio.run(Visit(asked_for.broker, grid.name).is_running()):
             raise RunError(
-                f"{grid.name} is already running on the broker at {wishes.broker}; "
+                f"{grid.name} is already running on the broker at {asked_for.broker}; "
                 "stop it, or give this scenario another name"
             )
-    raise Exit(run_grid(scenario, grid, settings, wishes))
+    raise Exit(run_grid(scenario, grid, settings, asked_for))
 
 
 def run_settings(

@@ -5,7 +5,7 @@ from importlib.metadata import version
 from dvoc.scenario.model import Scenario
 from dvoc_testbed.compose.accounts import Account, accounts
 from dvoc_testbed.compose.document import MERGE, Shared, Table
-from dvoc_testbed.compose.vault import VOLUMES
+from dvoc_testbed.compose.secret_volumes import VOLUMES
 from dvoc_testbed.live.ports import BROKER_PORT, CONSOLE_PORT, METRICS_PORT
 
 SECRETS = "/run/secrets"
@@ -216,7 +216,7 @@ def _secrets(image: str, source: str, mounts: list[str], holders: list[str]) -> 
         "image": image,
         "pull_policy": "never",
         "build": {"context": ".", "args": ("DVOC_PYTHON_IMAGE",)},
-        "entrypoint": ("python", "-m", "dvoc_testbed.compose.vault"),
+        "entrypoint": ("python", "-m", "dvoc_testbed.compose.secret_volumes"),
         "restart": "no",
         # New volumes belong to root. This has no capability and no network, and ends in a second.
         "user": "0:0",

@@ -16,7 +16,15 @@ from dvoc.messaging.broker import Broker
 from dvoc.messaging.orders import COMMAND_LIFE_S
 from dvoc.messaging.roster import Roster
 from dvoc.messaging.session import Message, connect
-from dvoc.messaging.telemetry import STATE_PERIOD_S, Pending, Pulse, Reply, Scheduled, State, Status
+from dvoc.messaging.telemetry import (
+    STATE_PERIOD_S,
+    Pending,
+    Reply,
+    Scheduled,
+    State,
+    Status,
+    Timestamp,
+)
 from dvoc.messaging.topics import Topics, matches
 from dvoc_testbed.live.registry import find_local
 
@@ -74,8 +82,8 @@ class Visit:
             await client.subscribe(topics.reply)
             await client.publish(topics.command, json.dumps({"id": self._command_id} | body))
             patience_s = COMMAND_LIFE_S + _REPLY_MARGIN_S
-            if "timeout_s" in body and (pulse := Pulse.decode(self._states[grid])):
-                patience_s += body["timeout_s"] * max(1, _slowness(pulse))
+            if "timeout_s" in body and (stamp := Timestamp.decode(self._states[grid])):
+                patience_s += body["timeout_s"] * max(1, _slowness(stamp))
             if reply := await _until(lambda: self._reply, patience_s):
                 return reply
         raise RunError(
@@ -144,10 +152,10 @@ class Visit:
         return None if "dispatcher" in online else f"{grid} has no dispatcher"
 
 
-def _slowness(pulse: Pulse) -> float:
+def _slowness(stamp: Timestamp) -> float:
     """Wall seconds for a second of grid time, generously."""
-    measured = pulse.clock.wall_time_s / pulse.time_s if pulse.time_s else 1
-    return 1.5 * max(measured, 1 / (pulse.clock.speed or 1))
+    measured = stamp.clock.wall_time_s / stamp.time_s if stamp.time_s else 1
+    return 1.5 * max(measured, 1 / (stamp.clock.speed or 1))
 
 
 async def _until(find: Callable[[], Found], patience_s: float) -> Found | None:

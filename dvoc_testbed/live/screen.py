@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 
 from dvoc.messaging.broker import Broker
 from dvoc.system.processes import GRACE_S, start_child
-from dvoc_testbed.live.keeper import call
+from dvoc_testbed.live.supervisor import call
 
 
 def has_screen() -> bool:

@@ -1,137 +1,121 @@
-"""`dvoc up`: every role as a process of its own, for the length of one run."""
+"""Keeping child processes alive, and ending them all."""
 
-import itertools
+import gc
 import logging
-import socket
-from contextlib import ExitStack
-from dataclasses import dataclass, replace
-from functools import partial
+import math
+import os
+import signal
+from collections.abc import Callable
+from dataclasses import dataclass
 from multiprocessing.process import BaseProcess
-from typing import TYPE_CHECKING
+from pkgutil import resolve_name
+from time import monotonic, sleep
+from typing import Self
 
-from dvoc.link.address import DEFAULT_LINK_PORT, LinkAddress
-from dvoc.messaging.broker import Broker
-from dvoc.scenario.checks import located
-from dvoc.scenario.model import Scenario
-from dvoc.system.descriptors import allow_open_files
-from dvoc.system.processes import EXIT_BAD_INPUT, EXIT_FAILURE, start_child
-from dvoc_testbed.live.guide import example_command
-from dvoc_testbed.live.keeper import Child, Keeper, call
-from dvoc_testbed.live.ports import BROKER_PORT, CONSOLE_PORT, METRICS_PORT, Ports
-from dvoc_testbed.live.registry import LocalGrid, local_grids, registered
-from dvoc_testbed.live.screen import has_screen, live_view
-from dvoc_testbed.reporting import warn
-from network_emulator.settings import Settings
+from dvoc.common.errors import RunError
+from dvoc.system.processes import EXIT_BAD_INPUT, GRACE_S, start_child
 
-if TYPE_CHECKING:
-    from dvoc.analysis.preparation import Prepared
-
-_LOOPBACK = "127.0.0.1"
-_LAST_ROWS_S = 30.0
-_FAILURES = (EXIT_FAILURE, EXIT_BAD_INPUT)
-_BROKER = "dvoc_testbed.live.embedded_broker:run_broker"
-_CONSOLE = "dvoc_testbed.console.server:run_console"
-_EXPORTER = "agents.exporter:run_exporter"
-_LOG_READINGS = "dvoc_testbed.live.watcher:log_readings"
+_BACK_OFF_S = (0.1, 10.0)
+_HEALTHY_AFTER_S = 10.0
+_LOOK_EVERY_S = 0.05
+_MOST_FAILED_STARTS = 3
+_STOPPED_FROM_OUTSIDE = (0, -signal.SIGKILL, -signal.SIGTERM)
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(frozen=True)
-class Wishes:
-    """Where the user wants things to be. None leaves the choice to us."""
-
-    broker: Broker | None
-    link: LinkAddress | None
-    pipes: bool
-    metrics_port: int | None
-    console_port: int | None
-
-
-def run_grid(source: str, scenario: Scenario, settings: Settings, wishes: Wishes) -> int:
-    """Give the exit status."""
-    allow_open_files(len(scenario.inverters))
-    with ExitStack() as stack:
-        ports, grid = Ports(stack), scenario.name
-        broker = wishes.broker or Broker(_LOOPBACK, ports.choose("broker", None, BROKER_PORT))
-        link = _choose_link(wishes, ports)
-        metrics_port = ports.choose("exporter", wishes.metrics_port, METRICS_PORT)
-        console_port = ports.choose("console", wishes.console_port, CONSOLE_PORT)
-        local = LocalGrid(grid, str(broker), str(link))
-        is_only_one = stack.enter_context(registered(local)) and not local_grids()
-        guide = [
-            *ports.remarks,
-            f"Console  http://{_LOOPBACK}:{console_port}/",
-            f"Metrics  http://{_LOOPBACK}:{metrics_port}/metrics",
-            f"Broker   {broker}, under dvoc/{grid}/",
-            f"Link     {link}",
-            "Ctrl-C stops the grid. To change a set-point from another terminal:",
-            f"  {example_command(scenario, None if is_only_one else local)}",
-        ]
-        if shows_live := has_screen():
-            stack.enter_context(live_view(grid, broker, guide))
-        keeper = stack.enter_context(Keeper())
-
-        # These start before NumPy is imported here: in parallel with it, and lighter for it.
-        if not wishes.broker:
-            keeper.keep("the broker", call, _BROKER, broker.port)
-        parent = keeper.keep("the inverters' parent", _keep_inverters, scenario, broker, link)
-        parent.final_codes = _FAILURES
-        keeper.keep("the console", call, _CONSOLE, scenario, broker, _LOOPBACK, console_port)
-        exporter = keeper.keep(
-            "the exporter", call, _EXPORTER, grid, broker, _LOOPBACK, metrics_port
-        )
-        exporter.must_start = False
-        if not shows_live:
-            keeper.keep("the view", call, _LOG_READINGS, grid, broker)
-
-        from agents.dispatcher import run_dispatcher
-        from dvoc.analysis.preparation import prepare
-
-        with located(f"{source}: "):
-            prepared = prepare(scenario)
-        if keeper.stopping:
-            return 0
-        if not shows_live:
-            print("\n".join(guide), flush=True)
-        for text in prepared.warnings:
-            warn(text)
-        keeper.keep("the dispatcher", run_dispatcher, prepared, broker)
-        start = partial(_start_emulator, prepared, settings, broker, link)
-        emulator = keeper.add(Child("the emulator", start, (0, *_FAILURES)))
-        try:
-            keeper.watch()
-        finally:
-            keeper.stop(emulator, patience_s=_LAST_ROWS_S)
-    codes = [child.process.exitcode for child in (emulator, parent) if child.process]
-    return next((code for code in codes if code in _FAILURES), 0)
+@dataclass
+class Child:
+    name: str
+    start: Callable[[int], BaseProcess]
+    """Takes the number of earlier starts."""
+    final_codes: tuple[int, ...] = ()
+    """Exit statuses that end the whole run. After any other, the child starts again."""
+    process: BaseProcess | None = None
+    starts: int = 0
+    started_at: float = 0.0
+    due_at: float = 0.0
+    delay_s: float = _BACK_OFF_S[0]
+    must_start: bool = True
+    """If it cannot, the run ends. Once it has run, nothing that keeps it away is a reason to."""
 
 
-def _choose_link(wishes: Wishes, ports: Ports) -> LinkAddress:
-    link = wishes.link or LinkAddress.parse(_LOOPBACK, wishes.pipes)
-    if link.host != _LOOPBACK:
-        return link
-    asked = wishes.link.port if wishes.link else None
-    return replace(link, port=ports.choose("link", asked, DEFAULT_LINK_PORT, socket.SOCK_DGRAM))
+class Supervisor:
+    """It has no event loop and no working thread, so that forking from it is safe."""
+
+    def __init__(self) -> None:
+        self.stopping = False
+        self._children: list[Child] = []
+
+    def __enter__(self) -> Self:
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            if signal.getsignal(number) != signal.SIG_IGN:
+                signal.signal(number, lambda *_: setattr(self, "stopping", True))
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        """The first child goes last: the others may have last words for a broker."""
+        self.stop(*self._children[1:])
+        self.stop(*self._children[:1])
+
+    def start(self, name: str, target: Callable[..., object], *arguments: object) -> Child:
+        return self.add(Child(name, lambda _: start_child(target, *arguments)))
+
+    def add(self, child: Child) -> Child:
+        self._children.append(child)
+        self._start(child)
+        return child
+
+    def watch(self) -> None:
+        """Until a signal comes, or a child ends for good. Raises `RunError` if one cannot start."""
+        while not self.stopping:
+            for child in self._children:
+                self._look_after(child)
+            sleep(_LOOK_EVERY_S)
+
+    def stop(self, *children: Child, patience_s: float = GRACE_S) -> None:
+        processes = [child.process for child in children if child.process]
+        for process in processes:
+            if process.pid and process.is_alive():
+                process.terminate()
+                os.kill(process.pid, signal.SIGCONT)
+        deadline = monotonic() + patience_s
+        for process in processes:
+            process.join(max(0, deadline - monotonic()))
+            process.kill()
+            process.join()
+
+    def _start(self, child: Child) -> None:
+        gc.freeze()  # Or a child's collector would touch, and so copy, every page that it shares.
+        child.process, child.started_at = child.start(child.starts), monotonic()
+        child.starts, child.due_at = child.starts + 1, math.inf
+
+    def _look_after(self, child: Child) -> None:
+        if child.process and (code := child.process.exitcode) is not None:
+            self.stopping |= code in child.final_codes
+            if self.stopping:
+                return
+            child.process.close()
+            if monotonic() - child.started_at > _HEALTHY_AFTER_S:
+                child.delay_s, child.must_start = _BACK_OFF_S[0], False
+            child.must_start &= code not in _STOPPED_FROM_OUTSIDE
+            if child.must_start and (code == EXIT_BAD_INPUT or child.starts >= _MOST_FAILED_STARTS):
+                child.process, why = (
+                    None,
+                    "see the error above" if code > 0 else f"it {_fate(code)}",
+                )
+                raise RunError(f"{child.name} cannot start, so the run ends: {why}")
+            log.warning("%s %s; restarting in %g s", child.name, _fate(code), child.delay_s)
+            child.process, child.due_at = None, monotonic() + child.delay_s
+            child.delay_s = min(2 * child.delay_s, _BACK_OFF_S[1])
+        if monotonic() >= child.due_at and not self.stopping:
+            self._start(child)
 
 
-def _keep_inverters(scenario: Scenario, broker: Broker, link: LinkAddress) -> None:
-    """Each is forked from this warm process, and shares its memory."""
-    from agents.inverter import Nameplate, run_inverter
-
-    with Keeper() as keeper:
-        for name, plate in Nameplate.all_in(scenario).items():
-            keeper.keep(name, run_inverter, plate, broker, link)
-        keeper.watch()
+def call(function: str, *arguments: object) -> None:
+    """Run `module:function`. Imported only in the child, its code weighs on no other process."""
+    resolve_name(function)(*arguments)
 
 
-def _start_emulator(
-    prepared: "Prepared", settings: Settings, broker: Broker, link: LinkAddress, restarts: int
-) -> BaseProcess:
-    from network_emulator.process import run_emulator
-
-    if restarts and (first := settings.recording):
-        names = (first.with_suffix(f".{number}{first.suffix}") for number in itertools.count(2))
-        settings = replace(settings, recording=next(path for path in names if not path.exists()))
-        log.warning("the new run is recorded to %s", settings.recording)
-    return start_child(run_emulator, prepared, settings, broker, link)
+def _fate(code: int) -> str:
+    return f"ended with status {code}" if code >= 0 else f"died ({signal.strsignal(-code)})"

@@ -42,7 +42,7 @@ def show_live(grid: str, broker: Broker, guide: list[str], lines: socket.socket)
         try:
             serve(watcher.session.run(), drawing, _print_lines(live.console, lines))
         finally:
-            live.update(watcher.picture([], live.console.height))
+            live.update(watcher.view([], live.console.height))
 
 
 async def _print_lines(console: Console, lines: socket.socket) -> None:
@@ -71,10 +71,10 @@ class _Watcher:
 
     async def keep_drawing(self, live: Live, guide: list[str]) -> None:
         while True:
-            live.update(self.picture(guide, live.console.height), refresh=True)
+            live.update(self.view(guide, live.console.height), refresh=True)
             await asyncio.sleep(_REDRAW_EVERY_S)
 
-    def picture(self, guide: list[str], height: int) -> RenderableType:
+    def view(self, guide: list[str], height: int) -> RenderableType:
         footer = Text("\n".join(["", *guide]))
         if not (state := State.decode(self._state)):
             return Group(Text(f"\n{self._grid}: starting"), footer) if guide else Group()

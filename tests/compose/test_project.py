@@ -11,7 +11,7 @@ import yaml
 
 from dvoc.common.errors import InputError
 from dvoc.scenario.files import read_scenario
-from dvoc_testbed.compose import vault
+from dvoc_testbed.compose import secret_volumes
 from dvoc_testbed.compose.project import write_project
 from tests.compose.stack import COMPOSE_VERSIONS, compose_command
 from tests.support import program, run_dvoc
@@ -166,21 +166,21 @@ def volumes(tmp_path, monkeypatch):
 
 
 def test_passwords_all_differ_and_last_as_long_as_the_volumes(volumes):
-    vault.main([], volumes)
+    secret_volumes.main([], volumes)
     first = contents(volumes)
     passwords = [data for path, data in first.items() if path.name == "password"]
     assert len(set(passwords)) == len(passwords) == 9
     assert not any(password in first[Path("broker/passwords")] for password in passwords)
-    vault.main([], volumes)
+    secret_volumes.main([], volumes)
     assert contents(volumes) == first
     (volumes / "secrets/seed").unlink()
-    vault.main([], volumes)
+    secret_volumes.main([], volumes)
     assert not set(contents(volumes).values()) & set(first.values())
 
 
 def test_the_secrets_service_says_what_is_wrong(volumes):
     with pytest.raises(InputError, match='did you mean "operator"'):
-        vault.main(["operater"], volumes)
+        secret_volumes.main(["operater"], volumes)
     shutil.rmtree(volumes / "inv2")
     with pytest.raises(InputError, match=r'no service "inv2".*run `dvoc compose` again'):
-        vault.main([], volumes)
+        secret_volumes.main([], volumes)

@@ -6,68 +6,71 @@ import numpy as np
 import pytest
 
 import dvoc
-from agents.dispatcher.picture import Picture
-from agents.dispatcher.pulse import PulseTaker
+from agents.dispatcher.emulator_clock import EmulatorClock
 from agents.dispatcher.review import review
+from agents.dispatcher.timeline import Timeline
 from agents.inverter.setpoints import Mailbox, Setpoints
 from dvoc.analysis.preparation import prepare
 from dvoc.grid.plant import Plant
 from dvoc.messaging.orders import Ledger, Order
 from dvoc.scenario.commands import parse_command
 from network_emulator.clock import Clock
-from network_emulator.desk import Desk
 from network_emulator.ledger import Bookkeeper
 from network_emulator.membership import Membership
+from network_emulator.order_queue import OrderQueue
 from tests.offline.grids import builtin, pair
 
 
 class Rig:
-    """The desk, the books and each inverter's set-points. The grid stands still."""
+    """The order queue, the books and each inverter's set-points. The grid stands still."""
 
     def __init__(self, tables):
         prepared = prepare(dvoc.parse_scenario(tables))
         self.scenario = prepared.scenario
         self.plant = Plant(self.scenario, prepared.starts)
-        self.seats = Membership(self.scenario, "", None).seats
-        self.desk, self.books = Desk(self.plant, self.seats), Bookkeeper(self.scenario, "", "run")
-        self.mailboxes = {name: Mailbox() for name in self.seats}
+        self.members = Membership(self.scenario, "", None).members
+        self.queue, self.books = (
+            OrderQueue(self.plant, self.members),
+            Bookkeeper(self.scenario, "", "run"),
+        )
+        self.mailboxes = {name: Mailbox() for name in self.members}
         self.setpoints = {name: Setpoints(box, "run") for name, box in self.mailboxes.items()}
         self.ticket = 0
-        for name, seat in self.seats.items():
-            self.mailboxes[name].put(self.picture().schedule(name))
-            seat.seated = self.setpoints[name].catch_up(0)
+        for name, member in self.members.items():
+            self.mailboxes[name].put(self.timeline().schedule(name))
+            member.is_stepping = self.setpoints[name].catch_up(0)
 
-    def picture(self):
-        return Picture(self.scenario, Ledger.decode(self.books.ledger().encode()))
+    def timeline(self):
+        return Timeline(self.scenario, Ledger.decode(self.books.ledger().encode()))
 
     def order(self, deaf=(), **command):
-        picture, self.ticket = self.picture(), self.ticket + 1
+        timeline, self.ticket = self.timeline(), self.ticket + 1
         now_s = self.scenario.time_at(self.plant.step)
-        plan = review(parse_command(json.dumps(command).encode()), picture, now_s)
+        plan = review(parse_command(json.dumps(command).encode()), timeline, now_s)
         fields = {"events": plan.events, "reply": plan.reply, "digest": str(command)}
         order = Order(
             run="run", ticket=self.ticket, expires_s=5, withdraws=plan.withdraws, **fields
         )
-        for name, proposal in picture.proposals(order).items():
+        for name, proposal in timeline.proposals(order).items():
             if name not in deaf:
-                self.mailboxes[name].put(picture.schedule(name, proposal))
+                self.mailboxes[name].put(timeline.schedule(name, proposal))
         if self.books.receive(order):
-            self.desk.orders.append(order)
+            self.queue.orders.append(order)
 
     def step(self, count=1, wall_time_s=0):
-        """On every step, each seated inverter has the set-points that the emulator has."""
+        """On every step, each stepping inverter has the set-points that the emulator has."""
         plant = self.plant
         for _ in range(count):
-            verdict = self.desk.settle(wall_time_s)
+            verdict = self.queue.settle(wall_time_s)
             plant.measure()
             self.books.enter(plant.step, [verdict] if verdict else [], plant.happenings)
             plant.happenings = []
-            for seat, inverter in zip(self.seats.values(), plant.grid.inverters, strict=True):
-                if seat.seated:
-                    assert self.setpoints[seat.name].follow(seat.cue, plant.step)
-                    values = self.setpoints[seat.name].at(plant.step)
+            for member, inverter in zip(self.members.values(), plant.grid.inverters, strict=True):
+                if member.is_stepping:
+                    assert self.setpoints[member.name].follow(member.cue, plant.step)
+                    values = self.setpoints[member.name].at(plant.step)
                     assert values == {"p": inverter.p, "q": inverter.q, "v": inverter.v}
-                    seat.holding = self.mailboxes[seat.name].holding
+                    member.holding = self.mailboxes[member.name].holding
             plant.advance(np.array(plant.v))
 
     def reply(self):
@@ -95,9 +98,9 @@ def test_a_cancelled_command_never_acts_and_its_neighbours_do(command, rejoins):
         rig.order(at_s=0.02, **fields)
         rig.step(2)
     if rejoins:
-        rig.mailboxes["a"].put(rig.picture().schedule("a"))
+        rig.mailboxes["a"].put(rig.timeline().schedule("a"))
         rig.setpoints["a"] = Setpoints(rig.mailboxes["a"], "run")
-        assert rig.setpoints["a"].catch_up(rig.seats["a"].cue)
+        assert rig.setpoints["a"].catch_up(rig.members["a"].cue)
     rig.order(type="cancel", target="7")
     rig.step(2)
     assert rig.reply().ok
@@ -148,15 +151,15 @@ def test_a_dispatch_that_one_inverter_misses_changes_nothing():
 
 def test_an_inverter_that_missed_cues_takes_only_a_whole_schedule():
     rig = Rig(pair())
-    rig.seats["a"].seated = False
+    rig.members["a"].is_stepping = False
     for change in ({"q": 0.1}, {"p": 0.4}):
         rig.order(target="a", **change)
         rig.step(2)
-    assert not rig.setpoints["a"].catch_up(rig.seats["a"].cue)
-    rig.mailboxes["a"].put(rig.picture().schedule("a"))
-    rig.seats["a"].seated = rig.setpoints["a"].catch_up(rig.seats["a"].cue)
+    assert not rig.setpoints["a"].catch_up(rig.members["a"].cue)
+    rig.mailboxes["a"].put(rig.timeline().schedule("a"))
+    rig.members["a"].is_stepping = rig.setpoints["a"].catch_up(rig.members["a"].cue)
     assert rig.setpoints["a"].at(rig.plant.step) == {"p": 0.4, "q": 0.1, "v": 1}
-    assert not Setpoints(rig.mailboxes["a"], "a later run").catch_up(rig.seats["a"].cue)
+    assert not Setpoints(rig.mailboxes["a"], "a later run").catch_up(rig.members["a"].cue)
 
 
 def test_the_ledger_stays_small_and_gives_back_the_grid():
@@ -172,7 +175,7 @@ def test_the_ledger_stays_small_and_gives_back_the_grid():
             rig.step(3)
             assert rig.reply().ok
     assert len(rig.books.ledger().changes) == 3
-    assert rig.picture().grid == rig.plant.grid
+    assert rig.timeline().grid == rig.plant.grid
 
 
 def test_a_command_that_would_spoil_a_later_event_is_refused():
@@ -190,17 +193,17 @@ def test_a_command_that_would_leave_the_network_unsolvable_is_refused():
 
 
 def test_a_command_is_dated_by_the_last_state_and_doubted_after_a_stall():
-    taker, clock = PulseTaker(), Clock(0.001, 0)
+    emulator, clock = EmulatorClock(), Clock(0.001, 0)
 
     def hear(wall_time_s, now):
-        pulse = {"run": "run", "time_s": wall_time_s, "clock": clock.read(wall_time_s)}
-        taker.hear(json.dumps(pulse).encode(), now)
+        stamp = {"run": "run", "time_s": wall_time_s, "clock": clock.read(wall_time_s)}
+        emulator.hear(json.dumps(stamp).encode(), now)
 
     hear(1, now=100)
-    assert taker.date(100.1).expires_s == 6
+    assert emulator.date(100.1).expires_s == 6
     with pytest.raises(dvoc.InputError, match="not running"):
-        taker.date(110)
+        emulator.date(110)
     hear(11, now=110)
     with pytest.raises(dvoc.InputError, match="held up"):
-        taker.date(110.1)
-    assert taker.date(111).expires_s == 16
+        emulator.date(110.1)
+    assert emulator.date(111).expires_s == 16

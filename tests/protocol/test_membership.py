@@ -16,14 +16,14 @@ def hello(name, nonce, key="key", fingerprint="same"):
 
 
 class Places(RuleBasedStateMachine):
-    """Against a plain record of who was welcomed, who answered, and who was seated."""
+    """Against a plain record of who was welcomed, who answered, and who was stepping."""
 
     def __init__(self):
         super().__init__()
         self.membership = Membership(SCENARIO, "same", "key")
         self.now = 0.0
         self.holders, self.sessions, self.answers = {}, {}, {}
-        self.seated = set()
+        self.is_stepping = set()
 
     @rule(seconds=st.sampled_from([0.01, 0.3, 2]))
     def time_passes(self, seconds):
@@ -37,7 +37,7 @@ class Places(RuleBasedStateMachine):
         elif isinstance(answer, Refusal):
             assert name in self.holders and answer.retry_s > SCENARIO.run.timeout_s
         else:
-            assert name not in self.seated and answer.session not in self.sessions.values()
+            assert name not in self.is_stepping and answer.session not in self.sessions.values()
             self.holders[name], self.sessions[name] = nonce, answer.session
             self.answers.pop(name, None)
 
@@ -55,38 +55,40 @@ class Places(RuleBasedStateMachine):
     @rule(name=names, ticket=st.sampled_from([None, 0, 1]))
     def the_holder_answers_a_roll_call(self, name, ticket):
         if name in self.holders:
-            self.membership.hear_roll_call(self.membership.seats[name], ticket, self.now)
-            if name not in self.seated:
+            self.membership.hear_roll_call(self.membership.members[name], ticket, self.now)
+            if name not in self.is_stepping:
                 self.answers[name] = ticket, self.now
 
     @rule(name=names, ticket=st.sampled_from([0, 1]))
     def a_command_is_carried_out(self, name, ticket):
-        self.membership.seats[name].cue = ticket
+        self.membership.members[name].cue = ticket
 
     @rule()
     def a_step_ends(self):
         ready = {
             name
             for name, (ticket, at) in self.answers.items()
-            if ticket == self.membership.seats[name].cue and self.now - at < 0.5
+            if ticket == self.membership.members[name].cue and self.now - at < 0.5
         }
-        assert {seat.name for seat in self.membership.seat_arrivals(self.now)} == ready
-        self.seated |= ready
+        assert {member.name for member in self.membership.join_arrivals(self.now)} == ready
+        self.is_stepping |= ready
         self.answers = {name: x for name, x in self.answers.items() if name not in ready}
 
     @rule(name=names)
     def an_inverter_falls_silent_and_its_successor_gets_in(self, name):
-        if name in self.seated:
-            self.membership.lose(self.membership.seats[name])
-            self.seated.remove(name)
+        if name in self.is_stepping:
+            self.membership.lose(self.membership.members[name])
+            self.is_stepping.remove(name)
             self.a_process_says_hello(name, "successor")
             assert self.holders[name] == "successor"
 
     @invariant()
     def each_place_has_one_session(self):
-        known = {seat.name: session for session, seat in self.membership.by_session.items()}
+        known = {member.name: session for session, member in self.membership.by_session.items()}
         assert known == self.sessions and len(self.membership.by_session) == len(known)
-        assert {name for name, seat in self.membership.seats.items() if seat.seated} == self.seated
+        assert {
+            name for name, member in self.membership.members.items() if member.is_stepping
+        } == self.is_stepping
 
 
 TestPlaces = Places.TestCase

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dvoc
-from agents.dispatcher.picture import Picture
 from agents.dispatcher.review import review
+from agents.dispatcher.timeline import Timeline
 from dvoc.analysis.preparation import prepare_file
 from dvoc.grid.plant import Plant
 from dvoc.link import frames
@@ -87,7 +87,7 @@ def test_a_command_is_planned_or_refused_with_a_reason(payload):
     books = Bookkeeper(VILLAGE.scenario, VILLAGE.fingerprint, "run")
     books.enter(10_000, [], [])
     try:
-        plan = review(parse_command(payload), Picture(VILLAGE.scenario, books.ledger()), 10)
+        plan = review(parse_command(payload), Timeline(VILLAGE.scenario, books.ledger()), 10)
     except dvoc.InputError as error:
         assert 0 < len(str(error).encode()) < 5000
     else:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from dvoc.common.errors import InputError
 from dvoc.messaging.orders import COMMAND_LIFE_S
-from dvoc.messaging.telemetry import SILENT_AFTER_S, Pulse
+from dvoc.messaging.telemetry import SILENT_AFTER_S, Timestamp
 
 _BACKLOG_S = 0.5
 
@@ -21,7 +21,7 @@ class Arrival(NamedTuple):
     """On ours."""
 
 
-class PulseTaker:
+class EmulatorClock:
     """States and commands share one connection, so the last state heard dates each command."""
 
     def __init__(self) -> None:
@@ -37,14 +37,14 @@ class PulseTaker:
         """A new connection has no backlog."""
         self._state, self._heard_at = b"", -math.inf
 
-    def latest(self, now: float) -> Pulse | None:
-        return Pulse.decode(self._state) if now - self._heard_at < SILENT_AFTER_S else None
+    def latest(self, now: float) -> Timestamp | None:
+        return Timestamp.decode(self._state) if now - self._heard_at < SILENT_AFTER_S else None
 
     def date(self, now: float) -> Arrival:
         """Raises `InputError` for a command that finds no grid, or that may be old."""
-        if not (pulse := self.latest(now)):
+        if not (stamp := self.latest(now)):
             raise InputError("the grid is not running: the emulator is silent or has not started")
         if now - self._resumed_at < _BACKLOG_S:
             raise InputError("the command may have been held up by a stall; send it again")
-        expires_s = pulse.clock.wall_time_s + COMMAND_LIFE_S
-        return Arrival(pulse.run, pulse.time_s, expires_s, now + COMMAND_LIFE_S)
+        expires_s = stamp.clock.wall_time_s + COMMAND_LIFE_S
+        return Arrival(stamp.run, stamp.time_s, expires_s, now + COMMAND_LIFE_S)

@@ -8,7 +8,7 @@ from dvoc.scenario.events import Event, Fault, Set
 from dvoc.scenario.model import Scenario
 
 
-class Picture:
+class Timeline:
     def __init__(self, scenario: Scenario, ledger: Ledger) -> None:
         self.ledger = ledger
         self.grid = scenario.after(ledger.changes)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from dvoc.grid.plant import Plant
 from dvoc.messaging.orders import COMMAND_LIFE_S, Order
 from dvoc.scenario.events import Close, Dispatch, Set
-from network_emulator.membership import Seat
+from network_emulator.membership import Member
 
 
 class Verdict(NamedTuple):
@@ -13,10 +13,10 @@ class Verdict(NamedTuple):
     refusal: str | None = None
 
 
-class Desk:
-    def __init__(self, plant: Plant, seats: dict[str, Seat]) -> None:
+class OrderQueue:
+    def __init__(self, plant: Plant, members: dict[str, Member]) -> None:
         self.orders: list[Order] = []
-        self._plant, self._seats = plant, seats
+        self._plant, self._members = plant, members
 
     def settle(self, wall_time_s: float) -> Verdict | None:
         """Between two steps, decide at most one order: an inverter takes one cue at a time."""
@@ -28,25 +28,27 @@ class Desk:
 
     def _decide(self, order: Order, wall_time_s: float) -> Verdict | None:
         cued = [
-            self._seats[event.target]
+            self._members[event.target]
             for event in order.events
-            if isinstance(event, Set) and event.target in self._seats
+            if isinstance(event, Set) and event.target in self._members
         ]
         # An inverter that is away learns its set-points when it returns.
-        unaware = [x for x in cued if x.seated and not x.external and x.holding != order.ticket]
+        unaware = [
+            x for x in cued if x.is_stepping and not x.external and x.holding != order.ticket
+        ]
         if wall_time_s > order.expires_s:
             cause = f'"{unaware[0].name}" did not get it' if unaware else "it was held up"
             return Verdict(order.ticket, f"{cause} for {COMMAND_LIFE_S:g} s; nothing has changed")
         if order.withdraws and not self._plant.is_scheduled(order.withdraws):
             return Verdict(order.ticket, "it is too late: that command's time has come")
         for event in order.events:
-            seat = self._seats.get(event.target) if isinstance(event, Close) else None
-            if seat and not seat.seated and event.at_s is None:
-                return Verdict(order.ticket, f'"{seat.name}" cannot close: its process is away')
+            member = self._members.get(event.target) if isinstance(event, Close) else None
+            if member and not member.is_stepping and event.at_s is None:
+                return Verdict(order.ticket, f'"{member.name}" cannot close: its process is away')
         if unaware:
             return None
-        for seat in cued:
-            seat.cue = order.ticket
+        for member in cued:
+            member.cue = order.ticket
         if order.withdraws:
             self._plant.withdraw(order.withdraws)
         for event in () if order.withdraws else order.events:
