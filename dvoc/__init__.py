@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from dvoc.analysis.report import Report, check
     from dvoc.common.errors import InputError, RunError, RunWarning
     from dvoc.control.clarke import clarke, inverse_clarke
+    from dvoc.control.model import Model
+    from dvoc.control.registry import load_models
     from dvoc.offline.simulator import simulate
     from dvoc.recording import Recording
     from dvoc.recording.reader import read_recording
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "InputError",
+    "Model",
     "Recording",
     "Report",
     "RunError",
@@ -28,6 +31,7 @@ __all__ = [
     "check",
     "clarke",
     "inverse_clarke",
+    "load_models",
     "load_scenario",
     "parse_scenario",
     "read_recording",
@@ -36,6 +40,7 @@ __all__ = [
 
 _HOMES = {
     "InputError": "common.errors",
+    "Model": "control.model",
     "Recording": "recording",
     "Report": "analysis.report",
     "RunError": "common.errors",
@@ -44,6 +49,7 @@ _HOMES = {
     "check": "analysis.report",
     "clarke": "control.clarke",
     "inverse_clarke": "control.clarke",
+    "load_models": "control.registry",
     "load_scenario": "analysis.preparation",
     "parse_scenario": "scenario.files",
     "read_recording": "recording.reader",

@@ -114,7 +114,9 @@ class Bookkeeper:
             return self._withdraw(order.withdraws)
         if self._is_ahead(at_s := order.events[0].at_s):
             name = f"auto-{ticket:08x}" if order.reply.id is None else order.reply.id
-            self._scheduled[ticket] = Booking(id=name, ticket=ticket, events=order.events)
+            self._scheduled[ticket] = Booking(
+                id=name, ticket=ticket, events=order.events, is_dispatch=bool(order.reply.plan)
+            )
             self._answer(ticket, self.grid.step_at(at_s or 0), None)
         return None
 

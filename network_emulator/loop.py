@@ -1,23 +1,25 @@
 """The stepping loop. It formats nothing, writes no file and waits for no broker."""
 
 from time import monotonic, time
+from typing import Any
 
 import numpy as np
 
-from dvoc.grid.plant import Plant
+from dvoc.compiler.jit import can_compile, compile_for, compiled
+from dvoc.grid.plant import NEVER, Plant
 from dvoc.grid.sampling import Sampler
+from dvoc.link.slot import Slot
 from dvoc.messaging.telemetry import STATE_PERIOD_S
 from network_emulator.clock import Clock
 from network_emulator.exchange import Exchange
 from network_emulator.membership import Membership
 from network_emulator.order_queue import OrderQueue
+from network_emulator.plain_steps import Links, Pace, plain_steps
 from network_emulator.protection import Protection
 from network_emulator.reports import Channel, Report, Snapshot
 from network_emulator.settings import Settings
 
-_HURRIED_BELOW_S = 5e-4
-"""A sleep overshoots by a good part of a step this short, so the wait ends in a spin."""
-_SPIN_S = 1.5e-4
+_LOOK_AT_ORDERS_EVERY_S = 1e-3
 
 
 class Loop:
@@ -37,10 +39,16 @@ class Loop:
         self._report = Report()
         self._chores_due = 0.0
         self._protection = Protection(plant, membership.members)
-        self._spin_s = _SPIN_S * (0 < (settings.period_s or 0) < _HURRIED_BELOW_S)
+        self._last_step = NEVER if settings.last_step is None else settings.last_step
         recorded = [settings.record_stride] if settings.recording else []
         self._sampler = Sampler(plant, settings.scope_stride, *recorded)
         exchange.attend(reporter, lambda: self._queue.orders.extend(reporter.receive()))
+
+    def compile(self, shares_memory: bool) -> None:
+        """Before the run, so that no step waits for it."""
+        if shares_memory and (links := self._exchange.links()):
+            Slot.compile()
+            compile_for(plain_steps, *self._arguments(links, Clock(None, 0)), 0, 0, 0.0, 0.0)
 
     def run(self) -> None:
         """Until the last step or `stopping`. Raises `RunError` if the grid diverges."""
@@ -51,7 +59,6 @@ class Loop:
                 self._change_members(now)
                 with np.errstate(all="ignore"):
                     self._step_on()
-                self._plant.check_bounded()
                 self._report.snapshot = Snapshot.of(self._plant)
         finally:
             self._report.is_last = True
@@ -60,30 +67,30 @@ class Loop:
 
     def _step_on(self) -> None:
         plant, exchange, membership = self._plant, self._exchange, self._membership
-        orders, last_step = self._queue.orders, self._settings.last_step
-        sampler, reporter = self._sampler, self._reporter
+        orders, sampler, reporter = self._queue.orders, self._sampler, self._reporter
         began = self._chores_due = monotonic()
         clock = self._clock = Clock(self._settings.period_s, began)
         while True:
-            currents = plant.measure()
+            plant.measure()
             has_news = bool(plant.happenings or self._report.verdicts)
             if has_news:
                 self._protection.note_happenings()
+            if has_news or not sampler.has_room:
                 self._send_report(began)
-            if plant.step == sampler.due or plant.eventful:
-                sampler.take()
+            sampler.take()
             if reporter.unsent:
                 reporter.flush()
-            if plant.step == last_step or self.stopping:
+            if plant.step == self._last_step or self.stopping:
                 return
-            exchange.ask(currents.tolist(), began)
+            is_plain = not (has_news or plant.eventful) and sampler.has_room and can_compile()
+            if is_plain and (links := exchange.links()):
+                began = self._take_plain_steps(links, clock, began)
+            else:
+                exchange.ask(began)
             silent = exchange.collect(self._do_chores)
-            now = monotonic()
-            due = clock.finish_step(began, now)
-            if now < due or now >= self._chores_due:
-                self._wait_until(due)
+            self._wait_until(clock.finish_step(began, monotonic()))
             began = monotonic()
-            plant.advance(np.array(exchange.v))
+            plant.advance(exchange.v)
             if has_news or silent or membership.has_arrivals:
                 for member in silent:
                     membership.lose(member)
@@ -91,20 +98,39 @@ class Loop:
             if orders and (verdict := self._queue.settle(began - clock.started_at)):
                 self._report.verdicts.append(verdict)
 
+    def _take_plain_steps(self, links: Links, clock: Clock, began: float) -> float:
+        """Give the time at which the last of them began."""
+        plant, until_s = self._plant, self._chores_due
+        if self._queue.orders:
+            until_s = min(until_s, began + _LOOK_AT_ORDERS_EVERY_S)
+        until = min(plant.next_due, self._last_step)
+        plant.step, began, is_solved = compiled(plain_steps)(
+            *self._arguments(links, clock), plant.step, until, began, until_s
+        )
+        if not is_solved:
+            raise plant.failure()
+        self._exchange.resume(links, began)
+        return float(began)
+
+    def _arguments(self, links: Links, clock: Clock) -> tuple[Any, ...]:
+        pace = Pace(np.frombuffer(clock.counters), clock.period_s, self._settings.hurry_s)
+        plant = self._plant
+        return *plant.arrays, plant.measure_at, plant.currents, self._sampler.buffers, links, pace
+
     def _change_members(self, now: float) -> None:
         self._membership.join_arrivals(now)
         self._exchange.review_members()
         self._protection.act()
 
     def _wait_until(self, due: float) -> None:
+        self._exchange.listen(0)
         while True:
             now = monotonic()
             if now >= self._chores_due:
-                self._exchange.listen(0)
                 self._do_chores(now)
             elif now >= due:
                 return
-            elif now < (wake := min(due - self._spin_s, self._chores_due)):
+            elif now < (wake := min(due - self._settings.hurry_s, self._chores_due)):
                 self._exchange.listen(wake - now)
 
     def _do_chores(self, now: float) -> None:
@@ -121,7 +147,7 @@ class Loop:
         if self._clock:
             report.step, report.clock = plant.step, self._clock.read(now)
             report.clock["started_unix_s"] = time() - monotonic() + self._clock.started_at
-        report.samples, report.surveys = self._sampler.hand_over()
+            report.batch = self._sampler.hand_over()
         report.happenings, plant.happenings = plant.happenings, []
         report.away = [member.name for member in self._membership.absent(now)]
         self._reporter.send(report)

@@ -4,7 +4,8 @@
                       ▲                               │
                       └──────silent for timeout_s─────┘
 
-Each step waits for those who are stepping. A place that is only held, and silent, goes to the next hello.
+Each step waits for those who are stepping. A place that is only held, and silent, goes to the next
+hello.
 """
 
 import hmac

@@ -6,7 +6,7 @@ import secrets
 import signal
 import socket
 import sys
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 
 from dvoc.analysis.preparation import Prepared
 from dvoc.grid.plant import Plant
@@ -16,14 +16,15 @@ from dvoc.messaging.broker import Broker
 from dvoc.system.descriptors import allow_open_files
 from dvoc.system.processes import EXIT_CRASH, EXIT_FAILURE, start_child
 from dvoc.system.scheduling import choose_cores, machine, stay_on
-from network_emulator.exchange import Exchange
+from network_emulator.exchange import Exchange, longest_wait_s
 from network_emulator.journal import log
 from network_emulator.loop import Loop
 from network_emulator.membership import Member, Membership
 from network_emulator.reporter import run_reporter
 from network_emulator.reports import Channel
-from network_emulator.routes import Pipes, bind_link
+from network_emulator.routes import bind_link
 from network_emulator.settings import Settings
+from network_emulator.shared_memory import SlotServer
 
 
 def run_emulator(
@@ -39,7 +40,7 @@ def run_emulator(
         with ExitStack() as stack:
             stack.callback(reporter.join)
             stack.callback(ours.close)
-            stack.callback(Pipes.remove, run)
+            stack.callback(SlotServer.remove, run)
             _step(prepared, settings, address, run, udp, Channel(ours))
     except EOFError:
         if reporter.exitcode != EXIT_FAILURE:
@@ -60,27 +61,27 @@ def _step(
     scenario = prepared.scenario
     home, cores = choose_cores(len(scenario.inverters))
 
-    def welcome(member: Member, pipes: str | None) -> Welcome:
+    def welcome(member: Member) -> Welcome:
         return Welcome(
             nonce=member.nonce,
             session=member.session,
             run=run,
             step_s=scenario.run.step_s,
             frequency_hz=scenario.base.frequency_hz,
-            pipes=pipes,
             machine=machine(),
             core=cores[member.index],
         )
 
     plant = Plant(scenario, prepared.starts)
     membership = Membership(scenario, prepared.fingerprint, address.key)
-    pipes = Pipes.if_possible(run) if address.pipes else None
-    exchange = Exchange(plant, membership, udp, pipes, welcome)
+    wait_s = longest_wait_s(scenario.run.timeout_s)
+    server = SlotServer.if_possible(run, wait_s) if address.shares_memory else None
+    exchange = Exchange(plant, membership, udp, server, welcome, settings.spin_s)
     loop = Loop(plant, membership, exchange, reporter, settings)
+    loop.compile(shares_memory=bool(server))
     for number in (signal.SIGINT, signal.SIGTERM):
         if signal.getsignal(number) != signal.SIG_IGN:
             signal.signal(number, lambda *_: setattr(loop, "stopping", True))
     stay_on(home)
     gc.freeze()  # A full collection would otherwise stall a step for tens of milliseconds.
-    with pipes.ticking() if pipes else nullcontext():
-        loop.run()
+    loop.run()

@@ -21,8 +21,8 @@ from network_emulator.files import RunFiles
 from network_emulator.journal import Journal, log, some_of
 from network_emulator.ledger import Bookkeeper
 from network_emulator.reports import Channel, Report, Snapshot
-from network_emulator.routes import Pipes
 from network_emulator.settings import Settings
+from network_emulator.shared_memory import SlotServer
 from network_emulator.state import scope_of, state_of
 
 _COMPLAIN_AFTER_S = 5.0
@@ -39,7 +39,7 @@ class Reporter:
         self.journal = Journal(scenario, run, prepared.warnings)
         self._watch = Watch(scenario)
         self._oscillations: list[Finding] = []
-        self._scope = Samples.unpack(b"", scenario)
+        self._scope: Samples | None = None
         self._away, self._is_running = [one.name for one in scenario.inverters], False
         self._complain_at = time.monotonic() + _COMPLAIN_AFTER_S
         self._ledger_due = self._oscillations_due = 0.0
@@ -101,15 +101,17 @@ class Reporter:
             journal.note(0, f"{grid.run.start} start, with every inverter present")
         journal.note_happenings(report.happenings)
         journal.note_clock(report.step, clock)
-        samples = Samples.unpack(report.samples, grid)
-        self._watch.take(samples, report.surveys)
+        assert report.batch
+        self._watch.take(report.batch)
+        samples = report.batch.samples
         if report.is_last or time.monotonic() >= self._oscillations_due:
             self._oscillations = self._watch.oscillations()
             self._oscillations_due = time.monotonic() + _OSCILLATIONS_EVERY_S
         journal.note_findings(report.step, self._watch.lasting() + self._oscillations)
         if failure := self.files.write(report, samples, journal.findings):
             journal.warn_for_good(report.step, failure)
-        scope = self._scope.then(samples.every(self._settings.scope_stride))
+        scope = samples.every(self._settings.scope_stride)
+        scope = self._scope.then(scope) if self._scope else scope
         self._scope = scope.rows(slice(-_MOST_UNSENT_SAMPLES, None))
         if report.snapshot:
             self._publish_state(report.snapshot, clock)
@@ -125,11 +127,12 @@ class Reporter:
 
     def _publish_state(self, snapshot: Snapshot, clock: ClockState) -> None:
         session, grid = self._session, self._books.grid
-        if state := state_of(snapshot, grid, self._run, clock, self.journal):
-            session.stream(session.topics.state, state.encode())
-        if len(self._scope.steps) and not session.is_waiting(session.topics.scope):
+        session.stream(
+            session.topics.state, state_of(snapshot, grid, self._run, clock, self.journal).encode()
+        )
+        if self._scope and len(self._scope.steps) and not session.is_waiting(session.topics.scope):
             session.stream(session.topics.scope, scope_of(self._scope, grid, self._run).encode())
-            self._scope = self._scope.rows(slice(0))
+            self._scope = None
 
 
 def run_reporter(
@@ -140,7 +143,7 @@ def run_reporter(
     session = Session(broker, Topics(prepared.scenario.name), "emulator", pid=pid, sole=True)
     reporter = Reporter(prepared, settings, run, session)
     serve(reporter.follow(Channel(end)), session.run())
-    Pipes.remove(run)  # A stepper that was killed has left them.
+    SlotServer.remove(run)  # A stepper that was killed may have left its socket.
     for finding in reporter.journal.findings:
         print(f"warning: {finding.text}", file=sys.stderr)
     if reporter.files.failure:

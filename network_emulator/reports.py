@@ -6,8 +6,9 @@ import socket
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from dvoc.grid.arrays import Indices, Phasors
 from dvoc.grid.plant import Happening, Plant
-from dvoc.grid.sampling import Survey, pack_sample
+from dvoc.grid.sampling import Batch, Samples
 from network_emulator.order_queue import Verdict
 
 _LENGTH_BYTES = 4
@@ -15,22 +16,18 @@ _MOST_UNSENT_BYTES = 16 * 2**20
 
 
 class Snapshot(NamedTuple):
-    sample: bytes
-    node_voltages: bytes
-    branch_currents: bytes
-    islands: bytes
+    sample: Samples
+    node_voltages: Phasors
+    branch_currents: Phasors
+    islands: Indices
     faulted: list[str]
 
     @classmethod
     def of(cls, plant: Plant) -> "Snapshot":
-        solver = plant.circuit.solver
-        return cls(
-            pack_sample(plant),
-            solver.voltages().astype(complex).tobytes(),
-            plant.circuit.branch_currents().astype(complex).tobytes(),
-            solver.network.driver_islands.astype(int).tobytes(),
-            [fault.target for _, fault in plant.faults],
-        )
+        circuit = plant.circuit
+        u, islands = circuit.solver.voltages(), circuit.solver.network.driver_islands
+        faulted = [fault.target for _, fault in plant.faults]
+        return cls(Samples.of(plant), u, circuit.branch_currents(u).copy(), islands, faulted)
 
 
 @dataclass(slots=True)
@@ -39,8 +36,7 @@ class Report:
 
     step: int = -1
     """The last step measured; -1 before the run starts."""
-    samples: bytearray = field(default_factory=bytearray)
-    surveys: list[Survey] = field(default_factory=list)
+    batch: Batch | None = None
     verdicts: list[Verdict] = field(default_factory=list)
     happenings: list[Happening] = field(default_factory=list)
     away: list[str] = field(default_factory=list)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dvoc.grid.network import Phasors
+from dvoc.grid.arrays import Grid
 from dvoc.grid.readings import QUANTITIES, terminal_flows
 from dvoc.grid.sampling import Samples
 from dvoc.messaging.telemetry import ClockState, Scope, State
@@ -17,15 +17,13 @@ _SCOPE_DECIMALS = 6
 
 def state_of(
     snapshot: Snapshot, grid: Scenario, run: str, clock: ClockState, journal: Journal
-) -> State | None:
-    """None for a grid that has diverged."""
-    sample = Samples.unpack(snapshot.sample, grid)
-    rows = Recording.of(sample, grid).readings.tolist()
-    if not rows:
-        return None
-    u: Phasors = np.frombuffer(snapshot.node_voltages, complex)[: len(grid.bus_kv)]
-    branch_currents: Phasors = np.frombuffer(snapshot.branch_currents, complex)
-    islands = np.frombuffer(snapshot.islands, int).tolist()
+) -> State:
+    sample, u, branch_currents = (
+        snapshot.sample,
+        snapshot.node_voltages[: len(grid.bus_kv)],
+        snapshot.branch_currents,
+    )
+    rows, islands = Recording.of(sample, grid).readings.tolist(), snapshot.islands.tolist()
     inverters = {
         inverter.name: dict(zip(QUANTITIES, readings, strict=True))
         | {
@@ -47,7 +45,9 @@ def state_of(
                 getattr(grid, table), (v * i.conj() + 0).tolist(), abs(i).tolist(), strict=True
             )
         }
-        for table, (v, i) in terminal_flows(grid, u, branch_currents, sample.currents[0]).items()
+        for table, (v, i) in terminal_flows(
+            Grid.of(grid), u, branch_currents, sample.currents[0]
+        ).items()
     }
     head = {"run": run, "time_s": grid.time_at(int(sample.steps[0])), "clock": clock}
     head |= {"warnings": journal.warnings(clock), "findings": journal.findings}

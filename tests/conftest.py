@@ -1,5 +1,7 @@
 import os
 import signal
+import subprocess
+import sys
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -15,6 +17,12 @@ settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=HealthCheck
 )
 settings.load_profile("seeded")
+
+
+def pytest_sessionstart(session):
+    """Once for all workers, so that no test waits for the compiler or reads its note."""
+    if not hasattr(session.config, "workerinput"):
+        subprocess.run([sys.executable, "-m", "dvoc_testbed.precompile"], check=True)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -1,20 +1,19 @@
 """The inverter's end of the link: joining, and answering for as long as it is asked."""
 
 import logging
-import os
 import secrets
 import socket
-import struct
 import time
-from contextlib import ExitStack, suppress
-from pathlib import Path
+from contextlib import closing, suppress
 from typing import Any, NoReturn
 
 from agents.inverter.setpoints import Mailbox
 from agents.inverter.stepper import Nameplate, Stepper
 from dvoc.common.errors import RunError
+from dvoc.compiler.jit import can_compile, is_loaded
 from dvoc.link import frames
 from dvoc.link.address import LinkAddress, is_loopback
+from dvoc.link.slot import check_reachable, limit_waits, request_slot
 from dvoc.system.scheduling import machine, stay_on, take_turns
 
 _HELLO_EVERY_S = 0.1
@@ -33,7 +32,7 @@ class Connection:
             nonce=self._nonce,
             proof=frames.proof_of(address.key, plate.name, self._nonce),
             fingerprint=plate.fingerprint,
-            pipes=address.pipes,
+            shares_memory=address.shares_memory,
         )
         self._socket: socket.socket | None = None
         self._emulator: Any = None
@@ -48,7 +47,7 @@ class Connection:
             return f"looking for the emulator at {self._address}"
         if stepper.setpoints.ticket is None:
             return "waiting for set-points from the dispatcher"
-        law = stepper.controller.law
+        law = stepper.controller.model
         return f"p={law.p_set:.6g} q={law.q_set:.6g} v={law.v_set:.6g}, over {self._transport}"
 
     def run(self) -> NoReturn:
@@ -104,26 +103,39 @@ class Connection:
         self._hello_due = time.monotonic() + _SILENT_AFTER_S
         if not self._stepper or self._stepper.session != welcome.session:
             self._stepper = Stepper(self._plate, welcome, self._mailbox)
-        if welcome.machine == machine():
-            stay_on(welcome.core)
-            take_turns()
-        if welcome.pipes:
+        if welcome.slot_server and self._address.shares_memory:
             with suppress(OSError):
-                self._step_over_pipes(self._stepper, Path(welcome.pipes))
+                self._step_in_shared_memory(self._stepper, welcome)
                 self._stepper, self._hello_due = None, 0
-            self._transport = "UDP"
+                return
+        _settle_on_a_core(welcome)
 
-    def _step_over_pipes(self, stepper: Stepper, folder: Path) -> None:
-        """Until the emulator closes them. Raises `OSError` if they are on another host."""
-        with ExitStack() as stack:
-            down = _open_pipe(folder / str(stepper.session), os.O_RDONLY, stack)
-            up = _open_pipe(folder / frames.ANSWER_PIPE, os.O_WRONLY, stack)
-            self._transport = "pipes"
-            read, write, size = os.read, os.write, frames.MEASUREMENT_FRAME.size
-            write(up, stepper.present(-1, 0))
-            while frame := read(down, size):
-                if answer := stepper.answer(frame):
-                    write(up, answer)
+    def _step_in_shared_memory(self, stepper: Stepper, welcome: frames.Welcome) -> None:
+        """Until the emulator closes the slot. Raises `OSError` if that is on another host."""
+        check_reachable(path := welcome.slot_server or "")
+        # Numba costs an inverter ten times its own memory, unless it shares its parent's.
+        is_compiled, plain = is_loaded() or bool(welcome.spin_s and can_compile()), None
+        if is_compiled:
+            from agents.inverter.plain_steps import PlainSteps
+
+            plain = PlainSteps.of(stepper.controller, stepper.step_rad)
+        with closing(request_slot(path, stepper.session, is_compiled)) as slot, suppress(EOFError):
+            _settle_on_a_core(welcome)
+            self._transport, is_stepping = "shared memory", False
+            while True:
+                if plain and is_stepping:
+                    cue, until = stepper.setpoints.ticket or 0, stepper.setpoints.next_step
+                    stepper.step, has_frame = plain.take(
+                        slot, welcome.spin_s, self._mailbox.holding, cue, stepper.step, until
+                    )
+                else:
+                    has_frame = slot.wait(welcome.spin_s * is_stepping, sleeps=True)
+                if has_frame:
+                    # The emulator's turn comes only after ours, so even no answer is written.
+                    before, answer = stepper.step, stepper.answer(slot.read())
+                    slot.write(answer or bytes(frames.VOLTAGE_FRAME.size))
+                    is_stepping = stepper.step > before
+        self._transport = "UDP"
 
     def _give_way(self, refusal: frames.Refusal) -> None:
         if refusal.nonce not in (None, self._nonce):
@@ -139,16 +151,11 @@ def _socket_towards(family: socket.AddressFamily, emulator: Any) -> socket.socke
     udp = socket.socket(family, socket.SOCK_DGRAM)
     if is_loopback(emulator):
         udp.bind(("127.0.0.1" if family == socket.AF_INET else "::1", 0))
-    # `settimeout` would add a second system call to every step.
-    patience = struct.pack("ll", 0, int(_HELLO_EVERY_S * 1e6))
-    udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVTIMEO, patience)
+    limit_waits(udp, _HELLO_EVERY_S)
     return udp
 
 
-def _open_pipe(path: Path, mode: int, stack: ExitStack) -> int:
-    if not path.is_fifo():
-        raise FileNotFoundError(path)
-    descriptor = os.open(path, mode | os.O_NONBLOCK)
-    stack.callback(os.close, descriptor)
-    os.set_blocking(descriptor, True)
-    return descriptor
+def _settle_on_a_core(welcome: frames.Welcome) -> None:
+    if welcome.machine == machine():
+        stay_on(welcome.core)
+        take_turns()

@@ -2,6 +2,7 @@
 
 import bisect
 import math
+from array import array
 
 from dvoc.messaging.orders import Change, Proposal, Schedule
 
@@ -14,14 +15,15 @@ class Mailbox:
     def __init__(self) -> None:
         self.schedule: Schedule | None = None
         self.proposals: tuple[Proposal, ...] = ()
-        self.holding = 0
+        self.holding = array("q", [0])
+        """The newest proposal's ticket, where compiled code can read it."""
 
     def put(self, schedule: Schedule) -> None:
         self.schedule = schedule
-        if (proposal := schedule.proposal) and proposal.ticket != self.holding:
+        if (proposal := schedule.proposal) and proposal.ticket != self.holding[0]:
             # Earlier ones stay, since the cue for one may be on its way.
             self.proposals = (proposal, *self.proposals[: _PROPOSALS_KEPT - 1])
-            self.holding = proposal.ticket
+            self.holding[0] = proposal.ticket
 
 
 class Setpoints:

@@ -7,13 +7,12 @@ from typing import Any
 from agents.inverter.setpoints import Mailbox, Setpoints
 from dvoc.common.errors import InputError, quoted, suggestion
 from dvoc.control.controller import Controller, Start
-from dvoc.control.laws import Law, law_of
+from dvoc.control.registry import model_named
 from dvoc.link.frames import (
     BLACK,
     MATCH,
     MEASUREMENT_FRAME,
     OPEN,
-    PLAIN_MEASUREMENT_FRAME,
     ROLL_CALL,
     SWITCHED,
     UNREADY,
@@ -23,7 +22,7 @@ from dvoc.link.frames import (
 )
 from dvoc.scenario.model import Scenario
 
-_unpack, _pack = PLAIN_MEASUREMENT_FRAME.unpack, VOLTAGE_FRAME.pack
+_unpack, _pack = MEASUREMENT_FRAME.unpack, VOLTAGE_FRAME.pack
 
 
 @dataclass(frozen=True)
@@ -33,15 +32,19 @@ class Nameplate:
     grid: str
     fingerprint: str
     name: str
-    law: Law[Any]
-    step_rad: float
+    law: str
+    fields: dict[str, Any]
+    """Of its model, whose class a spawned process must load for itself."""
+    step_s: float
 
     @classmethod
     def all_in(cls, scenario: Scenario) -> dict[str, "Nameplate"]:
         """For each inverter that is not external."""
-        fingerprint, step_rad = scenario.fingerprint(), scenario.omega0 * scenario.run.step_s
+        fingerprint, step_s = scenario.fingerprint(), scenario.run.step_s
         return {
-            one.name: cls(scenario.name, fingerprint, one.name, law_of(scenario, one), step_rad)
+            one.name: cls(
+                scenario.name, fingerprint, one.name, one.law, dict(scenario.model_of(one)), step_s
+            )
             for one in scenario.inverters
             if not one.external
         }
@@ -55,55 +58,46 @@ class Nameplate:
             raise InputError(f'inverter "{name}" is external: its place is for your own controller')
         raise InputError(f"no inverter {quoted(name)} in {scenario.name}{suggestion(name, plates)}")
 
+    def controller(self) -> Controller:
+        return Controller(model_named(self.law).model_construct(**self.fields), self.step_s)
+
 
 class Stepper:
     """One session on the link. Frames are stationary; the controller's own frame rotates."""
 
     def __init__(self, plate: Nameplate, welcome: Welcome, mailbox: Mailbox) -> None:
         self.session = welcome.session
-        self.controller = Controller(plate.law, plate.step_rad)
+        self.controller = plate.controller()
         self.setpoints = Setpoints(mailbox, welcome.run)
         self.step = -1
         self._mailbox = mailbox
-        self._step_rad = plate.step_rad
-        self._v, self._turn = 0j, 1 + 0j
+        self.step_rad = self.controller.model.omega0 * plate.step_s
 
     def answer(self, frame: bytes) -> bytes | None:
         """A repeated step is answered from memory, and an older one not at all."""
-        _, session, step, flags, cue, i_alpha, i_beta = _unpack(frame)
+        _, session, step, flags, cue, i_alpha, i_beta, v_alpha, v_beta, slip = _unpack(frame)
         if session != self.session or step < self.step:
             return None
         if flags & ROLL_CALL:
             return self.present(step, cue)
+        controller, setpoints = self.controller, self.setpoints
         if step > self.step:
-            setpoints, turn = self.setpoints, self._turn
-            if (
-                flags
-                or step != self.step + 1
-                or cue != setpoints.ticket
-                or step >= setpoints.next_step
-            ):
+            if cue != setpoints.ticket or step >= setpoints.next_step:
                 if not setpoints.follow(cue, step):
                     return None
-                turn = rect(1.0, self._step_rad * step)
-                self.controller.dispatch(**setpoints.at(step))
-                self._obey(flags, frame, turn)
-            self.step, self._turn = step, rect(1.0, self._step_rad * (step + 1))
-            if flags & OPEN:
-                self._v = 0j
-            else:
-                self._v = self.controller.advance(complex(i_alpha, i_beta) / turn) * self._turn
-        v = self._v
-        return _pack(VOLTAGE, session, step, 0, self._mailbox.holding, v.real, v.imag)
+                controller.dispatch(**setpoints.at(step))
+            self.step, unturn = step, rect(1.0, self.step_rad * step).conjugate()
+            i = complex(i_alpha, i_beta) * unturn
+            if flags & (MATCH | BLACK):
+                v = complex(v_alpha, v_beta) * unturn
+                controller.start(Start(v, slip if flags & MATCH else None), i)
+            elif flags & SWITCHED:
+                controller.restart()
+            if not flags & OPEN:
+                controller.advance(i)
+        v = 0j if flags & OPEN else controller.v * rect(1.0, self.step_rad * (step + 1))
+        return _pack(VOLTAGE, session, step, 0, self._mailbox.holding[0], v.real, v.imag)
 
     def present(self, step: int, cue: int) -> bytes:
         flags = ROLL_CALL if self.setpoints.catch_up(cue) else ROLL_CALL | UNREADY
         return _pack(VOLTAGE, self.session, step, flags, cue, 0, 0)
-
-    def _obey(self, flags: int, frame: bytes, turn: complex) -> None:
-        if flags & (MATCH | BLACK):
-            v_alpha, v_beta, slip = MEASUREMENT_FRAME.unpack(frame)[-3:]
-            v = complex(v_alpha, v_beta) / turn
-            self.controller.start(Start(v, slip if flags & MATCH else None))
-        elif flags & SWITCHED:
-            self.controller.restart()

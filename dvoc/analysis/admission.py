@@ -9,8 +9,9 @@ import numpy as np
 from dvoc.analysis.equilibrium import find_equilibrium, islands_of, nominal_point
 from dvoc.analysis.step import longest_step, round_down
 from dvoc.common.errors import InputError, RunError
-from dvoc.grid.network import Network, Reals
-from dvoc.grid.solver import CONSTANT_POWER_ABOVE_PU
+from dvoc.grid.arrays import Grid, Reals
+from dvoc.grid.network import Network
+from dvoc.grid.ports import CONSTANT_POWER_ABOVE_PU
 from dvoc.scenario.checks import located
 from dvoc.scenario.events import Event, Fault, Open, Set
 from dvoc.scenario.model import Scenario
@@ -56,7 +57,7 @@ def admit(
         starved = {name: why for name, why in starved.items() if name not in already}
     for why in starved.values():
         raise InputError(why)
-    return [*_check_step(grid, faults), *_overloads(grid)]
+    return [*_check_step(grid, faults), *_overloads(Grid.of(grid))]
 
 
 def admit_events(grid: Scenario, events: Sequence[Event], places: Sequence[str]) -> list[str]:
@@ -108,7 +109,7 @@ def _is_trip(event: Event) -> bool:
 def _check_step(grid: Scenario, faults: Sequence[Fault]) -> Iterator[str]:
     step_s = grid.run.step_s
     try:
-        limit = longest_step(grid, faults, enough_s=STEP_MARGIN * step_s)
+        limit = longest_step(Grid.of(grid, faults), bool(faults), enough_s=STEP_MARGIN * step_s)
     except RunError as error:
         raise InputError(str(error)) from None
     if STEP_MARGIN * step_s <= limit:
@@ -136,44 +137,42 @@ def _check_step(grid: Scenario, faults: Sequence[Fault]) -> Iterator[str]:
 
 def _starved_loads(grid: Scenario) -> dict[str, str]:
     """Constant-power loads that would sink into their constant-impedance range, largest first."""
-    loads = [load for load in grid.loads if load.model == "power" and load.closed]
-    if not loads:
+    if not any(load.model == "power" and load.closed for load in grid.loads):
         return {}
     # The utility's sags and swings are studies of their own, not loads that are too large.
     healthy = grid.after(
         Set(target=source.name, v=1 if source.v < 0.9 else source.v, f_hz=grid.base.frequency_hz)
         for source in grid.sources
     )
+    arrays = Grid.of(healthy)
     try:
-        point = find_equilibrium(healthy) or nominal_point(healthy)
+        point = find_equilibrium(arrays) or nominal_point(arrays)
     except RunError as error:
         raise InputError(str(error)) from None
-    network, u = point.solver.network, abs(point.solver.voltages())
+    buses = arrays.loads.buses
+    u, is_live = abs(point.solver.voltages())[buses], point.solver.network.islands[buses] >= 0
+    starved = np.flatnonzero(arrays.loads.holds_power & is_live & (u < CONSTANT_POWER_ABOVE_PU))
     return {
         load.name: f'the grid cannot supply load "{load.name}" at p = {load.p:g}, q = {load.q:g}: '
-        f'bus "{load.bus}" would fall to {u[network.bus[load.bus]]:.2f} pu. Lower or open the '
+        f'bus "{load.bus}" would fall to {u[k]:.2f} pu. Lower or open the '
         'load first, or give it model = "impedance"'
-        for load in sorted(loads, key=lambda load: -abs(complex(load.p, load.q)))
-        if network.islands[network.bus[load.bus]] >= 0
-        and u[network.bus[load.bus]] < CONSTANT_POWER_ABOVE_PU
+        for k in sorted(starved, key=lambda k: -abs(arrays.loads.admittances[k]))
+        if (load := grid.loads[k]).closed
     }
 
 
-def _overloads(grid: Scenario) -> Iterator[str]:
-    if not grid.loads:
+def _overloads(grid: Grid) -> Iterator[str]:
+    if not grid.loads.names:
         return
     network = Network(grid)
     for members in islands_of(network):
-        if members[-1] >= len(grid.inverters):
+        if members[-1] >= grid.inverter_count:
             continue
-        island = network.driver_islands[members[0]]
-        loads = [
-            x for x in grid.loads if x.closed and network.islands[network.bus[x.bus]] == island
-        ]
-        demand = sum(load.p for load in loads)
-        rating = sum(grid.inverters[k].rating_pu for k in members)
+        is_within = network.islands[grid.loads.buses] == network.driver_islands[members[0]]
+        demand = grid.loads.admittances.real[is_within].sum()
+        rating = grid.inverters.ratings[members].sum()
         if demand > rating:
             yield (
-                f'the island of "{grid.inverters[members[0]].name}" is overloaded: its loads take '
+                f'the island of "{grid.drivers.names[members[0]]}" is overloaded: its loads take '
                 f"{demand:.4g} pu in total, and its inverters' ratings sum to {rating:.4g} pu"
             )

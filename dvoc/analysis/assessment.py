@@ -8,6 +8,7 @@ from dvoc.analysis.equilibrium import find_equilibrium
 from dvoc.analysis.operating_point import OperatingPoint, analyse
 from dvoc.analysis.settling import frequency_at, network_of
 from dvoc.common.errors import InputError, RunError
+from dvoc.grid.arrays import Grid
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import Line
 
@@ -31,7 +32,7 @@ class Assessment:
 
 def assess(grid: Scenario) -> Assessment:
     try:
-        point = analyse(grid)
+        point = analyse(Grid.of(grid))
     except _UNSOLVABLE as error:
         return Assessment(False, None, None, None, None, f"The grid cannot be analysed: {error}.")
     return Assessment(
@@ -54,15 +55,16 @@ def forecast(grid: Scenario, target: str) -> tuple[float | None, str | None]:
     if target in grid.places:
         part = grid.part(target)
         bus = part.from_bus if isinstance(part, Line) else part.bus
+    arrays = Grid.of(grid)
     try:
-        point = find_equilibrium(grid, network_of(grid))
+        point = find_equilibrium(arrays, network_of(arrays))
     except _UNSOLVABLE:
         point = None
     if point is None:
         return None, _NO_EQUILIBRIUM
     if limited := point.limited():
         return None, _at_its_limit(limited[0])
-    return frequency_at(point, bus), above_rating(point.overloaded())
+    return frequency_at(point, arrays.buses.names.index(bus)), above_rating(point.overloaded())
 
 
 def above_rating(overloaded: dict[str, float]) -> str | None:

@@ -6,15 +6,15 @@ speaks for the grid.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import cast
+from typing import Any
 
 import numpy as np
 from scipy.linalg import eigvalsh, null_space
 
 from dvoc.analysis.equilibrium import Point
 from dvoc.analysis.power_flow import Members, has_source, inverter_islands
-from dvoc.control.laws import Dvoc, law_of
-from dvoc.grid.network import Phasors
+from dvoc.control.model import is_marked
+from dvoc.grid.arrays import Phasors
 
 _SAME_ANGLE_RAD = 1e-5
 
@@ -106,7 +106,7 @@ def _islands(flow: Point) -> list[_Island]:
             raise DoesNotApply(reason)
         if len(members) == 1:
             continue
-        laws = [cast(Dvoc, law_of(grid, grid.inverters[k])) for k in members]
+        laws: list[Any] = [grid.models[k] for k in members]
         gains = np.array([law.gain for law in laws])
         own = admittance[np.ix_(members, members)]
         islands.append(_Island(flow.e[members], flow.i[members], own, gains, laws[0].alpha))
@@ -118,21 +118,21 @@ def _islands(flow: Point) -> list[_Island]:
 def _obstacles(flow: Point, members: Members) -> Iterator[str]:
     grid, network = flow.grid, flow.solver.network
     if has_source(flow, members):
-        yield f'source "{network.drivers[members[-1]].name}" is connected'
-    if grid.run.lines == "dynamic":
+        yield f'source "{grid.drivers.names[members[-1]]}" is connected'
+    if grid.has_dynamic_lines:
         yield "the lines are dynamic"
-    inverters = [grid.inverters[k] for k in members]
-    for inverter in inverters:
-        if inverter.external:
-            yield f'"{inverter.name}" has an external controller'
-        if inverter.law != "dvoc":
-            yield f'"{inverter.name}" runs the {inverter.law} law'
-        if inverter.i_max_pu:
-            yield f'"{inverter.name}" has a current limit'
-    island = network.driver_islands[members[0]]
-    for load in grid.loads:
-        holds_power = load.model == "power" and load.closed and (load.p or load.q)
-        if holds_power and network.islands[network.bus[load.bus]] == island:
-            yield f'load "{load.name}" takes constant power'
-    if len({inverter.alpha for inverter in inverters}) > 1:
+    models: list[Any] = [grid.models[k] for k in members]
+    for k, model in zip(members, models, strict=True):
+        name = grid.drivers.names[k]
+        if grid.inverters.external[k]:
+            yield f'"{name}" has an external controller'
+        if not is_marked(type(model), "is_certifiable"):
+            yield f'"{name}" runs the {model.law} law'
+        if np.isfinite(grid.drivers.limits[k]):
+            yield f'"{name}" has a current limit'
+    loads = grid.loads
+    is_within = network.islands[loads.buses] == network.driver_islands[members[0]]
+    for k in np.flatnonzero(is_within & loads.holds_power & (loads.admittances != 0)):
+        yield f'load "{loads.names[k]}" takes constant power'
+    if len({model.alpha for model in models}) > 1:
         yield "the inverters differ in α"

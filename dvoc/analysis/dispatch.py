@@ -16,7 +16,7 @@ from dvoc.analysis.power_flow import (
 )
 from dvoc.analysis.settling import network_of, settling_of
 from dvoc.common.errors import InputError, RunError
-from dvoc.grid.network import Reals
+from dvoc.grid.arrays import Grid, Reals
 from dvoc.scenario.checks import check_event
 from dvoc.scenario.events import Dispatch, Set
 from dvoc.scenario.model import Scenario
@@ -46,9 +46,10 @@ def plan_dispatch(grid: Scenario, event: Dispatch) -> list[Set]:
 def _plan(grid: Scenario, event: Dispatch, kept: Reals) -> list[Set]:
     plan: dict[int, Set] = {}
     try:
-        point = nominal_point(grid, network_of(grid))
+        arrays = Grid.of(grid)
+        point = nominal_point(arrays, network_of(arrays))
         for members in inverter_islands(point):
-            plan |= _plan_island(point, members, event, kept)
+            plan |= _plan_island(grid, point, members, event, kept)
     except RunError as error:
         raise InputError(f"the power flow has no solution: {error}") from None
     sets = [plan[k] for k in sorted(plan)]
@@ -68,8 +69,9 @@ def _check_request(grid: Scenario, event: Dispatch) -> None:
             check_event(grid, Set.model_validate(alone))
 
 
-def _plan_island(point: Point, members: Members, event: Dispatch, kept: Reals) -> dict[int, Set]:
-    grid = point.grid
+def _plan_island(
+    grid: Scenario, point: Point, members: Members, event: Dispatch, kept: Reals
+) -> dict[int, Set]:
     inverters = {int(k): grid.inverters[k] for k in members if k < len(grid.inverters)}
     given = {k: event.p[x.name] for k, x in inverters.items() if x.name in event.p}
     flow, errors = share_balance(point, members, given, kept)
@@ -113,7 +115,7 @@ def _overload(inverter: Inverter, p: float, q: float) -> str | None:
 
 
 def _check_stable(grid: Scenario) -> None:
-    settling = settling_of(grid)
+    settling = settling_of(Grid.of(grid))
     if settling.limited:
         raise InputError(f'"{settling.limited[0]}" would settle at its current limit')
     if settling.point is None:

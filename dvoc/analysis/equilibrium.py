@@ -1,22 +1,23 @@
 """Where the controllers settle, whether or not their set-points agree with the network."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dvoc.common.errors import RunError
-from dvoc.control.laws import Law, law_of
-from dvoc.grid.network import Network, Phasors, Reals, group_islands
+from dvoc.analysis.dynamics import unrest
+from dvoc.common.errors import InputError, RunError
+from dvoc.control.mistakes import place_of
+from dvoc.control.model import Model
+from dvoc.grid.arrays import Grid, Indices, Phasors, Reals
+from dvoc.grid.network import Network, group_islands
 from dvoc.grid.readings import OVERLOADED_ABOVE, loading
 from dvoc.grid.solver import Solver
-from dvoc.grid.sources import Sources
-from dvoc.scenario.model import Scenario
 
 _TOLERANCE = 1e-13
 _ACCEPTABLE = 1e-10
+_AT_REST = 1e-6
 _LARGEST_MOVE = 0.5
 
 
@@ -24,7 +25,7 @@ _LARGEST_MOVE = 0.5
 class Point:
     """The drivers' voltages, currents and slips. An open driver has none."""
 
-    grid: Scenario
+    grid: Grid
     solver: Solver
     e: Phasors
     i: Phasors
@@ -33,39 +34,37 @@ class Point:
     @property
     def inverters(self) -> list[int]:
         """The closed ones."""
-        return [k for k, inverter in enumerate(self.grid.inverters) if inverter.closed]
+        return [*map(int, np.flatnonzero(self.grid.drivers.closed[: self.grid.inverter_count]))]
 
     def limited(self) -> list[str]:
         """Inverters past their current limit. The point ignores limits, so then it is not real."""
-        return [
-            inverter.name
-            for inverter, i in zip(self.grid.inverters, self.i, strict=False)
-            if inverter.i_max_pu and abs(i) > inverter.i_max_pu * inverter.rating_pu
-        ]
+        drivers = self.grid.drivers
+        return [drivers.names[k] for k in np.flatnonzero(abs(self.i) > drivers.limits)]
 
     def overloaded(self) -> dict[str, float]:
         """The inverters above their rating, the worst first, each with its share of that."""
-        inverters = self.grid.inverters
-        ratings = np.array([inverter.rating_pu for inverter in inverters])
-        shares = loading(self.e[: len(ratings)], self.i[: len(ratings)], ratings)
+        count = self.grid.inverter_count
+        shares = loading(self.e[:count], self.i[:count], self.grid.inverters.ratings)
         worst = np.argsort(-shares)[: np.count_nonzero(shares > OVERLOADED_ABOVE)]
-        return {inverters[k].name: float(shares[k]) for k in worst}
+        return {self.grid.drivers.names[k]: float(shares[k]) for k in worst}
 
     def frequency_hz(self, inverter: int) -> float:
-        return float(self.grid.base.frequency_hz * (1 + self.slips[inverter]))
+        return float(self.grid.frequency_hz * (1 + self.slips[inverter]))
 
 
-def nominal_point(grid: Scenario, network: Network | None = None) -> Point:
+def nominal_point(grid: Grid, network: Network | None = None) -> Point:
     """Each inverter at its voltage set-point, at about the angle its other set-points ask for.
 
     `network` saves building one, if only inverters' set-points have changed since it was built.
     """
     network = network or Network(grid)
-    count, sources = len(grid.inverters), Sources(grid)
-    e = np.concatenate([[complex(inverter.v) for inverter in grid.inverters], sources.voltages(0)])
-    e *= network.closed
-    slips = np.concatenate([np.zeros(count), sources.slips]) * network.closed
-    wanted = np.array([complex(inv.p, -inv.q) / inv.v**2 for inv in grid.inverters])
+    count, inverters, sources = grid.inverter_count, grid.inverters, grid.sources
+    e: Phasors = np.concatenate(
+        [inverters.voltages, sources.voltages * np.exp(1j * sources.angles)]
+    )
+    e *= grid.drivers.closed
+    slips = np.concatenate([np.zeros(count), sources.slips]) * grid.drivers.closed
+    wanted = inverters.powers.conj() / inverters.voltages**2
     for members in islands_of(network):
         anchors = members[members >= count] if members[-1] >= count else members[:1]
         rest = np.setdiff1d(members, anchors)
@@ -78,41 +77,35 @@ def nominal_point(grid: Scenario, network: Network | None = None) -> Point:
     return Point(grid, solver, e, solver.currents(e), slips)
 
 
-def find_equilibrium(grid: Scenario, network: Network | None = None) -> Point | None:
+def find_equilibrium(grid: Grid, network: Network | None = None) -> Point | None:
     """The synchronous state nearest the set-points, or None if Newton's method finds none."""
     try:
         with np.errstate(all="ignore"):
             point = settle(nominal_point(grid, network))
             # Dynamic lines have the reactance of the frequency at which their island really runs.
-            for _ in range(4 if grid.run.lines == "dynamic" else 0):
+            for _ in range(4 * grid.has_dynamic_lines):
                 point = point and settle(_at_own_frequency(point))
     except RunError:
         return None
     return point
 
 
-def islands_of(network: Network) -> list[NDArray[np.int_]]:
+def islands_of(network: Network) -> list[Indices]:
     """The closed drivers of each live island, inverters first."""
     return group_islands(network.driver_islands)
-
-
-def slopes(function: Callable[[Reals], Reals], at: Reals) -> Reals:
-    """A small function's Jacobian, by central differences."""
-    nudges = 1e-6 * np.eye(len(at))
-    return np.array([function(at + d) - function(at - d) for d in nudges]).T / 2e-6
 
 
 def _at_own_frequency(point: Point) -> Point:
     network = point.solver.network
     by_island = dict(zip(network.driver_islands, point.slips, strict=True))
-    s = np.array([1j * by_island.get(island, 0) for island in network.islands[: len(network.bus)]])
-    solver = Solver(Network(point.grid, s=s), limited=False)
+    s = np.array([1j * by_island.get(island, 0) for island in network.bus_islands])
+    solver = Solver(Network(point.grid, s), limited=False)
     return Point(point.grid, solver, point.e, solver.currents(point.e), point.slips)
 
 
 def settle(point: Point) -> Point | None:
     """The equilibrium that Newton's method reaches from this point, with its solver."""
-    count = len(point.grid.inverters)
+    count = point.grid.inverter_count
     e, slips = point.e.copy(), point.slips.copy()
     for members in islands_of(point.solver.network):
         if len(set(slips[members[members >= count]])) > 1:
@@ -122,21 +115,23 @@ def settle(point: Point) -> Point | None:
     return Point(point.grid, point.solver, e, point.solver.currents(e), slips)
 
 
-def _settle_island(point: Point, members: NDArray[np.int_], e: Phasors, slips: Reals) -> bool:
+def _settle_island(point: Point, members: Indices, e: Phasors, slips: Reals) -> bool:
     """Newton's method on log(v), in place. With no source, the slip replaces the first angle."""
     grid, solver = point.grid, point.solver
-    own = members[members < len(grid.inverters)]
+    own = members[members < grid.inverter_count]
     is_free = len(own) == len(members)
-    laws = [law_of(grid, grid.inverters[k]) for k in own]
+    models = [grid.models[k] for k in own]
     pairs = np.stack([2 * own, 2 * own + 1], axis=1).ravel()
-    for attempt in range(50, -1, -1):
+    for _ in range(50):
+        if not 1e-6 < abs(e[own]).min() <= abs(e[own]).max() < 1e3:
+            return False
         i = solver.currents(e)
-        cases = list(zip(laws, e[own].tolist(), i[own].tolist(), slips[own].tolist(), strict=True))
-        residual = np.array([law.imbalance(*rest) for law, *rest in cases]).view(float)
-        error = abs(residual).max()
-        if error < _TOLERANCE or not attempt or not 1e-6 < abs(e[own]).min() < 1e3:
-            break
-        partials = np.array([_partials(*case) for case in cases])
+        cases = zip(models, e[own].tolist(), i[own].tolist(), slips[own].tolist(), strict=True)
+        if (conditions := _conditions(models, [unrest(*case) for case in cases])) is None:
+            return False
+        residual, partials = conditions[..., 0].ravel(), conditions[..., 1:]
+        if (error := abs(residual).max()) < _TOLERANCE:
+            return True
         # de = e·d(log e), so each row's pair of columns turns by conj(e).
         by_voltage = solver.sensitivity()[np.ix_(pairs, pairs)].view(complex)
         by_log = (by_voltage * e[own].conj()).view(float)
@@ -153,22 +148,28 @@ def _settle_island(point: Point, members: NDArray[np.int_], e: Phasors, slips: R
             move[1] = 0
         e[own] *= np.exp(move.view(complex))
         if error < _ACCEPTABLE:
-            break
-    return bool(error < _ACCEPTABLE)
+            return True
+    return False
 
 
-def _partials(law: Law[Any], v: complex, i: complex, slip: float) -> Reals:
-    """Of the imbalance, by log|v|, the angle, the current's two parts and the slip."""
-    nudges = 1e-6, 1e-6j
-    columns = [
-        *(
-            law.imbalance(v * (1 + d), i, slip) - law.imbalance(v * (1 - d), i, slip)
-            for d in nudges
-        ),
-        *(law.imbalance(v, i + d, slip) - law.imbalance(v, i - d, slip) for d in nudges),
-        law.imbalance(v, i, slip + 1e-6) - law.imbalance(v, i, slip - 1e-6),
-    ]
-    return np.asarray(np.array(columns).view(float).reshape(5, 2).T / 2e-6)
+def _conditions(models: list[Model], unrests: list[Reals]) -> Reals | None:
+    """For each inverter, the two combinations of its rows of `unrest` that matter."""
+    rows = np.zeros((len(unrests), max(map(len, unrests)), 6))
+    for k, own in enumerate(unrests):
+        rows[k, : len(own)] = own
+    if not np.isfinite(rows).all():
+        return None
+    rows /= np.maximum(np.linalg.norm(rows[..., 1:], axis=-1, keepdims=True), 1)
+    strongest = np.linalg.svd(rows[..., 1:], full_matrices=False)[0][..., :2]
+    conditions: Reals = strongest.transpose(0, 2, 1) @ rows
+    if abs(conditions[..., 0]).max() < _ACCEPTABLE:
+        for k, row in np.argwhere(abs(rows[..., 0]) > _AT_REST)[:1]:
+            fault = "puts out another voltage" if row < 2 else f"moves in its entry {row // 2 - 1}"
+            raise InputError(
+                f"{place_of(models[k].start)}: at an equilibrium, the state from start() must put "
+                f"out v and be at rest, but it {fault}"
+            )
+    return conditions
 
 
 def _solution(matrix: NDArray[Any], known: NDArray[Any]) -> NDArray[Any]:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,7 +16,9 @@ from dvoc.analysis.operating_point import fitted_flow
 from dvoc.analysis.power_flow import FEASIBLE_BELOW_PU
 from dvoc.analysis.settling import settling_of
 from dvoc.analysis.step import round_down
-from dvoc.grid.network import Reals
+from dvoc.control.model import is_marked
+from dvoc.control.registry import model_named
+from dvoc.grid.arrays import Grid, Reals
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import Inverter
 
@@ -42,21 +45,38 @@ class Gains:
         def tuned(inverter: Inverter) -> Inverter:
             eta = self.eta_per_rating * inverter.rating_pu if self.eta_per_rating else self.eta
             gains = {"eta": eta, "alpha": self.alpha, "kappa_deg": self.kappa_deg}
-            return inverter.model_copy(update={k: x for k, x in gains.items() if x is not None})
+            # Another law may have keys of these names that mean something else.
+            has_them = _is_oscillator(inverter) or not {"eta", "alpha"} & {*inverter.model_keys}
+            own = gains if has_them else {"kappa_deg": self.kappa_deg}
+            return inverter.model_copy(update={k: x for k, x in own.items() if x is not None})
 
         return scenario.model_copy(update={"inverters": tuple(map(tuned, scenario.inverters))})
 
 
-def oscillators(grid: Scenario) -> list[Inverter]:
+class Flow(NamedTuple):
+    scenario: Scenario
+    point: Point
+
+
+def oscillators(grid: Scenario) -> list[Any]:
     """The inverters that have an η and an α."""
-    return [x for x in grid.inverters if x.law.startswith("dvoc") and x.eta and x.alpha]
+    return [
+        x
+        for x in grid.inverters
+        if _is_oscillator(x) and {"eta", "alpha"} <= {*(x.model_extra or ())}
+    ]
 
 
-def certifiable_flows(grids: Sequence[Scenario]) -> list[Point]:
+def _is_oscillator(inverter: Inverter) -> bool:
+    return is_marked(model_named(inverter.law), "is_oscillator")
+
+
+def certifiable_flows(grids: Sequence[Scenario]) -> list[Flow]:
     """The power flows of those grids to which the inequality applies, given one common α."""
     flows = []
     for grid in grids:
-        flow, mismatch = fitted_flow(grid)
+        point, mismatch = fitted_flow(Grid.of(grid))
+        flow = Flow(grid, point)
         with suppress(DoesNotApply):
             if mismatch < FEASIBLE_BELOW_PU:
                 largest_alphas([flow], Gains(None, 1))
@@ -64,9 +84,9 @@ def certifiable_flows(grids: Sequence[Scenario]) -> list[Point]:
     return flows
 
 
-def largest_alphas(flows: Sequence[Point], gains: Gains) -> tuple[float | None, float]:
+def largest_alphas(flows: Sequence[Flow], gains: Gains) -> tuple[float | None, float]:
     """With these η and κ, the α up to which Condition 1 holds where it applies, and μ."""
-    limits = [alpha_limits(replace(flow, grid=gains.applied_to(flow.grid))) for flow in flows]
+    limits = [alpha_limits(replace(point, grid=Grid.of(gains.applied_to(x)))) for x, point in flows]
     by_condition = [limit for limit, _ in limits if limit is not None]
     return min(by_condition, default=None), min(mu for _, mu in limits)
 
@@ -75,7 +95,7 @@ def suggest_gains(grids: Sequence[Scenario]) -> Gains | None:
     """None if the present gains pass every test that any would, or if none are certified."""
     if not (flows := certifiable_flows(grids)):
         return None
-    inverters = [x for flow in flows for x in oscillators(flow.grid) if x.closed]
+    inverters = [x for flow in flows for x in oscillators(flow.scenario) if x.closed]
     alphas = {x.alpha or 0 for x in inverters}
     for changes, gains in enumerate(_candidates(flows, inverters)):
         by_condition, mu = largest_alphas(flows, gains)
@@ -87,12 +107,12 @@ def suggest_gains(grids: Sequence[Scenario]) -> Gains | None:
         alpha = min(_two_figures(_HEADROOM * limit), *alphas)
         gains = replace(gains, alpha=alpha, meets_condition_1=alpha < (by_condition or 0))
         # A certificate is for the fitted flow, so see that the real set-points settle too.
-        if all(settling_of(gains.applied_to(flow.grid)).stable for flow in flows):
+        if all(_is_stable(flow.scenario, gains) for flow in flows):
             return gains
     return None
 
 
-def _candidates(flows: Sequence[Point], inverters: Sequence[Inverter]) -> Iterator[Gains]:
+def _candidates(flows: Sequence[Flow], inverters: Sequence[Any]) -> Iterator[Gains]:
     """The smallest change first, each with its α yet to be chosen. No η is raised."""
     etas = {x.eta for x in inverters}
     gains = Gains(etas.pop() if len(etas) == 1 else None, alpha=1)
@@ -103,6 +123,10 @@ def _candidates(flows: Sequence[Point], inverters: Sequence[Inverter]) -> Iterat
         yield gains
     turned = [replace(gains, kappa_deg=kappa_deg) for kappa_deg in _KAPPAS_DEG]
     yield max(turned, key=lambda gains: largest_alphas(flows, gains)[1])
+
+
+def _is_stable(grid: Scenario, gains: Gains) -> bool:
+    return bool(settling_of(Grid.of(gains.applied_to(grid))).stable)
 
 
 def _two_figures(value: float) -> float:
@@ -119,7 +143,7 @@ def stable_region(
 
     @cache
     def is_stable(eta: float, alpha: float) -> bool:
-        return all(settling_of(Gains(eta, alpha).applied_to(x)).stable for x in grids)
+        return all(_is_stable(grid, Gains(eta, alpha)) for grid in grids)
 
     def test(row: int, column: int) -> bool:
         eta, alpha = float(etas[column]), float(alphas[row])
@@ -138,7 +162,7 @@ def _only_the_ratio_counts(grid: Scenario) -> bool:
     nominal = grid.base.frequency_hz
     return (
         grid.run.lines == "static"
-        and all(inverter.law.startswith("dvoc") for inverter in grid.inverters)
+        and all(map(_is_oscillator, grid.inverters))
         and all(source.f_hz in (None, nominal) for source in grid.sources)
     )
 

@@ -1,26 +1,17 @@
 """The controllers and the static network, linearised about a point."""
 
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from dvoc.analysis.equilibrium import Point, slopes
-from dvoc.control.laws import Law, law_of
-from dvoc.control.vector import Vector
-from dvoc.grid.network import Reals
+from dvoc.analysis.dynamics import Linear, linearised
+from dvoc.analysis.equilibrium import Point
+from dvoc.grid.arrays import Reals
 
 _MOST_DENSE_BLOCKS = 50
-
-
-class Linear(NamedTuple):
-    """`dx/dt = a·x + b·i` and `v = c·x`, in real form and per second."""
-
-    a: Reals
-    b: Reals
-    c: Reals
 
 
 def linear_controllers(point: Point, inverters: Collection[int]) -> Linear:
@@ -46,34 +37,6 @@ def _diagonal(blocks: list[Reals]) -> Any:
 
 
 def _blocks(point: Point, inverters: Collection[int]) -> list[list[Reals]]:
-    grid = point.grid
-    laws = [
-        _linear_law(law_of(grid, grid.inverters[k]), point.e[k], point.i[k], point.slips[k])
-        for k in inverters
-    ]
-    a, b, c = zip(*laws, strict=True)
-    return [[grid.omega0 * x for x in a], [grid.omega0 * x for x in b], list(c)]
-
-
-def _linear_law(law: Law[Any], v: complex, i: complex, slip: float) -> Linear:
-    state = law.matched(complex(v), float(slip))
-    is_phasor = isinstance(state, complex)
-
-    def state_of(x: Reals) -> Any:
-        return complex(*x) if is_phasor else Vector(*x.tolist())
-
-    def rate(x: Reals, current: complex) -> Reals:
-        change = law.rate(state_of(x), current)
-        # An angle's rate differs between frames by a constant, a phasor's by a rotation.
-        return _reals(change - 1j * slip * state_of(x) if is_phasor else change)
-
-    x0 = _reals(state)
-    return Linear(
-        slopes(lambda x: rate(x, i), x0),
-        slopes(lambda current: rate(x0, complex(*current)), _reals(i)),
-        slopes(lambda x: _reals(law.voltage(state_of(x))), x0),
-    )
-
-
-def _reals(value: complex | Vector) -> Reals:
-    return np.array(list(value) if isinstance(value, Vector) else [value.real, value.imag], float)
+    e, i, slips = point.e.tolist(), point.i.tolist(), point.slips.tolist()
+    parts = [linearised(point.grid.models[k], e[k], i[k], slips[k]) for k in inverters]
+    return [list(blocks) for blocks in zip(*parts, strict=True)]

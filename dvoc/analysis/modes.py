@@ -9,9 +9,9 @@ from scipy.sparse.linalg import splu
 from dvoc.analysis.equilibrium import Point
 from dvoc.analysis.linear import linear_controllers, static_jacobian
 from dvoc.analysis.power_flow import has_source, inverter_islands
-from dvoc.grid.network import Phasors
+from dvoc.grid.arrays import Phasors
+from dvoc.grid.circuit import LOAD_LAG_S
 from dvoc.grid.ports import CONSTANT_POWER_ABOVE_PU, extra_demand
-from dvoc.grid.solver import LOAD_LAG_S
 
 NEUTRAL_PER_S = 1e-6
 """Growth below this is rounding, as in the current that circles a loop of lossless lines."""
@@ -21,7 +21,7 @@ def eigenvalues(point: Point) -> Phasors:
     """Per second, slowest first, without the zero by which an island with no source turns."""
     if not point.inverters:
         return np.zeros(0, complex)
-    if point.grid.run.lines == "dynamic":
+    if point.grid.has_dynamic_lines:
         values = _with_line_currents(point)
     else:
         values = np.linalg.eigvals(static_jacobian(point, point.inverters)).astype(complex)
@@ -45,8 +45,8 @@ def _with_line_currents(point: Point) -> Phasors:
     nodes = np.flatnonzero(network.islands >= 0)
     branches = np.flatnonzero(network.in_service & (network.islands[network.ends] >= 0))
     node_of = sparse.eye_array(network.size, format="csr")[nodes]
-    across = _real(network.incidence[branches] @ node_of.T)
-    at_driver = _real(node_of[:, network.terminals[network.closed]])
+    across = _real(sparse.csr_array(network.incidence())[branches] @ node_of.T)
+    at_driver = _real(node_of[:, network.terminals[point.grid.drivers.closed]])
     at_load = node_of[:, solver.load_nodes]
 
     u, y = solver.voltages()[solver.load_nodes], solver.load_admittances

@@ -10,7 +10,7 @@ from dvoc.analysis.certificates import Condition1, DoesNotApply, Lyapunov, condi
 from dvoc.analysis.equilibrium import Point, nominal_point
 from dvoc.analysis.power_flow import FEASIBLE_BELOW_PU, fit_setpoints, inverter_islands
 from dvoc.analysis.settling import network_of, settling_of
-from dvoc.scenario.model import Scenario
+from dvoc.grid.arrays import Grid
 
 _Certificate = TypeVar("_Certificate")
 
@@ -55,12 +55,12 @@ class OperatingPoint:
         return "certified" if self.lyapunov and self.lyapunov.holds else "locally stable"
 
 
-def fitted_flow(grid: Scenario) -> tuple[Point, float]:
+def fitted_flow(grid: Grid) -> tuple[Point, float]:
     """The power flow nearest to the set-points, and its mismatch."""
     return fit_setpoints(nominal_point(grid, network_of(grid)))
 
 
-def analyse(grid: Scenario) -> OperatingPoint:
+def analyse(grid: Grid) -> OperatingPoint:
     flow, mismatch = fitted_flow(grid)
     feasible = bool(flow.inverters) and mismatch < FEASIBLE_BELOW_PU
     reasons: dict[str, str] = {}
@@ -97,11 +97,11 @@ def analyse(grid: Scenario) -> OperatingPoint:
 
 def _islands(point: Point) -> tuple[Island, ...]:
     """The one with the most rated power first."""
-    inverters = point.grid.inverters
-    groups = [[k for k in members if k < len(inverters)] for members in inverter_islands(point)]
-    groups.sort(key=lambda group: -sum(inverters[k].rating_pu for k in group))
+    grid = point.grid
+    groups = [members[members < grid.inverter_count] for members in inverter_islands(point)]
+    groups.sort(key=lambda group: -grid.inverters.ratings[group].sum())
     return tuple(
-        Island(tuple(inverters[k].name for k in group), point.frequency_hz(group[0]))
+        Island(tuple(grid.drivers.names[k] for k in group), point.frequency_hz(group[0]))
         for group in groups
     )
 
@@ -110,5 +110,5 @@ def _buses(point: Point) -> dict[str, BusVoltage]:
     point.solver.currents(point.e)
     return {
         name: BusVoltage(abs(u), math.degrees(cmath.phase(u + 0)))
-        for name, u in zip(point.grid.bus_kv, point.solver.voltages().tolist(), strict=False)
+        for name, u in zip(point.grid.buses.names, point.solver.voltages().tolist(), strict=False)
     }

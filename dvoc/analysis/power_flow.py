@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.optimize import least_squares
 
 from dvoc.analysis.equilibrium import Point, islands_of
-from dvoc.grid.network import Phasors, Reals
+from dvoc.grid.arrays import Phasors, Reals
 
 FEASIBLE_BELOW_PU = 0.005
 SOLVED_BELOW_PU = 1e-8
@@ -28,12 +28,12 @@ class _Equations:
 
 def inverter_islands(point: Point) -> list[Members]:
     """The islands that have a closed inverter."""
-    count = len(point.grid.inverters)
+    count = point.grid.inverter_count
     return [members for members in islands_of(point.solver.network) if members[0] < count]
 
 
 def has_source(point: Point, members: Members) -> bool:
-    return bool(members[-1] >= len(point.grid.inverters))
+    return bool(members[-1] >= point.grid.inverter_count)
 
 
 def powers(point: Point) -> Phasors:
@@ -43,7 +43,7 @@ def powers(point: Point) -> Phasors:
 
 def fit_setpoints(point: Point) -> tuple[Point, float]:
     """The angles that come nearest to every p* and q*, and the largest error that they leave."""
-    setpoints = np.array([complex(x.p, x.q) for x in point.grid.inverters]).view(float)
+    setpoints = point.grid.inverters.powers.view(float)
     identity, mismatch = np.eye(2 * len(point.e)), 0.0
     for members in inverter_islands(point):
         rows = [2 * k + part for k in _inverters(point, members) for part in (0, 1)]
@@ -69,7 +69,7 @@ def share_balance(
     active = np.eye(2 * len(point.e))[::2]
     own = _inverters(point, members)
     given, sharing = [k for k in own if k in p], [k for k in own if k not in p]
-    ratings = np.array([point.grid.inverters[k].rating_pu for k in sharing])
+    ratings = point.grid.inverters.ratings[sharing]
     rows = [*active[given]]
     wanted = [p[k] for k in given]
     if sharing:
@@ -124,10 +124,10 @@ def _power_slopes(point: Point, free: list[int]) -> Reals:
 
 
 def _inverters(point: Point, members: Members) -> list[int]:
-    return [int(k) for k in members if k < len(point.grid.inverters)]
+    return [int(k) for k in members if k < point.grid.inverter_count]
 
 
 def _unmetered(point: Point) -> Phasors:
     """The impedance between each driver's voltage and its meter."""
-    grid = point.grid
-    return np.array([0j] * len(grid.inverters) + [source.impedance for source in grid.sources])
+    is_source = np.arange(len(point.e)) >= point.grid.inverter_count
+    return np.asarray(point.grid.drivers.impedances * is_source)

@@ -7,6 +7,7 @@ from dvoc.analysis.admission import admit, admit_events
 from dvoc.analysis.equilibrium import find_equilibrium
 from dvoc.common.errors import InputError
 from dvoc.control.controller import Start
+from dvoc.grid.arrays import Grid
 from dvoc.scenario.checks import check_scenario, located
 from dvoc.scenario.events import Dispatch, Event
 from dvoc.scenario.files import DEFAULT_SCENARIO, read_scenario
@@ -79,7 +80,7 @@ def plan_events(scenario: Scenario) -> tuple[list[Event], list[str]]:
 def _starts(scenario: Scenario) -> list[Start]:
     if scenario.run.start == "black":
         return [Start(complex(*inverter.v0), None) for inverter in scenario.inverters]
-    point = find_equilibrium(scenario)
+    point = find_equilibrium(Grid.of(scenario))
     if point is None:
         raise InputError('run.start: this grid has no equilibrium to start from; try "black"')
     if limited := point.limited():

@@ -14,6 +14,7 @@ from dvoc.analysis.operating_point import OperatingPoint, analyse
 from dvoc.analysis.preparation import plan_events, prepare
 from dvoc.analysis.step import longest_step
 from dvoc.common.errors import InputError, RunError
+from dvoc.grid.arrays import Grid
 from dvoc.scenario.checks import check_scenario, located
 from dvoc.scenario.events import Fault
 from dvoc.scenario.files import DEFAULT_SCENARIO, read_scenario
@@ -87,7 +88,7 @@ def report_on(scenario: Scenario, moments: list[Moment]) -> Report:
     points: list[OperatingPoint] = []
     for before, moment in zip([None, *moments], moments, strict=False):
         is_unchanged = before is not None and before.grid == moment.grid
-        point = points[-1] if is_unchanged else analyse(moment.grid)
+        point = points[-1] if is_unchanged else analyse(Grid.of(moment.grid))
         points.append(replace(point, at_s=moment.at_s, events=moment.events))
     try:
         refusal, warnings = None, prepare(scenario).warnings
@@ -108,7 +109,7 @@ def report_on(scenario: Scenario, moments: list[Moment]) -> Report:
 
 def _longest_step(grid: Scenario, faults: list[Fault], at_s: float) -> float:
     try:
-        return longest_step(grid, faults)
+        return longest_step(Grid.of(grid, faults), bool(faults))
     except (InputError, RunError) as error:
         raise InputError(f"at {at_s:g} s, {error}") from None
 

@@ -2,16 +2,19 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 
-from dvoc.analysis.equilibrium import Point, find_equilibrium, settle, slopes
+from dvoc.analysis.dynamics import slopes
+from dvoc.analysis.equilibrium import Point, find_equilibrium, settle
 from dvoc.analysis.modes import eigenvalues, is_stable
 from dvoc.common.errors import RunError
-from dvoc.grid.network import Network, Phasors, Reals
+from dvoc.grid.arrays import Grid, Phasors, Reals
+from dvoc.grid.network import Network
 from dvoc.grid.solver import Solver
-from dvoc.scenario.model import Scenario
+
+_NETWORKS_KEPT = 8
+_networks: dict[object, Network] = {}
 
 
 @dataclass(frozen=True)
@@ -28,11 +31,9 @@ class Settling:
 class _LimitedSolver(Solver):
     """With the current limits in force, and so with its sensitivity by differences."""
 
-    def currents(
-        self, e: Phasors, injected: Phasors | None = None, held: Reals | None = None
-    ) -> Phasors:
+    def currents(self, e: Phasors) -> Phasors:
         self._last = e.copy()
-        return super().currents(e, injected, held)
+        return super().currents(e)
 
     def sensitivity(self) -> Reals:
         def currents(e: Reals) -> Reals:
@@ -42,7 +43,7 @@ class _LimitedSolver(Solver):
         return slopes(currents, self._last.view(float))
 
 
-def settling_of(grid: Scenario) -> Settling:
+def settling_of(grid: Grid) -> Settling:
     point, limited = _equilibrium_of(grid)
     if point is None:
         return Settling(None, np.zeros(0, complex), None if limited else False, limited)
@@ -50,34 +51,34 @@ def settling_of(grid: Scenario) -> Settling:
     return Settling(point, values, is_stable(values) if point.inverters else None, limited)
 
 
-def _equilibrium_of(grid: Scenario) -> tuple[Point | None, tuple[str, ...]]:
+def _equilibrium_of(grid: Grid) -> tuple[Point | None, tuple[str, ...]]:
     """With the inverters that are at their current limit there, or would pass it without one."""
     point = find_equilibrium(grid, network_of(grid))
     if point is None or not (beyond := tuple(point.limited())):
         return point, ()
-    if grid.run.lines == "static":
+    if not grid.has_dynamic_lines:
         with suppress(RunError), np.errstate(all="ignore"):
             if held := settle(replace(point, solver=_LimitedSolver(point.solver.network))):
                 return held, tuple(replace(held, i=held.i * (1 + 1e-6)).limited())
     return None, beyond
 
 
-def frequency_at(point: Point, bus: str) -> float | None:
+def frequency_at(point: Point, bus: int) -> float | None:
     """None on a dead bus."""
     network = point.solver.network
-    island = network.islands[network.bus[bus]]
+    island = network.islands[bus]
     if island < 0:
         return None
     return point.frequency_hz(int((network.driver_islands == island).argmax()))
 
 
-def network_of(grid: Scenario) -> Network:
+def network_of(grid: Grid) -> Network:
     """Shared between grids that differ only in their inverters' set-points and gains."""
-    ignored = {"p": 0, "q": 0, "v": 1, "eta": None, "alpha": None}
-    inverters = tuple(inverter.model_copy(update=ignored) for inverter in grid.inverters)
-    return _network(grid.model_copy(update={"inverters": inverters, "events": ()}))
-
-
-@lru_cache(maxsize=8)
-def _network(grid: Scenario) -> Network:
-    return Network(grid)
+    tables = grid.buses, grid.lines, grid.loads, grid.drivers
+    key = tuple(x if isinstance(x, tuple) else x.tobytes() for table in tables for x in table)
+    if (network := _networks.pop(key, None)) is None:
+        network = Network(grid)
+    for oldest in list(_networks)[: -_NETWORKS_KEPT + 1]:
+        _networks.pop(oldest, None)
+    _networks[key] = network
+    return network

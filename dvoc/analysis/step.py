@@ -1,15 +1,12 @@
 """The longest step at which the explicit exchange between inverters and network is stable."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
 from dvoc.analysis.equilibrium import nominal_point
 from dvoc.analysis.linear import static_jacobian
-from dvoc.grid.network import Network, Phasors, Reals
-from dvoc.scenario.events import Fault
-from dvoc.scenario.model import Scenario
+from dvoc.grid.arrays import Grid, Phasors, Reals
 
 # Below this product of step and eigenvalue, even an undamped mode grows by under 3e-5 a step.
 _HARMLESS = 0.1
@@ -17,11 +14,11 @@ _HARMLESS = 0.1
 _DECAYING = 0.9
 
 
-def longest_step(grid: Scenario, faults: Sequence[Fault] = (), enough_s: float = math.inf) -> float:
+def longest_step(grid: Grid, in_fault: bool = False, enough_s: float = math.inf) -> float:
     """In seconds. Once it is known to exceed `enough_s`, a lower bound may be given instead."""
-    point = nominal_point(grid, Network(grid, faults))
+    point = nominal_point(grid)
     # In a fault, a current limit hides the stiff network from its inverter.
-    exposed = [k for k in point.inverters if not (faults and grid.inverters[k].i_max_pu)]
+    exposed = [k for k in point.inverters if not in_fault or math.isinf(grid.drivers.limits[k])]
     jacobian = static_jacobian(point, exposed)
     if not jacobian.any():
         return math.inf

@@ -1,1 +1,1 @@
-"""Control laws and their integrator. Nothing here imports NumPy."""
+"""What a model is, and how one is stepped. Nothing here imports NumPy until it is compiled."""

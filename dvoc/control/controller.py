@@ -1,9 +1,19 @@
-"""A control law in discrete time."""
+"""A model in discrete time."""
 
-from dataclasses import replace
+import cmath
+from collections.abc import Callable, MutableSequence, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
-from dvoc.control.laws import Law
+from dvoc.compiler.jit import inlined
+from dvoc.control.mistakes import mistake
+from dvoc.control.model import Model, State
+from dvoc.control.state import Form, form_of
+
+# A controller's memory is complex numbers: these, its state, and then its last rate.
+CURRENT, VOLTAGE, STEP_S, HAS_HISTORY, STATE = range(5)
+
+Memory = MutableSequence[complex]
 
 
 class Start(NamedTuple):
@@ -13,36 +23,89 @@ class Start(NamedTuple):
     slip: float | None
 
 
-class Controller:
-    """Two-step Adams–Bashforth: second order, from one measurement per step.
+def adams_bashforth(memory: Memory, rates: Sequence[complex]) -> None:
+    """Two-step: second order, from one measurement per step. With no history it is Euler's."""
+    size = len(rates)
+    for k in range(size):
+        last = memory[STATE + size + k] if memory[HAS_HISTORY].real else rates[k]
+        memory[STATE + k] += (rates[k] * 3.0 - last) * (0.5 * memory[STEP_S].real)
+        memory[STATE + size + k] = rates[k]
+    memory[HAS_HISTORY] = 1
 
-    It works in the rotating frame, so the rotation itself is exact. Wherever the rate jumps, the
-    history is dropped and one Euler step is taken.
+
+@lru_cache(maxsize=64)
+def stepper(form: Form) -> Callable[[Any, Memory], None]:
+    """From this step's current to the next one's voltage, for a model whose state has this form."""
+    entries, state_at = form.entries, form.state_at
+
+    @inlined
+    def step(model: Any, memory: Memory) -> None:
+        rates = entries(model.rate(state_at(memory, STATE), memory[CURRENT]))
+        for rate in rates:
+            if not cmath.isfinite(rate):
+                memory[VOLTAGE] = cmath.nan
+                return
+        adams_bashforth(memory, rates)
+        memory[VOLTAGE] = complex(model.voltage(state_at(memory, STATE)))
+
+    return step
+
+
+class Controller:
+    """It works in the rotating frame, so the rotation itself is exact.
+
+    Wherever the rate jumps, the history is dropped and one Euler step is taken.
     """
 
-    def __init__(self, law: Law[Any], step_rad: float) -> None:
-        self.law = law
-        self.step_rad = step_rad
-        self.state: Any = law.black(0j)
-        self.last_rate: Any = None
+    def __init__(self, model: Model, step_s: float) -> None:
+        self.model, self.form = model, form_of(model)
+        self.memory = [0j, 0j, complex(step_s), 0j] + [0j] * (2 * len(self.form.is_complex))
+        self._step = stepper(self.form)
+        self.start(Start(model.v0, None), 0j)
 
-    def start(self, start: Start) -> None:
+    def start(self, start: Start, i: complex) -> None:
         v, slip = start
-        self.state = self.law.black(v) if slip is None else self.law.matched(v, slip)
+        model = self.model
+        state = self._ask(model.black_start) if slip is None else self._ask(model.start, v, i, slip)
+        entries = self.form.entries(state)
+        self.memory[STATE : STATE + len(entries)] = entries
         self.restart()
 
     def restart(self) -> None:
-        self.last_rate = None
+        self.memory[HAS_HISTORY] = 0j
 
     def dispatch(self, p: float, q: float, v: float) -> None:
-        if (p, q, v) != (self.law.p_set, self.law.q_set, self.law.v_set):
-            self.law = replace(self.law, p_set=p, q_set=q, v_set=v)
+        model = self.model
+        if (p, q, v) != (model.p_set, model.q_set, model.v_set):
+            fields = {name: getattr(model, name) for name in type(model).model_fields}
+            fields.update(p_set=p, q_set=q, v_set=v)
+            self.model = model.model_construct(**fields)
             self.restart()
 
     def advance(self, i: complex) -> complex:
         """Take the current at this step; give the voltage at the next."""
-        law, last = self.law, self.last_rate
-        rate = self.last_rate = law.rate(self.state, i)
-        twice_the_slope = rate * 3.0 - (rate if last is None else last)
-        state = self.state = self.state + twice_the_slope * (0.5 * self.step_rad)
-        return law.voltage(state)
+        self.memory[CURRENT] = i
+        self._ask(self._step, self.model, self.memory)
+        return self.v
+
+    @property
+    def v(self) -> complex:
+        """What the last step gave."""
+        return self.memory[VOLTAGE]
+
+    def voltage(self) -> complex:
+        return complex(self._ask(self.model.voltage, self._state()))
+
+    def explain(self) -> None:
+        """After a compiled step gave no number, raise what the interpreted one would have."""
+        self.voltage()
+        self._ask(self.model.rate, self._state(), self.memory[CURRENT])
+
+    def _state(self) -> State:
+        return self.form.state_at(self.memory, STATE)
+
+    def _ask(self, function: Callable[..., Any], *arguments: object) -> Any:
+        try:
+            return function(*arguments)
+        except Exception as error:
+            raise mistake(error, type(self.model)) from None

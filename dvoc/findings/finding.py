@@ -36,6 +36,11 @@ class Findings:
         first = self._entries.get((finding.kind, finding.unit, False), finding)
         self._entries[finding.kind, finding.unit, first.time_s != finding.time_s] = finding
 
+    def withdraw(self, finding: Finding) -> None:
+        for key, entry in list(self._entries.items()):
+            if key[:2] == (finding.kind, finding.unit) and entry.time_s == finding.time_s:
+                del self._entries[key]
+
 
 def fail_on(findings: Sequence[Finding]) -> None:
     if count := len(findings):

@@ -2,11 +2,12 @@
 
 from collections import deque
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 
 from dvoc.findings.finding import LASTING_S, Finding, seconds
-from dvoc.grid.network import Reals
+from dvoc.grid.arrays import Indices, Reals
 from dvoc.grid.sampling import Layout, Samples
 from dvoc.scenario.model import Scenario
 
@@ -16,26 +17,34 @@ _UNDAMPED_ABOVE, _GROWING_ABOVE = 0.95, 1.1
 _NOTABLE_PU, _NOTABLE_IF_DOUBLING_PU = 1e-5, 1e-8
 
 
+class _Swing(NamedTuple):
+    finding: Finding
+    pace: float
+    """The size of the island's moves from one sample to the next."""
+    step: int
+
+
 class Oscillations:
-    """Only the time since the last event is judged, since any event sets a grid swinging."""
+    """Only the time since the last event is judged, since any event sets a grid swinging.
+
+    Until that is long enough, what was found before the event stands, unless it has calmed down.
+    """
 
     def __init__(self, grid: Scenario, stride: int) -> None:
-        self._grid, self._stride = grid, stride
+        self._grid = grid
         self._fewest, self._most = (grid.step_at(s) // stride + 1 for s in (LASTING_S, _LONGEST_S))
         self._blocks: deque[Reals] = deque()
-        self._rows = 0
-        self._earlier: dict[int, Finding] = {}
-        self._earlier_step = self._last_step = 0
+        self._rows = self._last_step = 0
+        self._earlier: dict[int, _Swing] = {}
 
     def switch(self, layout: Layout) -> None:
-        if self._rows >= self._fewest:
-            self._earlier, self._earlier_step = self._judged(), layout.step
+        self._earlier = self._judged()
         self._layout, self._rows = layout, 0
         self._blocks.clear()
 
     def take(self, samples: Samples) -> None:
         powers = samples.v * samples.currents[:, : len(self._grid.inverters)].conj()
-        self._blocks.append(powers.view(float))
+        self._blocks.append(powers.view(float).reshape(len(powers), -1, 2))
         self._rows, self._last_step = self._rows + len(powers), int(samples.steps[-1])
         while self._rows - len(self._blocks[0]) >= self._most:
             self._rows -= len(self._blocks.popleft())
@@ -45,49 +54,65 @@ class Oscillations:
         if not (judged := self._judged()):
             return []
         islands = self._layout.driver_islands
-        return [x for k, x in judged.items() if islands[k] not in (-1, *islands[list(slipping)])]
+        passed_over = -1, *islands[list(slipping)]
+        return [swing.finding for k, swing in judged.items() if islands[k] not in passed_over]
 
-    def _judged(self) -> dict[int, Finding]:
+    def _judged(self) -> dict[int, _Swing]:
         """By the inverter that swings most in each island."""
+        oldest = self._last_step - self._grid.step_at(_LONGEST_S / 4)
+        earlier = {k: swing for k, swing in self._earlier.items() if swing.step > oldest}
         if self._rows < self._fewest:
-            is_recent = self._last_step - self._earlier_step <= self._fewest * self._stride
-            return self._earlier if is_recent else {}
+            return earlier
         signals = np.concatenate(self._blocks)[-self._most :]
-        swings, growths = (x.reshape(-1, 2) for x in _lasting_swings(signals))
-        found = {}
+        found: dict[int, _Swing] = {}
         for members in self._layout.islands():
-            own = members[members < len(swings)]
-            if swings[own].any():
-                place, part = divmod(int(swings[own].argmax()), 2)
-                k = int(own[place])
-                found[k] = self._finding(k, part, swings[k, part], growths[k, part])
+            own = members[members < signals.shape[1]]
+            moves = np.diff(signals[:, own].reshape(len(signals), -1), axis=0)
+            if comparison := _compared(moves):
+                found |= self._lasting(own, signals[-comparison[0] :, own], *comparison[1:])
+            elif standing := earlier.keys() & set(own.tolist()):
+                pace = _pace(moves[len(moves) // 2 :])
+                found |= {k: earlier[k] for k in standing if pace > earlier[k].pace / 4}
         return found
 
-    def _finding(self, index: int, part: int, swing: float, growth: float) -> Finding:
-        name, time_s = self._grid.inverters[index].name, self._grid.time_at(self._layout.step)
+    def _lasting(
+        self, own: Indices, latest: Reals, pace: float, growth: float
+    ) -> dict[int, _Swing]:
+        swings = np.ptp(latest, axis=0)
+        place, part = divmod(int(swings.argmax()), 2)
+        least = _NOTABLE_IF_DOUBLING_PU if growth > 2 else _NOTABLE_PU
+        if not (growth > _UNDAMPED_ABOVE and swings.max() > least):
+            return {}
+        name, time_s = self._grid.inverters[own[place]].name, self._grid.time_at(self._layout.step)
         text = (
             f"an oscillation is still {'growing' if growth > _GROWING_ABOVE else 'undamped'} at "
             f"{seconds(self._grid.time_at(self._last_step))}: the "
-            f'{("active", "reactive")[part]} power of "{name}" swings by {swing:.2g} pu'
+            f'{("active", "reactive")[part]} power of "{name}" swings by {swings.max():.2g} pu'
         )
-        return Finding("oscillation", name, text, time_s)
+        return {
+            int(own[place]): _Swing(
+                Finding("oscillation", name, text, time_s), pace, self._last_step
+            )
+        }
 
 
-def _lasting_swings(signals: Reals) -> tuple[Reals, Reals]:
-    """For each column its latest swing, or 0 if that is dying away; and its growth.
+def _compared(moves: Reals) -> tuple[int, float, float] | None:
+    """The latest stretch's rows and pace, and its growth; or None if it holds no whole cycle.
 
     The last third is held against the one before, which leaves out the event's own transient. A
     swing too slow to fit in a third is judged by halves. Differences leave out a steady drift.
     """
-    swings, growths = np.zeros((2, signals.shape[1]))
-    moves = np.diff(signals, axis=0)
-    for parts in (2, 3):
-        if (rows := len(moves) // parts) < 3:
+    for parts in (3, 2):
+        if (rows := len(moves) // parts) < 3 or not moves.size:
             continue
         stretches = moves[-2 * rows :].reshape(2, rows, -1)
-        cycles = (np.diff(stretches > 0, axis=1).sum(axis=1) >= 2).all(axis=0)
-        earlier, later = np.ptp(stretches, axis=1)
-        growths[cycles] = later[cycles] / earlier[cycles]
-        swings[cycles] = np.ptp(signals[-rows:, cycles], axis=0)
-    least = np.where(growths > 2, _NOTABLE_IF_DOUBLING_PU, _NOTABLE_PU)
-    return swings * ((growths > _UNDAMPED_ABOVE) & (swings > least)), growths
+        widest = stretches[..., np.ptp(stretches[1], axis=0).argmax()]
+        if (np.diff(widest > 0, axis=1).sum(axis=1) >= 2).all():
+            earlier, later = map(_pace, stretches)
+            return rows, later, later / earlier
+    return None
+
+
+def _pace(moves: Reals) -> float:
+    """Of all the island's powers together, since modes that beat pass a swing from unit to unit."""
+    return float(np.linalg.norm(np.ptp(moves, axis=0)))

@@ -4,11 +4,10 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dvoc.findings.finding import Finding, Findings, seconds
-from dvoc.grid.network import Phasors, Reals
-from dvoc.grid.readings import at_limit, current_limits
+from dvoc.grid.arrays import Indices, Mask, Phasors, Reals
+from dvoc.grid.readings import at_limit
 from dvoc.grid.sampling import Layout, Samples
 from dvoc.scenario.model import Scenario
 
@@ -21,8 +20,6 @@ _IN_STEP_WITHIN_HZ = 0.01
 _TURNED = "it slipped a whole turn against {}"
 _SWUNG = "at its current limit, it swung to and fro against {} through a whole turn"
 
-_Members = NDArray[np.int_]
-
 
 @dataclass
 class _Episode:
@@ -30,20 +27,22 @@ class _Episode:
     first: int
     last: int
     turns: int = 0
+    has_turned: bool = False
 
 
 class Slips:
     """In a black start angles are arbitrary, so they are counted afresh once it has pulled in.
 
     An oscillator at its current limit may slip without turning: its amplitude gives way, and its
-    voltage circles a point beside the origin. So there, half a turn each way counts too.
+    voltage circles a point beside the origin. So there, half a turn each way counts too, unless the
+    swing dies away by itself.
     """
 
-    def __init__(self, grid: Scenario, findings: Findings) -> None:
+    def __init__(self, grid: Scenario, findings: Findings, limits: Reals) -> None:
         self.episodes: dict[int, _Episode] = {}
         self._grid, self._findings = grid, findings
         self._names = [driver.name for driver in grid.drivers]
-        self._limits = current_limits(grid)
+        self._limits = limits
         # In the vote on where an island stands, a source decides, and strength only breaks ties.
         strengths = np.array([x.rating_pu * (1 if x.i_max_pu else 2) for x in grid.inverters])
         by_source = 2.0 * len(strengths) * (1 + 1 / np.arange(2, len(grid.sources) + 2))
@@ -54,7 +53,7 @@ class Slips:
         self._starting = np.zeros(len(self._names), bool)
         self._last: Phasors = np.zeros(len(self._names), complex)
         self._last_step = -1
-        self._islands: list[_Members] = []
+        self._islands: list[Indices] = []
 
     def switch(self, layout: Layout) -> None:
         """Islands drift apart while they are open, so only angles within each are kept."""
@@ -69,38 +68,47 @@ class Slips:
         phasors = np.hstack([samples.v, self._layout.source_phases(samples.steps)])
         moves = np.angle(phasors * np.vstack([self._last, phasors[:-1]]).conj() + 0)
         gaps_s = np.diff(samples.steps, prepend=self._last_step) * self._grid.run.step_s
-        limited = at_limit(samples.currents, self._limits)
+        steps, limited = samples.steps, at_limit(samples.currents, self._limits)
         self._last, self._last_step = phasors[-1], int(samples.steps[-1])
         for members in self._islands:
-            path = self._turned[members] + moves[:, members].cumsum(axis=0)
-            is_plain = not (self._starting[members].any() or limited[:, members].any())
-            if is_plain and np.ptp(path, axis=1).max() < _SLIPPED_RAD:
-                self._turned[members], self._swung[:, members] = path[-1] - path[-1, 0], 0
-                continue
-            dim = abs(phasors[:, members]).min(axis=1) < _DIM_BELOW_PU
-            spreads_hz = np.ptp(moves[:, members], axis=1) / (math.tau * gaps_s)
-            in_step = (spreads_hz < _IN_STEP_WITHIN_HZ) & (samples.steps > self._layout.step)
-            for row, step in enumerate(samples.steps.tolist()):
-                self._turned[members] += moves[row, members]
-                if self._starting[members].any() and (dim[row] or in_step[row]):
-                    self._turned[members], self._starting[members] = 0, dim[row]
-                else:
-                    self._count_turns(members, step)
-                    self._count_swings(members, step, moves[row], limited[row, members])
+            done = 0
+            if self._starting[members].any():
+                dim = abs(phasors[:, members]).min(axis=1) < _DIM_BELOW_PU
+                spreads_hz = np.ptp(moves[:, members], axis=1) / (math.tau * gaps_s)
+                in_step = (spreads_hz < _IN_STEP_WITHIN_HZ) & (steps > self._layout.step)
+                for row in np.flatnonzero(dim | in_step).tolist():
+                    if row > done:
+                        self._follow(members, steps[done:row], moves[done:row], limited[done:row])
+                    done, self._turned[members] = row + 1, 0
+                    if not dim[row]:
+                        self._starting[members] = False
+                        break
+            if done < len(steps):
+                self._follow(members, steps[done:], moves[done:], limited[done:])
         for index in list(self.episodes):
             self._end_if_over(index, self._last_step)
 
-    def _count_turns(self, members: _Members, step: int) -> None:
+    def _follow(self, members: Indices, steps: Indices, moves: Reals, limited: Mask) -> None:
+        path = self._turned[members, None] + moves.T[members].cumsum(axis=1)
+        if not limited[:, members].any() and np.ptp(path, axis=0).max() < _SLIPPED_RAD:
+            self._turned[members], self._swung[:, members] = path[:, -1] - path[0, -1], 0
+            return
+        for row, step in enumerate(steps.tolist()):
+            self._turned[members] += moves[row, members]
+            if np.ptp(self._turned[members]) > _SLIPPED_RAD:
+                self._count_turns(members, step)
+            self._count_swings(members, step, moves[row], limited[row, members])
+
+    def _count_turns(self, members: Indices, step: int) -> None:
         median = self._median(members)
         ahead = self._turned[members] - self._turned[median]
         slipped = abs(ahead) > _SLIPPED_RAD + math.pi * self._starting[members].any()
         self._turned[members[slipped]] -= math.tau * np.sign(ahead[slipped])
         for index in members[slipped].tolist():
             self._slip(index, step, _TURNED.format(self._rest(members, median)))
+            self.episodes[index].has_turned = True
 
-    def _count_swings(
-        self, members: _Members, step: int, moves: Reals, limited: NDArray[np.bool_]
-    ) -> None:
+    def _count_swings(self, members: Indices, step: int, moves: Reals, limited: Mask) -> None:
         median = self._median(members if limited.all() else members[~limited])
         ahead = moves[members] - moves[median]
         self._swung[:, members] = limited * (
@@ -109,12 +117,12 @@ class Slips:
         for index in members[self._swung[:, members].min(axis=0) > math.pi].tolist():
             self._slip(index, step, _SWUNG.format(self._rest(members, median)))
 
-    def _median(self, members: _Members) -> int:
+    def _median(self, members: Indices) -> int:
         order = members[np.argsort(self._turned[members])]
         votes = self._votes[order].cumsum()
         return int(order[np.searchsorted(votes, votes[-1] / 2)])
 
-    def _rest(self, members: _Members, median: int) -> str:
+    def _rest(self, members: Indices, median: int) -> str:
         is_named = len(members) == 2 or median >= len(self._grid.inverters)
         return f'"{self._names[median]}"' if is_named else "the rest of its island"
 
@@ -136,4 +144,8 @@ class Slips:
         time_s, last_s = map(self._grid.time_at, (episode.first, episode.last))
         text = f'"{name}" lost synchronism at {seconds(time_s)}: {episode.how}'
         text += f", and {episode.turns - 1:,} more by {seconds(last_s)}" * (episode.turns > 1)
-        self._findings.put(Finding("synchronism", name, text, time_s, last_s if is_over else None))
+        finding = Finding("synchronism", name, text, time_s, last_s if is_over else None)
+        if is_over and not episode.has_turned and self._layout.step < episode.first:
+            self._findings.withdraw(finding)
+        else:
+            self._findings.put(finding)

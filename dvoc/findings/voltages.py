@@ -1,11 +1,13 @@
 """Islands whose voltage has collapsed, and those that have gone dead."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from dvoc.findings.finding import LASTING_S, Finding, Findings, span
-from dvoc.grid.network import Reals
+from dvoc.grid.arrays import Indices, Reals
+from dvoc.grid.network import Network
 from dvoc.grid.ports import CONSTANT_POWER_ABOVE_PU
 from dvoc.grid.sampling import Layout
 from dvoc.scenario.model import Scenario
@@ -38,7 +40,12 @@ class Collapses:
         self._layout, self._live = layout, layout.bus_islands >= 0
         self._started[layout.black_starts] = layout.step
 
-    def take(self, step: int, voltages: Reals) -> None:
+    def take(self, steps: Indices, voltages: Reals) -> None:
+        if self._episodes or (voltages[:, self._live] < COLLAPSED_BELOW_PU).any():
+            for step, row in zip(steps.tolist(), voltages, strict=True):
+                self._survey(step, row)
+
+    def _survey(self, step: int, voltages: Reals) -> None:
         if not self._episodes and not (voltages[self._live] < COLLAPSED_BELOW_PU).any():
             return
         layout, ended = self._layout, set(self._episodes)
@@ -69,30 +76,48 @@ class Collapses:
             self._findings.put(Finding("collapse", name, text, time_s, until_s))
 
 
-class Blackouts:
-    """An island that loses its last driver, or a part of one that is cut off with a load on it."""
+class _Blackout(NamedTuple):
+    time_s: float
+    buses: Indices
 
-    def __init__(self, grid: Scenario, findings: Findings) -> None:
-        self._grid, self._findings = grid, findings
-        buses = {name: index for index, name in enumerate(grid.bus_kv)}
-        self._buses = {part.name: buses[part.bus] for part in (*grid.drivers, *grid.loads)}
-        self._before: Layout | None = None
-        self._since: dict[str, float] = {}
+
+class Blackouts:
+    """Loads on dead buses that were once live; and a grid of which nothing is live any more."""
+
+    def __init__(self, grid: Scenario, findings: Findings, network: Network) -> None:
+        self._time_at, self._findings, self._grid = grid.time_at, findings, network.grid
+        self._before = network.bus_islands, network.driver_islands
+        self._was_live = network.bus_islands >= 0
+        self._blackouts: dict[str, _Blackout] = {}
 
     def switch(self, layout: Layout) -> None:
-        time_s, is_dead = self._grid.time_at(layout.step), layout.bus_islands < 0
-        for name in [name for name in self._since if not is_dead[self._buses[name]]]:
-            self._report(name, self._since.pop(name), time_s)
-        before, self._before = self._before, layout
-        if before is None or not (lost := is_dead & (before.bus_islands >= 0)).any():
-            return
-        for members in before.islands():
-            within = before.bus_islands == before.driver_islands[members[0]]
-            loads = (x for x, on in zip(self._grid.loads, layout.loaded, strict=True) if on)
-            parts = [self._grid.drivers[members[0]]] if lost[within].all() else loads
-            is_hit = lost & within
-            for name in [part.name for part in parts if is_hit[self._buses[part.name]]][:1]:
-                self._report(name, self._since.setdefault(name, time_s), None)
+        time_s, is_dead, loads = (
+            self._time_at(layout.step),
+            layout.bus_islands < 0,
+            self._grid.loads,
+        )
+        is_missed = is_dead.all() & (self._before[0] >= 0)
+        is_missed[loads.buses[layout.loaded]] = True
+        is_missed &= is_dead & self._was_live
+        for name, blackout in list(self._blackouts.items()):
+            if not (is_missed[blackout.buses].any() or is_dead.all()):
+                self._report(name, self._blackouts.pop(name).time_s, time_s)
+            is_missed[blackout.buses] = False
+        bus_islands, driver_islands = self._before
+        for island in np.unique(bus_islands[is_missed]):
+            within = bus_islands == island
+            if island >= 0 and is_dead[within].all():
+                name = self._grid.drivers.names[(driver_islands == island).argmax()]
+            else:
+                within &= is_missed
+                name = loads.names[(within[loads.buses] & layout.loaded).argmax()]
+            earlier = self._blackouts.get(name, _Blackout(time_s, np.zeros(0, int)))
+            self._blackouts[name] = earlier._replace(
+                buses=np.r_[earlier.buses, np.flatnonzero(within)]
+            )
+            self._report(name, earlier.time_s, None)
+        self._before = layout.bus_islands, layout.driver_islands
+        self._was_live |= ~is_dead
 
     def _report(self, name: str, time_s: float, until_s: float | None) -> None:
         text = f'the island of "{name}" was dead {span(time_s, until_s)}: nothing supplied it'

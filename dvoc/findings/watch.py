@@ -1,6 +1,6 @@
 """The one watch over a run, live or offline. It sees the same samples whatever is recorded."""
 
-from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -9,7 +9,9 @@ from dvoc.findings.oscillations import Oscillations
 from dvoc.findings.overloads import Overloads
 from dvoc.findings.slips import Slips
 from dvoc.findings.voltages import Blackouts, Collapses
-from dvoc.grid.sampling import Samples, Survey, watch_stride
+from dvoc.grid.arrays import Grid, Indices
+from dvoc.grid.network import Network
+from dvoc.grid.sampling import Batch, watch_stride
 from dvoc.scenario.model import Scenario
 
 
@@ -17,24 +19,28 @@ class Watch:
     """What it finds does not depend on how the run is cut into batches."""
 
     def __init__(self, grid: Scenario) -> None:
-        self._stride, self._findings = watch_stride(grid), Findings()
-        self._slips = Slips(grid, self._findings)
-        self._overloads = Overloads(grid, self._findings, self._stride)
+        self._stride, self._findings = watch_stride(grid.run.step_s), Findings()
+        network = Network(Grid.of(grid))
+        limits = network.grid.drivers.limits
+        self._slips = Slips(grid, self._findings, limits)
+        self._overloads = Overloads(grid, self._findings, limits, self._stride)
         self._collapses = Collapses(grid, self._findings)
-        self._blackouts = Blackouts(grid, self._findings)
+        self._blackouts = Blackouts(grid, self._findings, network)
         self._oscillations = Oscillations(grid, self._stride)
 
-    def take(self, samples: Samples, surveys: Sequence[Survey]) -> None:
-        samples, done = samples.every(self._stride).bounded(), 0
-        for step, voltages, layout in surveys:
+    def take(self, batch: Batch) -> None:
+        samples, (steps, voltages) = batch.samples.every(self._stride), batch.surveys
+        changes = [layout.step for layout in batch.layouts]
+        rows, surveys = (_cut(each, changes) for each in (samples.steps, steps))
+        for layout, own, surveyed in zip([None, *batch.layouts], rows, surveys, strict=True):
             if layout:
-                until = int(np.searchsorted(samples.steps, step))
-                self._take_samples(samples.rows(slice(done, until)))
-                done = until
                 for part in (self._slips, self._collapses, self._blackouts, self._oscillations):
                     part.switch(layout)
-            self._collapses.take(step, voltages)
-        self._take_samples(samples.rows(slice(done, None)))
+            if surveyed.stop > surveyed.start:
+                self._collapses.take(steps[surveyed], voltages[surveyed])
+            if own.stop > own.start:
+                for watcher in (self._slips, self._overloads, self._oscillations):
+                    watcher.take(samples.rows(own))
 
     def lasting(self) -> list[Finding]:
         """Those that stay with the run, oldest first."""
@@ -44,7 +50,7 @@ class Watch:
         """Those that would stay with the run if it ended now. They take longer to find."""
         return self._oscillations.findings(self._slips.episodes)
 
-    def _take_samples(self, samples: Samples) -> None:
-        if len(samples.steps):
-            for part in (self._slips, self._overloads, self._oscillations):
-                part.take(samples)
+
+def _cut(steps: Indices, changes: list[int]) -> list[slice]:
+    edges = [0, *np.searchsorted(steps, changes).tolist(), len(steps)]
+    return [slice(*pair) for pair in pairwise(edges)]

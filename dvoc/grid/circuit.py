@@ -1,91 +1,111 @@
-"""The network in time: with static lines, or with currents that take time to change."""
+"""The network in time: with static lines, or with currents that take time to change.
+
+With dynamic lines, `(x/ω0)·di/dt = u − (r + jx)·i` in every inductive branch, by the trapezoidal
+rule. Each branch becomes an admittance beside a current that carries its history. That rule rings
+for ever after a switching, so the step that ends in one is taken as two half steps of backward
+Euler, which have the same matrix.
+
+Behind an inductance, a load that held its power at every instant would be unstable at any gain. So
+there its admittance follows its voltage with a lag.
+"""
 
 import math
-from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from dvoc.grid.network import Network, Phasors, Reals, compact
-from dvoc.grid.ports import extra_demand
-from dvoc.grid.solver import LOAD_LAG_S, Solver
-from dvoc.scenario.events import Fault
-from dvoc.scenario.model import Scenario
+from dvoc.compiler.jit import inlined
+from dvoc.grid.algebra import copy
+from dvoc.grid.arrays import Grid, Phasors
+from dvoc.grid.network import Network
+from dvoc.grid.ports import Ports, extra_demand
+from dvoc.grid.solver import Equations, Solver, solve
+
+LOAD_LAG_S = 0.02
 
 
-class StaticCircuit:
-    """`i = Y·v` at every instant."""
+class Branches(NamedTuple):
+    series: Phasors
+    euler: Phasors
+    """Times a branch's current, its history for half a step of backward Euler."""
+    currents: Phasors
+    history: Phasors
+    following: float
+    """The share of the way to its demand that a load goes in a step."""
 
-    def __init__(self, grid: Scenario, faults: Sequence[Fault] = ()) -> None:
-        self.switch(grid, faults)
 
-    def switch(self, grid: Scenario, faults: Sequence[Fault]) -> None:
-        self.solver = Solver(Network(grid, faults))
-        self.step = self.solver.currents
+@inlined
+def step_circuit(
+    equations: Equations, ports: Ports | None, branches: Branches | None, e: Phasors
+) -> bool:
+    if branches is None:
+        return solve(equations, ports, e)
+    if not _solve_branches(equations, ports, branches, e):
+        return False
+    # `g·(u + (x·s − z)·i)`, which is this since `g·u = i − history` and `1/g = x·s + z`.
+    copy(branches.history, 2 * branches.euler * branches.currents - branches.history)
+    if ports is not None:
+        extra, wanted = ports.extra[: ports.loads], extra_demand(equations.y[: ports.loads])
+        copy(extra, extra + branches.following * (wanted - extra))
+    return True
 
-    def branch_currents(self) -> Phasors:
+
+@inlined
+def _solve_branches(
+    equations: Equations, ports: Ports | None, branches: Branches, e: Phasors
+) -> bool:
+    first = len(equations.x) - len(branches.history)
+    copy(equations.x[first:], branches.history)
+    is_solved = solve(equations, ports, e)
+    copy(branches.currents, branches.series * equations.y[first:] + branches.history)
+    return is_solved
+
+
+class Circuit:
+    """The arrays that `step_circuit` works on, from one switching to the next."""
+
+    def __init__(self, grid: Grid, e: Phasors, before: "Circuit | Phasors") -> None:
+        """`before` is the circuit that this one follows, or at a run's start each bus's slip."""
+        self.branches: Branches | None = None
+        if not grid.has_dynamic_lines:
+            self.solver = Solver(Network(grid))
+            return
+        s = 2 / (grid.omega0 * grid.step_s)
+        network = Network(grid, s)
+        self.solver, is_live = Solver(network, dynamic=True), network.islands[network.ends] >= 0
+        euler = is_live * network.series * network.inductances * s
+        currents, history = np.zeros((2, len(euler)), complex)
+        following = 1 - math.exp(-grid.step_s / LOAD_LAG_S)
+        self.branches = Branches(network.series, euler, currents, history, following)
+        self._extra = np.zeros(network.size)
+        if isinstance(before, Circuit):
+            self._follow(before, self.branches, e)
+        else:
+            self._settle(Solver(Network(grid, 1j * before)), self.branches, e)
+
+    def branch_currents(self, u: Phasors) -> Phasors:
+        """Given the nodes' voltages."""
+        if self.branches:
+            return self.branches.currents
         network = self.solver.network
-        return np.asarray(network.series * (network.incidence @ self.solver.voltages()))
+        return np.asarray(network.series * (u[network.starts] / network.taps - u[network.ends]))
 
-
-class DynamicCircuit:
-    """`(x/ω0)·di/dt = u − (r + jx)·i` in every inductive branch, by the trapezoidal rule.
-
-    Each branch becomes an admittance beside a current that carries its history. That rule rings
-    for ever after a switching, so the step that ends in one is taken as two half steps of
-    backward Euler, which have the same matrix.
-
-    Behind an inductance, a load that held its power at every instant would be unstable at any
-    gain. So here its admittance follows its voltage with a lag.
-    """
-
-    def __init__(self, grid: Scenario, slips: Phasors) -> None:
-        self._slips = slips
-        self._currents: Phasors | None = None
-        self._following = 1 - math.exp(-grid.run.step_s / LOAD_LAG_S)
-        self._extra: Reals = np.zeros(len(grid.bus_kv))
-        self.switch(grid, ())
-
-    def switch(self, grid: Scenario, faults: Sequence[Fault]) -> None:
-        s = 2 / (grid.omega0 * grid.run.step_s)
-        network = Network(grid, faults, s)
-        self.solver, self._faults = Solver(network), faults
-        self._across = compact(network.incidence)
-        self._into_nodes = compact(-network.incidence.conj().T)
-        self._live = network.islands[network.ends] >= 0
-        self._euler = self._live * network.series * network.inductances * s
-        self._history: Phasors | None = None
-
-    def step(self, e: Phasors) -> Phasors:
-        if self._currents is None:
-            self._history = self._settled_history(e)
-        if self._history is None:
-            self._solve(e, self._euler * self.branch_currents())
-            self._history = self._euler * self.branch_currents()
-        i = self._solve(e, self._history)
-        self._history = self._next_history(self._history)
-        if len(nodes := self.solver.load_nodes):
-            wanted = extra_demand(self.solver.voltages()[nodes])
-            self._extra[nodes] += self._following * (wanted - self._extra[nodes])
-        return i
-
-    def branch_currents(self) -> Phasors:
-        assert self._currents is not None
-        return self._currents
-
-    def _solve(self, e: Phasors, history: Phasors) -> Phasors:
-        i = self.solver.currents(e, self._into_nodes @ history, self._extra[self.solver.load_nodes])
-        across = self._across @ self.solver.voltages()
-        self._currents = self.solver.network.series * across + history
-        return i
-
-    def _next_history(self, history: Phasors) -> Phasors:
-        """`g·(u + (x·s − z)·i)`, which is this since `g·u = i − history` and `1/g = x·s + z`."""
-        return np.asarray(2 * self._euler * self.branch_currents() - history)
-
-    def _settled_history(self, e: Phasors) -> Phasors:
-        """The history that makes the first step the steady solution."""
-        settled = Solver(Network(self.solver.network.grid, self._faults, 1j * self._slips))
+    def _settle(self, settled: Solver, branches: Branches, e: Phasors) -> None:
+        """Make the first step the steady solution."""
         settled.currents(e)
-        self._extra[settled.load_nodes] = extra_demand(settled.voltages()[settled.load_nodes])
-        across = self._across @ settled.voltages()
-        return np.asarray((settled.network.series - self.solver.network.series) * across)
+        u = settled.voltages()
+        copy(self.solver.ports.extra, extra_demand(u[settled.load_nodes]))
+        across = settled.network.incidence() @ u
+        branches.history[:] = (settled.network.series - branches.series) * across
+
+    def _follow(self, before: "Circuit", branches: Branches, e: Phasors) -> None:
+        """Take the first of the two half steps."""
+        solver, old = self.solver, before.solver
+        assert before.branches
+        self._extra = before._extra
+        self._extra[old.load_nodes] = old.ports.extra[: old.ports.loads]
+        copy(solver.ports.extra, self._extra[solver.load_nodes])
+        branches.history[:] = branches.euler * before.branches.currents
+        if not _solve_branches(solver.equations, solver.ports, branches, e):
+            raise solver.failure(e)
+        branches.history[:] = branches.euler * branches.currents

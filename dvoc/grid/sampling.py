@@ -4,37 +4,42 @@ import math
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from dvoc.grid.network import Phasors, Reals, group_islands
-from dvoc.grid.plant import DIVERGED_ABOVE_PU, Plant
-from dvoc.scenario.model import Scenario
+from dvoc.compiler.jit import inlined
+from dvoc.grid.algebra import apply, copy
+from dvoc.grid.arrays import Indices, Mask, Phasors, Reals
+from dvoc.grid.network import group_islands
+from dvoc.grid.plant import Plant
+from dvoc.grid.solver import Equations
+from dvoc.grid.step import Drives
 
 # No multiple of 50 or 60 Hz is a harmonic of this rate. An odd stride also sees a ripple from step
 # to step.
 _WATCH_EVERY_S = 0.007
 _SURVEY_EVERY_S = 0.1
+_BUFFER_BYTES = 2**19
+_ROWS, _SURVEYS, _ROW_DUE, _SURVEY_DUE = range(4)
 
 
-def watch_stride(grid: Scenario) -> int:
-    return max(0, math.floor(_WATCH_EVERY_S / grid.run.step_s + 1e-9) - 1) | 1
+def watch_stride(step_s: float) -> int:
+    return max(0, math.floor(_WATCH_EVERY_S / step_s + 1e-9) - 1) | 1
 
 
 class Samples(NamedTuple):
     """By row: the step, the inverters' voltages on it and before it, and all drivers' currents."""
 
-    steps: NDArray[np.int64]
+    steps: Indices
     v: Phasors
     v_before: Phasors
     currents: Phasors
 
     @classmethod
-    def unpack(cls, data: bytes | bytearray, grid: Scenario) -> Self:
-        n = len(grid.inverters)
-        rows: Phasors = np.frombuffer(data, complex).reshape(-1, 1 + 3 * n + len(grid.sources))
-        return cls(rows.view("<i8")[:, 0], *np.split(rows[:, 1:], [n, 2 * n], axis=1))
+    def of(cls, plant: Plant) -> Self:
+        """Its present step alone."""
+        signals = plant.v, plant.v_before, plant.currents
+        return cls(np.array([plant.step]), *(np.array([signal]) for signal in signals))
 
-    def rows(self, which: slice | NDArray[np.bool_]) -> "Samples":
+    def rows(self, which: slice) -> "Samples":
         return Samples(self.steps[which], self.v[which], self.v_before[which], self.currents[which])
 
     def then(self, later: "Samples") -> "Samples":
@@ -42,29 +47,21 @@ class Samples(NamedTuple):
         return Samples(*columns)
 
     def every(self, stride: int) -> "Samples":
-        return self.rows(self.steps % stride == 0)
-
-    def bounded(self) -> "Samples":
-        """Up to the first row that has diverged."""
-        return self.rows(np.logical_and.accumulate((abs(self.v) < DIVERGED_ABOVE_PU).all(axis=1)))
-
-
-def pack_sample(plant: Plant) -> bytes:
-    """Raw bytes, since pickling an array would take as long as a step."""
-    signals = plant.v.tobytes() + plant.v_before.tobytes() + plant.currents.tobytes()
-    return plant.step.to_bytes(16, "little") + signals
+        rows = np.flatnonzero(self.steps % stride == 0)
+        columns: list[Any] = [column.take(rows, axis=0) for column in self]
+        return Samples(*columns)
 
 
 class Layout(NamedTuple):
     """What holds from a step with events until the next."""
 
     step: int
-    bus_islands: NDArray[np.int_]
-    driver_islands: NDArray[np.int_]
+    bus_islands: Indices
+    driver_islands: Indices
     """Both are -1 for what is dead or open."""
     setpoints: Reals
     """Each inverter's v*, and 1 for a source."""
-    loaded: list[bool]
+    loaded: Mask
     black_starts: list[int]
     source_angles: Reals
     source_turns: Reals
@@ -72,60 +69,126 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, plant: Plant) -> Self:
-        grid, network = plant.grid, plant.circuit.solver.network
+        network, inverters = plant.circuit.solver.network, plant.scenario.inverters
         return cls(
             plant.step,
-            network.islands[: len(network.bus)],
+            network.bus_islands,
             network.driver_islands,
-            np.array([inverter.v for inverter in grid.inverters] + [1] * len(grid.sources)),
-            [load.closed and bool(load.p or load.q) for load in grid.loads],
+            np.array([inverter.v for inverter in inverters] + [1] * len(plant.drives.turns)),
+            network.grid.loads.admittances != 0,
             [index for index, start in plant.starts.items() if start.slip is None],
-            plant.sources.angles(plant.step),
-            plant.sources.slips * (grid.omega0 * grid.run.step_s),
+            plant.source_angles(),
+            plant.drives.turns,
         )
 
-    def islands(self) -> list[NDArray[np.int_]]:
+    def islands(self) -> list[Indices]:
         return group_islands(self.driver_islands)
 
-    def source_phases(self, steps: NDArray[np.int64]) -> Phasors:
+    def source_phases(self, steps: Indices) -> Phasors:
         angles = self.source_angles + np.outer(steps - self.step, self.source_turns)
         return np.asarray(np.exp(1j * angles))
 
 
-class Survey(NamedTuple):
+class Surveys(NamedTuple):
     """The buses' voltages, which take a solution of the network and so are taken less often."""
 
-    step: int
+    steps: Indices
     voltages: Reals
-    layout: Layout | None
+
+
+class Batch(NamedTuple):
+    """All that was sampled over some steps. Each layout's step has a survey."""
+
+    samples: Samples
+    surveys: Surveys
+    layouts: list[Layout]
+
+
+class Buffers(NamedTuple):
+    samples: Samples
+    survey_steps: Indices
+    survey_voltages: Phasors
+    strides: Indices
+    survey_stride: int
+    counts: Indices
+
+
+def is_due(counts: Indices, step: int) -> bool:
+    return bool(step >= counts[_ROW_DUE] or step >= counts[_SURVEY_DUE])
+
+
+def sample(
+    buffers: Buffers, drives: Drives, equations: Equations, currents: Phasors, step: int
+) -> bool:
+    """Keep what is due on this step. Give whether there is room for another."""
+    counts, samples = buffers.counts, buffers.samples
+    if step >= counts[_SURVEY_DUE]:
+        buffers.survey_steps[counts[_SURVEYS]] = step
+        apply(equations.voltages, equations.x, buffers.survey_voltages[counts[_SURVEYS]])
+        counts[_SURVEYS] += 1
+        counts[_SURVEY_DUE] = step + buffers.survey_stride
+    if step >= counts[_ROW_DUE]:
+        row, wait = counts[_ROWS], buffers.strides[0]
+        samples.steps[row] = step
+        copy(samples.v[row], drives.e[: len(drives.v_before)])
+        copy(samples.v_before[row], drives.v_before)
+        copy(samples.currents[row], currents)
+        for stride in buffers.strides:
+            wait = min(wait, stride - step % stride)
+        counts[_ROWS], counts[_ROW_DUE] = row + 1, step + wait
+    return has_room(buffers)
+
+
+@inlined
+def has_room(buffers: Buffers) -> bool:
+    rows, surveys = buffers.counts[_ROWS], buffers.counts[_SURVEYS]
+    return bool(rows < len(buffers.samples.steps) and surveys < len(buffers.survey_steps))
 
 
 class Sampler:
-    """Call `take` after `Plant.measure`, on each step that is `due` or eventful."""
+    """Call `take` after each `Plant.measure`, and `hand_over` before the next if it has no room."""
 
     def __init__(self, plant: Plant, *strides: int) -> None:
-        self.due = 0
         self._plant = plant
-        self._strides = {watch_stride(plant.grid), *strides}
-        self._survey_stride = plant.grid.step_at(_SURVEY_EVERY_S)
-        self._next_survey = 0
-        self._samples = bytearray()
-        self._surveys: list[Survey] = []
+        self._layouts: list[Layout] = []
+        network, inverters, drivers = (
+            plant.circuit.solver.network,
+            len(plant.v),
+            len(plant.currents),
+        )
+        rows, surveys = (2 + _BUFFER_BYTES // (16 * width) for width in (drivers, network.size))
+        signals = (np.zeros((rows, width), complex) for width in (inverters, inverters, drivers))
+        self.buffers = Buffers(
+            Samples(np.zeros(rows, int), *signals),
+            np.zeros(surveys, int),
+            np.zeros((surveys, network.size), complex),
+            np.array(sorted({watch_stride(network.grid.step_s), *strides})),
+            plant.scenario.step_at(_SURVEY_EVERY_S),
+            np.zeros(4, int),
+        )
+
+    @property
+    def has_room(self) -> bool:
+        return has_room(self.buffers)
 
     def take(self) -> None:
-        plant, step = self._plant, self._plant.step
-        if plant.eventful or step >= self._next_survey:
-            self._next_survey = step + self._survey_stride
-            voltages: Reals = np.abs(plant.circuit.solver.voltages()[: len(plant.grid.bus_kv)])
-            self._surveys.append(
-                Survey(step, voltages, Layout.of(plant) if plant.eventful else None)
+        plant, buffers = self._plant, self.buffers
+        if plant.eventful:
+            buffers.counts[_SURVEY_DUE] = plant.step
+            self._layouts.append(Layout.of(plant))
+        if is_due(buffers.counts, plant.step):
+            sample(
+                buffers, plant.drives, plant.circuit.solver.equations, plant.currents, plant.step
             )
-        if step == self.due:
-            self._samples += pack_sample(plant)
-            self.due = step + min([stride - step % stride for stride in self._strides])
 
-    def hand_over(self) -> tuple[bytearray, list[Survey]]:
-        """The packed samples and the surveys since the last call."""
-        taken = self._samples, self._surveys
-        self._samples, self._surveys = bytearray(), []
-        return taken
+    def hand_over(self) -> Batch:
+        """What was taken since the last call."""
+        buffers, buses = self.buffers, len(self._plant.scenario.bus_kv)
+        rows, surveys = buffers.counts[:_ROW_DUE].tolist()
+        buffers.counts[:_ROW_DUE] = 0
+        samples: list[Any] = [column[:rows].copy() for column in buffers.samples]
+        voltages = np.abs(buffers.survey_voltages[:surveys, :buses])
+        layouts, self._layouts = self._layouts, []
+        return Batch(
+            Samples(*samples), Surveys(buffers.survey_steps[:surveys].copy(), voltages), layouts
+        )

@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from dvoc.common.errors import InputError
-from dvoc.grid.network import Phasors, Reals
+from dvoc.grid.arrays import Phasors, Reals
 from dvoc.importing.case import Case, Kind, Start, note
 
 TOLERANCE_PU = 1e-6

@@ -9,6 +9,7 @@ from dvoc.analysis.equilibrium import Point, find_equilibrium
 from dvoc.analysis.linear import static_jacobian
 from dvoc.analysis.step import longest_step, round_down
 from dvoc.common.errors import InputError
+from dvoc.grid.arrays import Grid
 from dvoc.importing.case import Case
 from dvoc.importing.flow import TOLERANCE_PU, Flow
 from dvoc.scenario.model import Scenario
@@ -20,7 +21,7 @@ _GROWING_PER_S = 1e-4
 
 def with_safe_step(scenario: Scenario) -> Scenario:
     usual_s = scenario.run.step_s
-    safe_s = longest_step(scenario, enough_s=STEP_MARGIN * usual_s) / STEP_MARGIN
+    safe_s = longest_step(Grid.of(scenario), enough_s=STEP_MARGIN * usual_s) / STEP_MARGIN
     if safe_s >= usual_s:
         return scenario
     run = scenario.run.model_copy(update={"step_s": max(round_down(safe_s), _SHORTEST_STEP_S)})
@@ -29,7 +30,7 @@ def with_safe_step(scenario: Scenario) -> Scenario:
 
 def steady_point(scenario: Scenario, flow: Flow) -> Point:
     """Where the scenario starts, which has to be the power flow."""
-    point = find_equilibrium(scenario)
+    point = find_equilibrium(Grid.of(scenario))
     if point is None:
         raise InputError("the inverters have no equilibrium at the case's power flow")
     voltages = point.solver.voltages()[: len(flow.voltages)]

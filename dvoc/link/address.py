@@ -17,16 +17,16 @@ class LinkAddress:
     host: str = "127.0.0.1"
     port: int = DEFAULT_LINK_PORT
     key: str | None = field(default=None, repr=False)
-    pipes: bool = True
-    """Whether processes on one host may leave UDP for named pipes."""
+    shares_memory: bool = True
+    """Whether processes on one host may leave UDP for shared memory."""
 
     @classmethod
-    def parse(cls, text: str, pipes: bool = True) -> "LinkAddress":
+    def parse(cls, text: str, shares_memory: bool = True) -> "LinkAddress":
         try:
             parts = urlsplit(f"//{text}")
             port = DEFAULT_LINK_PORT if parts.port is None else parts.port
             if parts.hostname and parts.hostname.encode("idna") and parts.netloc == text:
-                return cls(parts.hostname, port, secret("DVOC_LINK_KEY"), pipes)
+                return cls(parts.hostname, port, secret("DVOC_LINK_KEY"), shares_memory)
         except InputError:
             raise
         except ValueError:

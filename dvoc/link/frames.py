@@ -17,8 +17,6 @@ HELLO, WELCOME, REFUSAL, MEASUREMENT, VOLTAGE = (MAGIC + bytes([VERSION, k]) for
 
 MEASUREMENT_FRAME = struct.Struct("<4sQqII5d")
 """Header, session, step, flags, cue, i (α, β), and for a start: v (α, β) and slip."""
-PLAIN_MEASUREMENT_FRAME = struct.Struct("<4sQqII2d24x")
-"""The same, without a start."""
 SETPOINT_SUFFIX = struct.Struct("<3d")
 """After an external controller's measurement: p*, q* and v*."""
 VOLTAGE_FRAME = struct.Struct("<4sQqII2d")
@@ -32,8 +30,6 @@ MATCH = 8
 BLACK = 16
 UNREADY = 32
 
-ANSWER_PIPE = "answers"
-
 _Short = Annotated[str, Field(max_length=128)]
 
 
@@ -43,7 +39,7 @@ class Hello(Payload):
     """Chosen once by each process, so that a repeated hello is told from a rival's."""
     proof: _Short = ""
     fingerprint: _Short | None = None
-    pipes: bool = False
+    shares_memory: bool = False
 
 
 class Welcome(Payload):
@@ -52,8 +48,10 @@ class Welcome(Payload):
     run: str
     step_s: float
     frequency_hz: float
-    pipes: str | None = None
-    """A folder that holds the answer pipe, and a pipe named after the session."""
+    slot_server: str | None = None
+    """The Unix socket at which an inverter on the emulator's host can ask for shared memory."""
+    spin_s: float = 0
+    """How long to wait there by yielding the core, before sleeping."""
     machine: str | None = None
     core: int | None = None
     """Where the inverter had best step, if it is on that machine."""

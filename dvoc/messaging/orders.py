@@ -69,9 +69,10 @@ class Booking(Payload):
     """Its own, or else one made of its ticket."""
     ticket: int
     events: list[Event]
+    is_dispatch: bool
 
     def __str__(self) -> str:
-        return str(self.events[0]) if len(self.events) == 1 else "dispatch"
+        return "dispatch" if self.is_dispatch else str(self.events[0])
 
 
 class Ledger(Payload):

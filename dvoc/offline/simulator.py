@@ -3,25 +3,28 @@
 import warnings
 from collections.abc import Iterator
 from os import PathLike
+from time import monotonic
 
 import numpy as np
 
 from dvoc.analysis.preparation import Prepared, prepare, prepare_file
 from dvoc.common.errors import InputError, RunWarning
+from dvoc.compiler.jit import compiled
 from dvoc.control.controller import Controller
-from dvoc.control.laws import law_of
+from dvoc.control.native import compiled_controllers
 from dvoc.findings.finding import Finding
 from dvoc.findings.watch import Watch
 from dvoc.grid.plant import Plant
-from dvoc.grid.sampling import Sampler, Samples, pack_sample
-from dvoc.offline.fleet import Fleet
+from dvoc.grid.sampling import Sampler, Samples
+from dvoc.offline.plain_steps import plain_steps
 from dvoc.recording import Recording
 from dvoc.scenario.files import DEFAULT_SCENARIO
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.timing import last_step, record_stride
 
 SETTLING_S = 5.0
-_BLOCK_STEPS = 1000
+_BLOCK_S = 0.1
+"""Of the wall clock. Compiled code comes back this often, so that Ctrl-C is heard."""
 
 
 def simulate(
@@ -38,16 +41,12 @@ def simulate(
     prepared = prepare(scenario) if isinstance(scenario, Scenario) else prepare_file(scenario)
     run = OfflineRun(prepared, duration_s, record_every_s)
     try:
-        blocks = list(run.blocks())
+        recording = run.recording()
     finally:
         findings = run.findings()
         for finding in findings:
             warnings.warn(finding.text, RunWarning, stacklevel=2)
-    return Recording(
-        blocks[0].inverters,
-        np.concatenate([block.time_s for block in blocks]),
-        np.concatenate([block.readings for block in blocks]),
-    ).with_findings(findings, *run.warnings)
+    return recording.with_findings(findings, *run.warnings)
 
 
 class OfflineRun:
@@ -72,58 +71,80 @@ class OfflineRun:
         self.plant = Plant(scenario, prepared.starts)
         self._stride = record_stride(scenario, record_every_s)
         self._sampler, self._watch = Sampler(self.plant, self._stride), Watch(scenario)
-        step_rad = scenario.omega0 * scenario.run.step_s
-        self._fleet = Fleet([Controller(law_of(scenario, x), step_rad) for x in scenario.inverters])
+        models = map(scenario.model_of, scenario.inverters)
+        self._controllers = [Controller(model, scenario.run.step_s) for model in models]
+        self._native = compiled_controllers(self._controllers)
+        self._v = np.zeros(len(self._controllers), complex)
+        self._has_ended = False
 
     def blocks(self) -> Iterator[Recording]:
-        grid = self.plant.grid
-        for first in range(0, self.last_step + 1, _BLOCK_STEPS):
+        while not self._has_ended:
             try:
                 with np.errstate(all="ignore"):
-                    self._run(range(first, min(first + _BLOCK_STEPS, self.last_step + 1)))
+                    self._run(monotonic() + _BLOCK_S)
             finally:
-                packed, surveys = self._sampler.hand_over()
-                samples = Samples.unpack(packed, grid)
-                self._watch.take(samples, surveys)
-                block = Recording.of(samples.every(self._stride), grid)
+                batch = self._sampler.hand_over()
+                self._watch.take(batch)
+                self._note_refusals()
+                block = Recording.of(batch.samples.every(self._stride), self.plant.scenario)
                 if len(block.time_s):
                     yield block
-            self._note_refusals()
-        self.plant.check_bounded()
+
+    def recording(self) -> Recording:
+        blocks = list(self.blocks())
+        time_s = np.concatenate([block.time_s for block in blocks])
+        return Recording(blocks[0].inverters, time_s, np.concatenate([x.readings for x in blocks]))
 
     def findings(self) -> list[Finding]:
         return self._watch.lasting() + self._watch.oscillations()
 
     def last_row(self) -> Recording:
-        grid = self.plant.grid
-        return Recording.of(Samples.unpack(pack_sample(self.plant), grid), grid)
+        return Recording.of(Samples.of(self.plant), self.plant.scenario)
 
-    def _run(self, steps: range) -> None:
-        plant, fleet, sampler, last = self.plant, self._fleet, self._sampler, self.last_step
-        for step in steps:
-            currents = plant.measure()
+    def _run(self, until_s: float) -> None:
+        plant, sampler = self.plant, self._sampler
+        while sampler.has_room and monotonic() < until_s:
+            plant.measure()
             if plant.eventful:
                 self._instruct()
-            if step == sampler.due or plant.eventful:
-                sampler.take()
-            if step == last:
-                break
-            plant.advance(fleet.advance(currents))
+            sampler.take()
+            if plant.step == self.last_step:
+                self._has_ended = True
+                return
+            until = min(plant.next_due, self.last_step)
+            if self._native and not plant.eventful and sampler.has_room and plant.step + 1 < until:
+                with self._native.running():
+                    arguments = (
+                        *plant.arrays,
+                        plant.measure_at,
+                        plant.currents,
+                        sampler.buffers,
+                        *self._native.arrays,
+                    )
+                    plant.step, is_solved = compiled(plain_steps)(
+                        *arguments, self._v, plant.step, until, until_s
+                    )
+                if not is_solved:
+                    raise plant.failure()
+            else:
+                for k in np.flatnonzero(plant.drives.closed[: len(self._v)]).tolist():
+                    self._v[k] = self._controllers[k].advance(complex(plant.currents[k]))
+            plant.advance(self._v)
 
     def _instruct(self) -> None:
         """Do what set-points and the link's flags do in a live run."""
         plant = self.plant
-        for index, controller in enumerate(self._fleet.members()):
-            inverter = plant.grid.inverters[index]
+        for index, inverter in enumerate(plant.scenario.inverters):
+            controller = self._controllers[index]
             controller.dispatch(inverter.p, inverter.q, inverter.v)
             if index in plant.starts:
-                controller.start(plant.starts[index])
+                controller.start(plant.starts[index], complex(plant.currents[index]))
             elif plant.switched:
                 controller.restart()
 
     def _note_refusals(self) -> None:
         self.warnings += [
-            f"at {self.plant.grid.time_at(happening.step):g} s, {happening.refusal}"
+            f"at {self.plant.scenario.time_at(happening.step):g} s, {happening.refusal}"
             for happening in self.plant.happenings
             if happening.refusal
         ]

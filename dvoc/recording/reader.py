@@ -14,8 +14,8 @@ import numpy as np
 from dvoc.common.errors import InputError, quoted
 from dvoc.common.text import read_text
 from dvoc.findings.file import read_findings
-from dvoc.grid.plant import DIVERGED_ABOVE_PU
 from dvoc.grid.readings import QUANTITIES
+from dvoc.grid.step import DIVERGED_ABOVE_PU
 from dvoc.recording.table import Recording, columns
 from dvoc.scenario.checks import located
 

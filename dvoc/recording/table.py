@@ -7,7 +7,7 @@ import numpy as np
 
 from dvoc.common.errors import quoted, suggestion
 from dvoc.findings.finding import Finding
-from dvoc.grid.network import Reals
+from dvoc.grid.arrays import Indices, Reals
 from dvoc.grid.readings import QUANTITIES, inverter_readings
 from dvoc.grid.sampling import Samples
 from dvoc.scenario.model import Scenario
@@ -27,12 +27,10 @@ class Recording:
 
     @classmethod
     def of(cls, samples: Samples, grid: Scenario) -> "Recording":
-        """The rows of these samples, up to the first that has diverged."""
         names = tuple(inverter.name for inverter in grid.inverters)
-        steps, v, v_before, currents = samples.bounded()
-        time_s = np.array([grid.time_at(step) for step in steps.tolist()])
-        with np.errstate(all="ignore"):
-            return cls(names, time_s, inverter_readings(v, v_before, currents, grid))
+        steps, v, v_before, currents = samples
+        readings = inverter_readings(v, v_before, currents, grid.base.frequency_hz, grid.run.step_s)
+        return cls(names, _times(steps, grid), readings)
 
     def with_findings(self, findings: Sequence[Finding], *warnings: str) -> "Recording":
         texts = (*self.warnings, *warnings, *(finding.text for finding in findings))
@@ -51,3 +49,11 @@ class Recording:
 
 def columns(inverters: Sequence[str]) -> list[str]:
     return ["time_s", *(f"{name}.{quantity}" for name in inverters for quantity in QUANTITIES)]
+
+
+def _times(steps: Indices, grid: Scenario) -> Reals:
+    """As `time_at` gives them. Where a second is a whole number of steps, one division does."""
+    per_second = round(1 / grid.run.step_s)
+    if 10**12 % per_second == 0 and 1 / per_second == grid.run.step_s:
+        return np.asarray(steps / per_second)
+    return np.array([grid.time_at(step) for step in steps.tolist()])

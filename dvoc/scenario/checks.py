@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from dvoc.common.errors import InputError, quoted, suggestion
+from dvoc.control.state import form_of
 from dvoc.scenario.events import Dispatch, Event, Fault, Set
 from dvoc.scenario.model import PART_TABLES, Scenario
 from dvoc.scenario.parts import INVERTER_VOLTAGES, MAX_SOURCE_VOLTAGE, Inverter, Load, Part, Source
@@ -33,6 +34,8 @@ def check_scenario(scenario: Scenario) -> None:
             with located(f"{table}[{index}]."):
                 _check_setpoints(scenario, part)
                 _check_rating(part)
+    for inverter in {inverter.law: inverter for inverter in scenario.inverters}.values():
+        form_of(scenario.model_of(inverter))
     for index, event in enumerate(scenario.events):
         if event.at_s is None:
             raise InputError(f"events[{index}].at_s: missing")

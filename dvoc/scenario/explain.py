@@ -6,6 +6,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from dvoc.common.errors import InputError, quoted, suggestion
+from dvoc.control.registry import known_keys
 from dvoc.scenario.events import EVENT_TYPES
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import Base, Bus, Inverter, Line, Load, Run, Source
@@ -25,13 +26,19 @@ _EXPECTED = {
     "float_type": "a number",
     "finite_number": "a finite number",
     "string_type": "text in quotes",
+    "int_type": "a whole number",
     "bool_type": "true or false",
     "model_type": "a table",
     "model_attributes_type": "a table",
     "dict_type": "a table",
     "tuple_type": "a list (a list of tables takes [[double brackets]])",
 }
-_BOUNDS = {"greater_than_equal": ("at least", "ge"), "less_than_equal": ("at most", "le")}
+_BOUNDS = {
+    "greater_than_equal": ("at least", "ge"),
+    "less_than_equal": ("at most", "le"),
+    "greater_than": ("above", "gt"),
+    "less_than": ("below", "lt"),
+}
 
 
 def explain(error: ValidationError) -> InputError:
@@ -72,10 +79,11 @@ def _cause(detail: ErrorDetails, table: type[BaseModel]) -> str:
     kind, given, context = detail["type"], detail["input"], detail.get("ctx", {})
     if kind == "extra_forbidden":
         keys = [field.alias or name for name, field in table.model_fields.items()]
-        keys += ["defaults"] if table is Scenario else []
+        keys += ["defaults"] if table is Scenario else known_keys() if table is Inverter else []
         return f"unknown key{suggestion(str(detail['loc'][-1]), keys)}"
     if kind == "missing":
-        return "missing"
+        is_models = table is Inverter and detail["loc"][-1] not in Inverter.model_fields
+        return "missing" + "; give it here or under [defaults]" * is_models
     if kind == "too_short":
         return "needs at least one entry"
     if kind == "value_error":

@@ -6,17 +6,19 @@ from collections import Counter
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import tomli_w
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ValidationError, model_validator
 
 from dvoc.common.errors import InputError, suggestion
 from dvoc.common.text import read_text
+from dvoc.control.registry import load_models
 from dvoc.scenario.checks import check_scenario, located
 from dvoc.scenario.explain import explain
 from dvoc.scenario.fields import Table
 from dvoc.scenario.model import PART_TABLES, Scenario
+from dvoc.scenario.model_keys import check_shared_keys
 from dvoc.scenario.parts import Inverter
 
 DEFAULT_SCENARIO = "three-inverter"
@@ -37,8 +39,15 @@ _LONG_KEY = re.compile(
 )
 
 
+class _AnyInverter(Inverter):
+    @model_validator(mode="after")
+    def _fits_its_model(self) -> Self:
+        check_shared_keys(self.law, self.model_extra or {})
+        return self
+
+
 class _Defaults(Table):
-    defaults: Inverter
+    defaults: _AnyInverter
 
 
 def builtin_names() -> list[str]:
@@ -64,6 +73,7 @@ def scenario_path(source: str | PathLike[str]) -> Path:
 
 def read_scenario(source: str | PathLike[str]) -> Scenario:
     """Read a file or built-in scenario, with the checks that need no network solution."""
+    load_models()  # Those of DVOC_MODELS, so that a fault in one is not put down to this file.
     path = scenario_path(source)
     text = read_text(path, MAX_FILE_BYTES)
     with located(f"{source}: "):
@@ -176,7 +186,7 @@ def _checked_defaults(defaults: object) -> dict[str, Any]:
         raise InputError(f"defaults.{key}: belongs to each inverter, and has no default")
 
     try:
-        _Defaults.model_validate({"defaults": {"name": "any", "eta": 1, "alpha": 1} | defaults})
+        _Defaults.model_validate({"defaults": {"name": "any"} | defaults})
     except ValidationError as error:
         raise explain(error) from None
     return defaults

@@ -2,6 +2,7 @@
 
 import cmath
 import hashlib
+import json
 import math
 import statistics
 from collections.abc import Iterable
@@ -11,6 +12,8 @@ from typing import Annotated, Literal, Self
 from pydantic import Field
 
 from dvoc.common.errors import InputError, quoted, suggestion
+from dvoc.control.model import Model
+from dvoc.control.registry import Origin, model_named, origin_of
 from dvoc.scenario.events import Close, Event, Open, Set
 from dvoc.scenario.fields import Name, Table
 from dvoc.scenario.parts import Base, Bus, Inverter, Line, Load, Part, Run, Source
@@ -76,6 +79,13 @@ class Scenario(Table):
             return self._median_line_angle
         return math.radians(inverter.kappa_deg)
 
+    def model_of(self, inverter: Inverter) -> Model:
+        """The inverter's model, at its present set-points."""
+        given = {"p_set": inverter.p, "q_set": inverter.q, "v_set": inverter.v}
+        own = {"rating_pu": inverter.rating_pu, "impedance": inverter.impedance}
+        grid = {"kappa": self.kappa(inverter), "omega0": self.omega0, "v0": complex(*inverter.v0)}
+        return model_named(inverter.law).model_validate(inverter.model_keys | given | own | grid)
+
     def step_at(self, time_s: float) -> int:
         """The first step at or after a time, forgiving the rounding of decimal fractions."""
         steps = time_s / self.run.step_s
@@ -108,9 +118,16 @@ class Scenario(Table):
         return self.model_copy(update={table: tuple(parts) for table, parts in tables.items()})
 
     def fingerprint(self) -> str:
-        """Equal for two scenarios that describe the same grid and events."""
-        content = self.model_dump_json(exclude={"description"}, exclude_defaults=True)
+        """Equal for two scenarios that describe the same grid and events, with the same models."""
+        tables = self.model_dump(exclude={"description"}, exclude_defaults=True)
+        sources = {law: origin.digest for law, origin in self.origins().items()}
+        content = json.dumps([tables, sources], sort_keys=True, default=str)
         return hashlib.sha256(content.encode()).hexdigest()[:16]
+
+    def origins(self) -> dict[str, Origin]:
+        """Of the laws that it uses and that are not built in."""
+        laws = sorted({inverter.law for inverter in self.inverters})
+        return {law: origin for law in laws if (origin := origin_of(law))}
 
 
 def _changed(part: Part, event: Set | Open | Close) -> Part:

@@ -1,10 +1,13 @@
 """The tables of a scenario file. docs/scenario.md gives each key's meaning."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import ConfigDict, Field, model_validator
 
+from dvoc.control.registry import model_named, models_with
+from dvoc.models import DEFAULT_LAW
 from dvoc.scenario.fields import AnyCase, Finite, Flag, Name, NonNegative, Number, Positive, Table
+from dvoc.scenario.model_keys import check_model_keys, own_keys
 
 INVERTER_VOLTAGES = (0.5, 1.5)
 MAX_SOURCE_VOLTAGE = 2.0
@@ -29,20 +32,18 @@ class Run(Table):
 
 
 class Inverter(Table):
+    """Its further keys are its model's. Those of another model are checked, and not used."""
+
+    model_config = ConfigDict(extra="allow")
+
     name: Name
     bus: Name
     p: Number = 0.0
     q: Number = 0.0
     v: Finite = 1.0
     v0: tuple[Number, Number] = (0.001, 0.001)
-    law: Annotated[Literal["dvoc", "dvoc-quadratic", "droop", "vsm"], AnyCase] = "dvoc"
-    eta: Positive | None = None
-    alpha: Positive | None = None
+    law: Annotated[str, Field(strict=True), AnyCase] = DEFAULT_LAW
     kappa_deg: Annotated[Finite, Field(ge=0, le=90)] | None = None
-    m_p: Positive | None = None
-    m_q: Positive = 0.05
-    filter_s: Positive = 0.01
-    inertia_s: Positive = 0.5
     rating_pu: Positive = 1.0
     r_out_pu: NonNegative = 0.0
     x_out_pu: NonNegative = 0.0
@@ -54,21 +55,38 @@ class Inverter(Table):
     @classmethod
     def _own_bus(cls, table: Any) -> Any:
         if isinstance(table, dict) and "name" in table:
-            return {"name": table["name"], "bus": table["name"], **table}
+            given = {key: x for key, x in table.items() if x is not None or not models_with(key)}
+            return {"name": table["name"], "bus": table["name"], **given}
         return table
 
     @model_validator(mode="after")
-    def _complete(self) -> Self:
-        if self.law.startswith("dvoc") and not self.external:
-            for gain in ("eta", "alpha"):
-                if getattr(self, gain) is None:
-                    raise ValueError(f"{gain}: missing; give it here or under [defaults]")
+    def _fits_its_model(self) -> Self:
+        check_model_keys(self.law, self.model_extra or {}, self.external)
+        return self
+
+    @model_validator(mode="after")
+    def _can_start(self) -> Self:
         if not 0 < abs(complex(*self.v0)) <= INVERTER_VOLTAGES[1]:
             raise ValueError(
                 f"v0: its magnitude must be above 0, where an oscillator stays for ever, "
                 f"and at most {INVERTER_VOLTAGES[1]} pu"
             )
         return self
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, key):
+            """A model's key that was not given reads as its default, or else as None."""
+            extra = self.__pydantic_extra__ or {}
+            if key not in extra and key[0] != "_" and (owners := models_with(key)):
+                own = model_named(self.law)
+                field = (own if own in owners else owners[0]).model_fields[key]
+                return None if field.is_required() else field.default
+            return super().__getattr__(key)
+
+    @property
+    def model_keys(self) -> dict[str, Any]:
+        return own_keys(model_named(self.law), self.model_extra or {}, self.external)
 
     @property
     def impedance(self) -> complex:

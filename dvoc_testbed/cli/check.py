@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
-from dvoc_testbed.cli.options import DEFAULT_SCENARIO, ScenarioArgument
+from dvoc_testbed.cli.options import DEFAULT_SCENARIO, ModelsOption, ScenarioArgument
 
 
 def check(
@@ -16,6 +16,7 @@ def check(
         Path | None,
         Option("--plot", metavar="FILE", help="Draw the eigenvalues and the (η, α) plane."),
     ] = None,
+    models: ModelsOption = None,
 ) -> None:
     """Tell whether a scenario's set-points are feasible and stable, without running it.
 

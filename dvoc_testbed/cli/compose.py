@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
-from dvoc_testbed.cli.options import DEFAULT_SCENARIO, ScenarioArgument
+from dvoc_testbed.cli.options import DEFAULT_SCENARIO, ModelsOption, ScenarioArgument
 from dvoc_testbed.reporting import warn
 
 
@@ -17,6 +17,7 @@ def compose(
         bool, Option("--swarm", help="Write a stack for Docker Swarm, to use several hosts.")
     ] = False,
     force: Annotated[bool, Option("--force", help="Overwrite files that differ.")] = False,
+    models: ModelsOption = None,
 ) -> None:
     """Write a Docker Compose project: the grid, its broker, the console, Prometheus and Grafana.
 

@@ -9,6 +9,7 @@ from dvoc_testbed.cli.options import (
     BrokerOption,
     CaFileOption,
     HostOption,
+    ModelsOption,
     RoleScenarioArgument,
 )
 from dvoc_testbed.cli.roles import role_broker
@@ -23,6 +24,7 @@ def console(
     ] = CONSOLE_PORT,
     broker: BrokerOption = None,
     ca_file: CaFileOption = None,
+    models: ModelsOption = None,
 ) -> None:
     """Serve the web console. Off loopback it needs DVOC_CONSOLE_TOKEN.
 

@@ -8,6 +8,7 @@ from typer import Argument, Option
 from dvoc_testbed.cli.options import (
     DEFAULT_SCENARIO,
     DurationOption,
+    ModelsOption,
     RecordEveryOption,
     RecordOption,
     ScenarioArgument,
@@ -22,6 +23,7 @@ def simulate(
     record: RecordOption = None,
     record_every: RecordEveryOption = None,
     strict: StrictOption = False,
+    models: ModelsOption = None,
 ) -> None:
     """Run a scenario in one process, unpaced, by default to 5 s past its last event.
 
@@ -39,7 +41,7 @@ def simulate(
     from dvoc_testbed.views.offline import progress, show_last_row
 
     run = OfflineRun(prepare_file(scenario), duration, record_every)
-    grid = run.plant.grid
+    grid = run.plant.scenario
     if record:
         check_writable(record, scenario_path(scenario), kind=".csv")
     file = record and RecordingFile(record)
@@ -49,7 +51,7 @@ def simulate(
                 if file:
                     file.write(block)
                 report(float(block.time_s[-1]))
-        show_last_row(run.last_row(), run.plant.grid)
+        show_last_row(run.last_row(), run.plant.scenario)
     finally:
         findings = run.findings()
         _warn_of([*run.warnings, *(finding.text for finding in findings)])

@@ -1,5 +1,6 @@
 """Arguments and options that several commands share."""
 
+import os
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
@@ -10,6 +11,25 @@ DEFAULT_SCENARIO = "three-inverter"
 
 ScenarioArgument = Annotated[
     str, Argument(metavar="[SCENARIO]", help="A scenario file, or a name from `dvoc scenarios`.")
+]
+
+
+def _load_models(files: list[str] | None) -> None:
+    """Through the environment, which the processes that this one starts have too."""
+    if files:
+        os.environ["DVOC_MODELS"] = os.pathsep.join(
+            filter(None, [os.environ.get("DVOC_MODELS"), *files])
+        )
+
+
+ModelsOption = Annotated[
+    list[str] | None,
+    Option(
+        "--models",
+        metavar="FILE",
+        callback=_load_models,
+        help="A Python file with control laws of your own; also DVOC_MODELS.",
+    ),
 ]
 DurationOption = Annotated[
     float | None, Option("--duration", metavar="S", help="Seconds of grid time to run for.")
@@ -62,5 +82,5 @@ class Transport(StrEnum):
 
 TransportOption = Annotated[
     Transport,
-    Option("--transport", envvar="DVOC_TRANSPORT", help="`auto` uses named pipes on one host."),
+    Option("--transport", envvar="DVOC_TRANSPORT", help="`auto` uses shared memory on one host."),
 ]

@@ -12,6 +12,7 @@ from dvoc_testbed.cli.options import (
     DurationOption,
     HostOption,
     LinkOption,
+    ModelsOption,
     RecordEveryOption,
     RecordOption,
     RoleScenarioArgument,
@@ -42,6 +43,7 @@ def emulator(
     transport: TransportOption = Transport.AUTO,
     broker: BrokerOption = None,
     ca_file: CaFileOption = None,
+    models: ModelsOption = None,
 ) -> None:
     """Compute the network and keep the clock. Off loopback it needs DVOC_LINK_KEY.
 
@@ -72,6 +74,7 @@ def inverter(
     transport: TransportOption = Transport.AUTO,
     broker: BrokerOption = None,
     ca_file: CaFileOption = None,
+    models: ModelsOption = None,
 ) -> None:
     """Run one inverter's controller.
 
@@ -92,6 +95,7 @@ def dispatcher(
     scenario: RoleScenarioArgument = DEFAULT_SCENARIO,
     broker: BrokerOption = None,
     ca_file: CaFileOption = None,
+    models: ModelsOption = None,
 ) -> None:
     """Check commands, publish set-points, and answer.
 
@@ -114,6 +118,7 @@ def exporter(
     ] = METRICS_PORT,
     broker: BrokerOption = None,
     ca_file: CaFileOption = None,
+    models: ModelsOption = None,
 ) -> None:
     """Serve the grid's Prometheus metrics at /metrics.
 

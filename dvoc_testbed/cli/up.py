@@ -12,6 +12,7 @@ from dvoc_testbed.cli.options import (
     CaFileOption,
     DurationOption,
     LinkOption,
+    ModelsOption,
     RecordEveryOption,
     RecordOption,
     ScenarioArgument,
@@ -45,6 +46,7 @@ def up(
     ] = None,
     link: LinkOption = None,
     transport: TransportOption = Transport.AUTO,
+    models: ModelsOption = None,
 ) -> None:
     """Run a live grid until Ctrl-C, with a broker of its own unless one is given.
 
@@ -61,11 +63,11 @@ def up(
 
     grid = read_scenario(scenario)
     settings = run_settings(scenario, grid, speed, duration, record, record_every, summary, strict)
-    pipes = transport == Transport.AUTO
+    shares_memory = transport == Transport.AUTO
     asked_for = Addresses(
         broker=Broker.parse(broker, ca_file) if broker else None,
-        link=LinkAddress.parse(link, pipes) if link else None,
-        pipes=pipes,
+        link=LinkAddress.parse(link, shares_memory) if link else None,
+        shares_memory=shares_memory,
         metrics_port=metrics_port,
         console_port=console_port,
     )

@@ -9,6 +9,7 @@ from functools import partial
 from multiprocessing.process import BaseProcess
 from typing import TYPE_CHECKING
 
+from dvoc.compiler.jit import can_compile
 from dvoc.link.address import DEFAULT_LINK_PORT, LinkAddress
 from dvoc.messaging.broker import Broker
 from dvoc.scenario.checks import located
@@ -43,7 +44,7 @@ class Addresses:
 
     broker: Broker | None
     link: LinkAddress | None
-    pipes: bool
+    shares_memory: bool
     metrics_port: int | None
     console_port: int | None
 
@@ -110,7 +111,7 @@ def run_grid(source: str, scenario: Scenario, settings: Settings, asked_for: Add
 
 
 def _choose_link(asked_for: Addresses, ports: Ports) -> LinkAddress:
-    link = asked_for.link or LinkAddress.parse(_LOOPBACK, asked_for.pipes)
+    link = asked_for.link or LinkAddress.parse(_LOOPBACK, asked_for.shares_memory)
     if link.host != _LOOPBACK:
         return link
     asked = asked_for.link.port if asked_for.link else None
@@ -118,11 +119,17 @@ def _choose_link(asked_for: Addresses, ports: Ports) -> LinkAddress:
 
 
 def _supervise_inverters(scenario: Scenario, broker: Broker, link: LinkAddress) -> None:
-    """Each is forked from this warm process, and shares its memory."""
+    """Each is forked from this warm process, and shares its memory and its machine code."""
     from agents.inverter import Nameplate, run_inverter
 
+    plates = Nameplate.all_in(scenario)
+    if link.shares_memory and can_compile():
+        from agents.inverter.plain_steps import PlainSteps
+
+        for plate in {plate.law: plate for plate in plates.values()}.values():
+            PlainSteps.of(plate.controller(), 0.0)
     with Supervisor() as supervisor:
-        for name, plate in Nameplate.all_in(scenario).items():
+        for name, plate in plates.items():
             supervisor.start(name, run_inverter, plate, broker, link)
         supervisor.watch()
 

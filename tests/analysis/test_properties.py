@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 
 import dvoc
 from dvoc.analysis.dispatch import plan_dispatch
-from dvoc.control.laws import law_of
+from dvoc.grid.arrays import Grid
 from dvoc.grid.network import Network
 from dvoc.scenario.events import Dispatch
 from tests.analysis.grids import OMEGA0, last_point, random_grid, seeds, voltages
@@ -19,9 +19,9 @@ ETA = 0.1
 
 def rates(scenario, v):
     """dv/d(ω0·t) in the rotating frame, by the testbed's own laws and network."""
-    i = Network(scenario).admittance @ v
+    i = Network(Grid.of(scenario)).admittance @ v
     return np.array(
-        [law_of(scenario, x).rate(v[k], i[k]) for k, x in enumerate(scenario.inverters)]
+        [scenario.model_of(x).rate(v[k], i[k]) / OMEGA0 for k, x in enumerate(scenario.inverters)]
     )
 
 
@@ -105,7 +105,7 @@ def test_k_from_dispatched_powers_equals_k_from_angles(seed):
     assume(np.degrees(grid.kappa) > 45)
     scenario = idle.after(plan_dispatch(idle, Dispatch(p=p, v=v)))
     for k, inverter in enumerate(scenario.inverters):
-        law = law_of(scenario, inverter)
+        law = scenario.model_of(inverter)
         from_angles = grid.weights[k] @ (1 - grid.v / grid.v[k])
         assert law.gain * law.admittance_set * 50 / ETA == pytest.approx(from_angles, abs=1e-7)
 

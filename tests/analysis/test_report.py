@@ -12,6 +12,7 @@ from dvoc.analysis.assessment import assess, forecast
 from dvoc.analysis.dispatch import plan_dispatch
 from dvoc.analysis.gains import stable_region
 from dvoc.analysis.settling import settling_of
+from dvoc.grid.arrays import Grid
 from dvoc.importing.files import import_file
 from dvoc.scenario.events import Dispatch, Open, Set
 from dvoc.scenario.files import read_scenario
@@ -89,7 +90,7 @@ def test_more_than_a_line_can_carry_has_no_equilibrium():
 def test_dynamic_lines_lose_stability_where_the_static_tests_see_nothing():
     def growth(eta):
         grid = paper(inverters=TABLE_1, every={"eta": eta}, run=DYNAMIC)
-        return settling_of(grid).eigenvalues[0].real
+        return settling_of(Grid.of(grid)).eigenvalues[0].real
 
     assert brentq(growth, 0.002, 0.005, xtol=1e-7) == pytest.approx(0.00338, abs=5e-6)
     assert last_point(paper(inverters=TABLE_1, every={"eta": 0.004})).verdict == "certified"

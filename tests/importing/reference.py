@@ -12,6 +12,7 @@ from agents.dispatcher.review import review
 from agents.dispatcher.timeline import Timeline
 from dvoc import load_scenario
 from dvoc.analysis.equilibrium import find_equilibrium
+from dvoc.grid.arrays import Grid
 from dvoc.importing.files import import_file, write_scenario
 from dvoc.messaging.orders import Ledger
 from dvoc.scenario.commands import parse_command
@@ -91,7 +92,7 @@ def written_scenario(path, folder):
 
 
 def equilibrium_voltages(scenario):
-    point = find_equilibrium(scenario)
+    point = find_equilibrium(Grid.of(scenario))
     assert abs(point.slips).max() < 1e-8
     return dict(zip(scenario.bus_kv, point.solver.voltages(), strict=False))
 
@@ -127,7 +128,7 @@ def dispatched(scenario):
 
 def loading(scenario):
     """The largest share of its rating that an inverter takes at the equilibrium."""
-    point = find_equilibrium(scenario)
+    point = find_equilibrium(Grid.of(scenario))
     assert abs(point.slips).max() < 1e-8
     ratings = [inverter.rating_pu for inverter in scenario.inverters]
     return max(abs(point.i) * np.maximum(abs(point.e), 0.9) / ratings)

@@ -11,6 +11,7 @@ from dvoc.analysis import admission
 from dvoc.analysis.preparation import Prepared, prepare
 from dvoc.analysis.step import longest_step
 from dvoc.control.controller import Start
+from dvoc.grid.arrays import Grid
 from dvoc.offline.simulator import OfflineRun
 from tests.offline.grids import LAWS, OMEGA0, builtin, event, line, pair, ring, simulate
 
@@ -115,14 +116,14 @@ def unchecked_run(tables, steps):
     scenario = dvoc.parse_scenario(tables)
     starts = [Start(complex(*inverter.v0), None) for inverter in scenario.inverters]
     step_s = scenario.run.step_s
-    return OfflineRun(Prepared(scenario, starts, [], ""), steps * step_s, step_s).blocks()
+    return OfflineRun(Prepared(scenario, starts, [], ""), steps * step_s, step_s)
 
 
 def test_the_longest_step_is_where_the_exchange_really_loses_stability():
-    limit = longest_step(dvoc.parse_scenario(stiff(0.001)))
+    limit = longest_step(Grid.of(dvoc.parse_scenario(stiff(0.001))))
     assert limit == pytest.approx(1 / (OMEGA0 * (0.02 / 0.0127 + 0.05)))
     for factor, grows in ((0.98, False), (1.02, True)):
-        (block,) = unchecked_run(stiff(factor * limit), 100)
+        block = unchecked_run(stiff(factor * limit), 100).recording()
         assert (block["a.i"][-1] > block["a.i"][20]) == grows
 
 
@@ -145,15 +146,15 @@ def test_the_quick_bound_on_the_step_never_exceeds_the_exact_one(law, kappa_deg)
     tables = ring(6, [law])
     tables["defaults"]["kappa_deg"] = kappa_deg
     grid = dvoc.parse_scenario(tables)
-    assert longest_step(grid, enough_s=0) <= longest_step(grid)
+    assert longest_step(Grid.of(grid), enough_s=0) <= longest_step(Grid.of(grid))
 
 
 def test_a_run_that_diverges_stops_with_a_message_and_only_finite_rows():
     blocks = []
     with pytest.raises(dvoc.RunError, match='the run diverged: the voltage of "'):
-        blocks.extend(unchecked_run(stiff(0.02), 500))
-    assert np.isfinite(blocks[0].readings).all()
-    assert blocks[0]["v"].max() < 10
+        blocks.extend(unchecked_run(stiff(0.02), 500).blocks())
+    assert np.isfinite(blocks[-1].readings).all()
+    assert blocks[-1]["v"].max() < 10
 
 
 def test_only_the_grid_that_a_steps_events_leave_is_judged():

@@ -1,6 +1,7 @@
 """A run says what went wrong in it, and says nothing of what is normal."""
 
 import json
+import tomllib
 import warnings
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dvoc
-from dvoc.offline import simulator
+from dvoc.grid import sampling
 from tests.offline.grids import LAWS, OMEGA0, builtin, event, line, named, pair, ring, simulate
 from tests.running.grids import saved
 from tests.support import run_dvoc
@@ -169,6 +170,7 @@ def test_a_dead_island_is_found_until_it_is_live_again(opened, unit):
 
 def test_cutting_off_a_bus_with_nothing_on_it_is_normal():
     events = [event(1, "open", name) for name in ("town", "a-middle", "b-middle")]
+    events += [event(2, "open", "b")]
     assert simulate(pair(events=events), 3).findings == ()
 
 
@@ -183,12 +185,43 @@ def test_an_oscillation_is_found_where_the_eigenvalues_say(eta, words):
     assert [words in text for text in texts] == [True] * bool(words)
 
 
+@pytest.mark.parametrize("late_s", [6.4, 6.8, 6.95, 7.9])
 @pytest.mark.parametrize(("m_p", "is_found"), [(0.05, False), (0.5, False), (1e6, True)])
-def test_a_machine_without_damping_swings_on(m_p, is_found):
+def test_a_machine_without_damping_swings_on(m_p, is_found, late_s):
     # Its swing decays at 1/(4·H·m_p) a second. The last event comes too late to hide it.
-    events = event(1, "set", "a", p=0.6), event(7.9, "set", "a", q=0.01)
+    events = event(1, "set", "a", p=0.6), event(late_s, "set", "a", q=0.01)
     run = simulate(on_utility(*events, law="vsm", inertia_s=4, m_p=m_p), 8)
     assert ["undamped" in finding.text for finding in run.findings] == [True] * is_found
+
+
+@pytest.mark.parametrize("duration_s", [2, 3, 5, 8])
+def test_damped_modes_that_beat_are_normal(duration_s):
+    inverters = [
+        {"name": x, "inertia_s": h, "p": 0.3} for x, h in zip("abc", (7.9, 6.4, 7.9), strict=True)
+    ]
+    tables = pair(
+        defaults={"law": "vsm", "m_p": 0.1},
+        buses=[],
+        inverters=inverters,
+        lines=[line("a", "b", 0.02, 0.22), line("b", "c", 0.02, 0.55), line("c", "a", 0.02, 0.42)],
+        loads=[{"name": "town", "bus": "a", "p": 0.9}],
+        events=[event(0.5, "set", "town", p=1.1)],
+    )
+    assert simulate(tables, duration_s).findings == ()
+
+
+def test_a_swing_at_the_limit_that_dies_away_is_no_loss_of_synchronism():
+    tables = tomllib.loads((FAULTS / "low-frequency.toml").read_text())
+    tables["inverters"][0]["law"] = "dvoc-quadratic"
+    run = simulate(tables, 40)
+    assert np.ptp(run["battery.f_hz"][-100:]) < 0.01 and kinds(run) == {"rating", "current_limit"}
+
+
+def test_a_load_is_dead_for_as_long_as_it_has_no_supply():
+    events = [event(0, "open", "a"), event(0.7, "open", "a-middle"), event(1, "close", "a")]
+    tables = pair(inverters=named("a"), lines=[line("a", "middle")], events=events)
+    (dead,) = simulate(tables, 3).findings
+    assert (dead.kind, dead.time_s, dead.until_s) == ("dead", 0, None)
 
 
 def test_findings_do_not_depend_on_the_batches(monkeypatch):
@@ -196,7 +229,7 @@ def test_findings_do_not_depend_on_the_batches(monkeypatch):
     tables = on_utility(*events, event(14, "open", "utility"), event(14.5, "open", "a"), i_max_pu=3)
     whole = simulate(tables, 15).findings
     assert [x.kind for x in whole].count("synchronism") == 2 and len(whole) > 3
-    monkeypatch.setattr(simulator, "_BLOCK_STEPS", 13)
+    monkeypatch.setattr(sampling, "_BUFFER_BYTES", 200)
     assert simulate(tables, 15).findings == whole
 
 

@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 import dvoc
 from dvoc.analysis.equilibrium import find_equilibrium
 from dvoc.analysis.linear import static_jacobian
+from dvoc.grid.arrays import Grid
 from tests.offline.grids import (
     LAWS,
     OMEGA0,
@@ -14,7 +15,6 @@ from tests.offline.grids import (
     line,
     pair,
     phasors,
-    ring,
     row_at,
     simulate,
 )
@@ -153,20 +153,8 @@ def test_eigenvalues_on_an_infinite_bus_are_the_closed_form(law):
         "droop": [voltage_mode, *np.roots([FILTER_S, 1, OMEGA0 * M_P["droop"] / x])],
         "vsm": [voltage_mode, *np.roots([2 * H, 1 / M_P["vsm"], OMEGA0 / x])],
     }.get(law, [-OMEGA0 * ETA / x, -OMEGA0 * (ETA / x + ALPHA)])
-    jacobian = static_jacobian(find_equilibrium(dvoc.parse_scenario(tables)), [0])
+    jacobian = static_jacobian(find_equilibrium(Grid.of(dvoc.parse_scenario(tables))), [0])
     assert np.sort_complex(np.linalg.eigvals(jacobian)) == pytest.approx(np.sort_complex(expected))
-
-
-def test_inverters_stepped_as_arrays_follow_those_stepped_singly(monkeypatch):
-    events = [
-        event(0.1, "set", "inv2", p=0.6),
-        event(0.101, "open", "inv5"),
-        event(0.2, "close", "inv5"),
-    ]
-    tables = ring(16, LAWS, events=events)
-    stacked = simulate(tables, 0.3)
-    monkeypatch.setattr("dvoc.offline.fleet._FEWEST_WORTH_STACKING", 17)
-    assert stacked.readings == pytest.approx(simulate(tables, 0.3).readings, abs=1e-9)
 
 
 def test_clarke_turns_a_balanced_set_into_a_rotating_vector():

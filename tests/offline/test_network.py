@@ -6,7 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dvoc
-from dvoc.grid.circuit import StaticCircuit
+from dvoc.grid.arrays import Grid
+from dvoc.grid.circuit import Circuit
 from dvoc.grid.network import Network
 from dvoc.grid.readings import terminal_flows
 from dvoc.grid.solver import Solver
@@ -27,7 +28,7 @@ def pandapower_voltages(plant):
     pandapower = pytest.importorskip("pandapower")
     from pandapower.networks import create_cigre_network_lv
 
-    grid, net = plant.grid, create_cigre_network_lv()
+    grid, net = plant.scenario, create_cigre_network_lv()
     index = {name: net.bus.index[net.bus.name == f"Bus {name}"][0] for name in grid.bus_kv}
     u = dict(zip(grid.bus_kv, plant.circuit.solver.voltages(), strict=False))
     step = grid.part("load-R17")
@@ -86,7 +87,7 @@ def test_the_admittance_matrix_is_pypowers():
         loads=[],
     )
     expected = makeYbus(case["baseMVA"], case["bus"], case["branch"])[0].toarray()
-    assert Network(dvoc.parse_scenario(tables)).matrix.toarray() == pytest.approx(expected)
+    assert Network(Grid.of(dvoc.parse_scenario(tables))).matrix == pytest.approx(expected)
 
 
 def random_grid(seed):
@@ -128,8 +129,8 @@ def test_power_balances_at_every_bus_of_a_random_network(seed):
     grid = dvoc.parse_scenario(random_grid(seed))
     drivers, random = [*grid.inverters, *grid.sources], np.random.default_rng(seed)
     e = random.uniform(0.9, 1.1, len(drivers)) * np.exp(0.1j * random.normal(size=len(drivers)))
-    circuit = StaticCircuit(grid)
-    i = circuit.step(e)
+    circuit = Circuit(Grid.of(grid), e, np.zeros(0))
+    i = circuit.solver.currents(e)
     u = dict(zip(grid.bus_kv, circuit.solver.voltages(), strict=False))
 
     taken = {bus.name: complex(bus.g_pu, -bus.b_pu) * abs(u[bus.name]) ** 2 for bus in grid.buses}
@@ -150,7 +151,9 @@ def test_power_balances_at_every_bus_of_a_random_network(seed):
         taken[each.to_bus] += far * np.conj(y * (far - near) + charging * far)
     assert list(taken.values()) == pytest.approx([0] * len(taken), abs=1e-7)
 
-    flows = terminal_flows(grid, circuit.solver.voltages(), circuit.branch_currents(), i)
+    flows = terminal_flows(
+        Grid.of(grid), voltages := circuit.solver.voltages(), circuit.branch_currents(voltages), i
+    )
     for table, expected in (("lines", sent), ("loads", demands)):
         assert flows[table][0] * flows[table][1].conj() == pytest.approx(expected, abs=1e-7)
 
@@ -166,8 +169,8 @@ def test_power_balances_at_every_bus_of_a_random_network(seed):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_sensitivity_is_the_slope_of_the_currents(seed):
-    solver = Solver(Network(dvoc.parse_scenario(random_grid(seed))), limited=False)
-    e = np.exp(0.05j * np.arange(len(solver.network.drivers)))
+    solver = Solver(Network(Grid.of(dvoc.parse_scenario(random_grid(seed)))), limited=False)
+    e = np.exp(0.05j * np.arange(len(solver.i)))
     nudges = (1e-4 * np.eye(2 * len(e))).view(complex)
     slopes = np.array([solver.currents(e + d) - solver.currents(e - d) for d in nudges]) / 2e-4
     solver.currents(e)
@@ -178,7 +181,7 @@ def test_the_sparse_solution_of_large_grids_is_the_dense_one(monkeypatch):
     fault = event(0.05, "fault", "R9", r_pu=0.01, duration_s=0.03)
     tables = builtin("cigre-lv") | {"events": [fault]}
     dense = simulate(tables, 0.15)
-    monkeypatch.setattr("dvoc.grid.solver._MOST_DENSE_PORTS", 0)
+    monkeypatch.setattr("dvoc.grid.algebra._LARGEST_DENSE_MAP", 0)
     monkeypatch.setattr("dvoc.grid.network._LARGEST_DENSE", 0)
     assert simulate(tables, 0.15).readings == pytest.approx(dense.readings, abs=1e-6)
 
@@ -202,7 +205,7 @@ def test_an_island_with_no_source_is_dead(lines):
     plant = plant_after(tables, 0.02)
     middle, spur, end = abs(plant.circuit.solver.voltages()[:3])
     assert middle > 0.9
-    assert spur == end == plant.circuit.branch_currents()[-1] == 0
+    assert spur == end == plant.circuit.branch_currents(plant.circuit.solver.voltages())[-1] == 0
 
 
 def test_a_black_start_picks_up_a_constant_power_load():

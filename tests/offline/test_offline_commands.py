@@ -68,7 +68,7 @@ def test_a_long_run_shows_progress_and_its_warnings(tmp_path, monkeypatch, capsy
     )
     offline.simulate(str(tmp_path / "grid.toml"), duration=2)
     shown = capsys.readouterr().err
-    assert "0.99 of 2 s (50%)" in shown
+    assert "2 of 2 s (100%)" in shown
     assert 'warning: the island of "a" is overloaded' in shown
 
 

@@ -136,7 +136,7 @@ def test_a_replay_repeats_a_run_that_no_scenario_would_be_allowed(tmp_path):
     run = OfflineRun(prepared, 0.1, 0.002)
     for each in happened:
         run.plant.schedule(each)
-    (original,) = run.blocks()
+    original = run.recording()
 
     path = tmp_path / "run.replay.toml"
     with closing(ReplayFile(path, prepared.scenario, 0.002)) as file:

@@ -65,12 +65,14 @@ class Rig:
             plant.measure()
             self.books.enter(plant.step, [verdict] if verdict else [], plant.happenings)
             plant.happenings = []
-            for member, inverter in zip(self.members.values(), plant.grid.inverters, strict=True):
+            for member, inverter in zip(
+                self.members.values(), plant.scenario.inverters, strict=True
+            ):
                 if member.is_stepping:
                     assert self.setpoints[member.name].follow(member.cue, plant.step)
                     values = self.setpoints[member.name].at(plant.step)
                     assert values == {"p": inverter.p, "q": inverter.q, "v": inverter.v}
-                    member.holding = self.mailboxes[member.name].holding
+                    member.holding = self.mailboxes[member.name].holding[0]
             plant.advance(np.array(plant.v))
 
     def reply(self):
@@ -107,7 +109,10 @@ def test_a_cancelled_command_never_acts_and_its_neighbours_do(command, rejoins):
     assert [one.text for one in rig.books.scheduled().commands] == ["set a q=0.1"]
     rig.order(at_s=0.02, **command | {"id": 7})
     rig.step(20)
-    assert [(x.p, x.q, x.v) for x in rig.plant.grid.inverters] == [(0.3, 0.1, 1.01), (0.2, 0, 1)]
+    assert [(x.p, x.q, x.v) for x in rig.plant.scenario.inverters] == [
+        (0.3, 0.1, 1.01),
+        (0.2, 0, 1),
+    ]
 
 
 def test_a_cancel_that_loses_the_race_is_refused():
@@ -117,7 +122,7 @@ def test_a_cancel_that_loses_the_race_is_refused():
     rig.order(type="cancel", target="x")
     rig.step(2)
     assert "too late" in rig.reply().error
-    assert rig.plant.grid.inverters[0].p == 0.9
+    assert rig.plant.scenario.inverters[0].p == 0.9
 
 
 @pytest.mark.parametrize(
@@ -146,7 +151,7 @@ def test_a_dispatch_that_one_inverter_misses_changes_nothing():
     assert rig.reply() is None
     rig.step(wall_time_s=6)
     assert '"b" did not get it' in rig.reply().error
-    assert rig.plant.grid == rig.scenario
+    assert rig.plant.scenario == rig.scenario
 
 
 def test_an_inverter_that_missed_cues_takes_only_a_whole_schedule():
@@ -175,7 +180,7 @@ def test_the_ledger_stays_small_and_gives_back_the_grid():
             rig.step(3)
             assert rig.reply().ok
     assert len(rig.books.ledger().changes) == 3
-    assert rig.timeline().grid == rig.plant.grid
+    assert rig.timeline().grid == rig.plant.scenario
 
 
 def test_a_command_that_would_spoil_a_later_event_is_refused():

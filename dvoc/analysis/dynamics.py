@@ -1,0 +1,95 @@
+"""What the analysis needs of a model, from nothing but its `start`, `rate` and `voltage`."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+
+from dvoc.control.mistakes import mistake
+from dvoc.control.model import Model
+from dvoc.control.state import form_of
+from dvoc.grid.arrays import Reals
+
+_NUDGE = 1e-6
+
+
+class Linear(NamedTuple):
+    """`dx/dt = a·x + b·i` and `v = c·x`, in real form and per second."""
+
+    a: Reals
+    b: Reals
+    c: Reals
+
+
+def slopes(function: Callable[[Reals], Reals], at: Reals) -> Reals:
+    """A small function's Jacobian, by central differences."""
+    nudges = _NUDGE * np.eye(len(at))
+    return np.array([function(at + d) - function(at - d) for d in nudges]).T / (2 * _NUDGE)
+
+
+def unrest(model: Model, v: complex, i: complex, slip: float) -> Reals:
+    """What keeps the state that `start` gives from putting out `v` and staying as it is.
+
+    The columns are that, and its derivatives by log|v|, the angle, the current's two parts and the
+    slip. The rows are zero at an equilibrium, where only two of them are independent.
+    """
+    cases = [(v, i, slip)]
+    for d in (_NUDGE, -_NUDGE):
+        cases += [(v * (1 + d), i, slip), (v * complex(1, d), i, slip)]
+        cases += [(v, i + d, slip), (v, i + 1j * d, slip), (v, i, slip + d)]
+    with _blamed(model):
+        values = np.array([_unrest(model, *case) for case in cases], complex).view(float)
+    return np.vstack([values[0], (values[1:6] - values[6:]) / (2 * _NUDGE)]).T
+
+
+def linearised(model: Model, v: complex, i: complex, slip: float) -> Linear:
+    """In the frame that turns at this slip."""
+    form = form_of(model)
+    kept = np.ravel([(True, is_complex) for is_complex in form.is_complex])
+    turning = 1j * slip * model.omega0 * np.array(form.is_phasor)
+
+    def entries(x: Reals) -> Sequence[complex]:
+        whole = np.zeros(len(kept))
+        whole[kept] = x
+        return list(whole.view(complex).tolist())
+
+    def rate(x: Reals, current: complex) -> Reals:
+        state = entries(x)
+        # An angle's rate differs between frames by a constant, a phasor's by a rotation.
+        change = form.entries(model.rate(form.state_at(state, 0), current)) - turning * state
+        return np.asarray(change.view(float)[kept])
+
+    def voltage(x: Reals) -> Reals:
+        return np.array([model.voltage(form.state_at(entries(x), 0))], complex).view(float)
+
+    with _blamed(model):
+        x0 = np.array(form.entries(model.start(v, i, slip))).view(float)[kept]
+        return Linear(
+            slopes(lambda x: rate(x, i), x0),
+            slopes(lambda current: rate(x0, complex(*current)), np.array([i.real, i.imag])),
+            slopes(voltage, x0),
+        )
+
+
+def _unrest(model: Model, v: complex, i: complex, slip: float) -> list[complex]:
+    """In the voltage's own frame. Phasors count relative to it, so that 0 V is no solution."""
+    form, size = form_of(model), abs(v)
+    i *= v.conjugate() / size
+    state = model.start(complex(size), i, slip)
+    rates = form.entries(model.rate(state, i))
+    errors = [model.voltage(state) / size - 1]
+    for x, rate, is_phasor, is_angle in zip(
+        form.entries(state), rates, form.is_phasor, form.is_angle, strict=True
+    ):
+        rate /= model.omega0
+        errors.append((rate - 1j * slip * x) / size if is_phasor else rate - slip * is_angle)
+    return errors
+
+
+@contextmanager
+def _blamed(model: Model) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        raise mistake(error, type(model)) from None

@@ -1,0 +1,1 @@
+"""Plain Python functions as machine code, by Numba. Nothing else in the project imports Numba."""

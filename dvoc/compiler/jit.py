@@ -1,0 +1,101 @@
+"""The way in. It imports Numba only when something is to be compiled."""
+
+import sys
+from collections.abc import Callable, Iterator
+from functools import cache
+from importlib.util import find_spec
+from types import CodeType, FunctionType
+from typing import Any, NamedTuple, TypeVar, cast
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class CannotCompile(Exception):
+    """The message is one line."""
+
+
+class Receiver(NamedTuple):
+    """In compiled code, a function that makes an object from a tuple of these fields' values."""
+
+    fields: tuple[str, ...]
+    methods: dict[str, FunctionType]
+
+
+def names_in(code: CodeType) -> Iterator[str]:
+    """The globals and attributes that it mentions."""
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            yield from names_in(constant)
+
+
+def compiled_as(form: Callable[..., Any] | str) -> Callable[[Function], Function]:
+    """For the few primitives that NumPy or Python does one way and machine code another.
+
+    A name stands for one of `dvoc.compiler.intrinsics`.
+    """
+
+    def mark(function: Function) -> Function:
+        function.__dict__["compiled_form"] = form
+        return function
+
+    return mark
+
+
+def inlined(function: Function) -> Function:
+    """For a thin layer: Numba would pass its tuples by value, and optimise all below it again."""
+    function.__dict__["is_inlined"] = True
+    return function
+
+
+@cache
+def can_compile() -> bool:
+    """Without Numba, or with NUMBA_DISABLE_JIT=1, everything runs interpreted."""
+    if not find_spec("numba"):
+        return False
+    try:
+        from numba import config
+    except ImportError as error:
+        note(f"running interpreted, since Numba does not load: {error}")
+        return False
+    return not vars(config)["DISABLE_JIT"]
+
+
+def is_loaded() -> bool:
+    """Whether this process has paid for Numba already."""
+    return "numba" in sys.modules and can_compile()
+
+
+@cache
+def compiled(function: Function) -> Function:
+    """With all that it calls, at its first call for each set of argument types."""
+    if not can_compile():
+        return function
+    from dvoc.compiler.translation import entry_point
+
+    return cast(Function, entry_point(function))
+
+
+def compile_for(function: Callable[..., Any], *arguments: Any) -> int:
+    """Now, for arguments of these types. Give its address, or 0 if there is no Numba."""
+    if not can_compile():
+        return 0
+    dispatcher: Any = compiled(function)
+    dispatcher.compile(kinds := tuple(map(dispatcher.typeof_pyval, arguments)))
+    result = dispatcher.overloads[kinds]
+    return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+
+
+def lowered(value: Any) -> Any:
+    """An argument as compiled code takes it. Its arrays are shared, not copied."""
+    if not can_compile():
+        return value
+    if hasattr(value, "lowered"):
+        return value.lowered()
+    if isinstance(value, tuple) and hasattr(value, "_make"):
+        return value._make(map(lowered, value))
+    return value
+
+
+def note(text: str) -> None:
+    print(f"note: {text}", file=sys.stderr, flush=True)

@@ -1,0 +1,36 @@
+"""What goes wrong in a model's own code, told at its own line."""
+
+from collections.abc import Callable
+from traceback import extract_tb
+from types import FunctionType
+from typing import Any
+
+from dvoc.common.errors import InputError, RunError
+from dvoc.control.model import Model
+
+
+def mistake(error: BaseException, source: str | type[Model]) -> InputError | RunError:
+    """At the innermost line of a file or a model. Arithmetic fails the run, all else the file."""
+    if isinstance(error, SyntaxError) and error.lineno:
+        return InputError(f"{error.filename}, line {error.lineno}: {error.msg}")
+    files = {source} if isinstance(source, str) else _files_of(source)
+    own = [frame for frame in extract_tb(error.__traceback__) if frame.filename in files]
+    place = source if isinstance(source, str) else f'law "{source.law}"'
+    if own:
+        within = f", in {own[-1].name}" * (own[-1].name != "<module>")
+        place = f"{own[-1].filename}, line {own[-1].lineno}{within}"
+    cause = str(error).strip().partition("\n")[0]
+    kind = RunError if isinstance(error, ArithmeticError | ValueError) else InputError
+    return kind(f"{place}: {type(error).__name__}{': ' * bool(cause)}{cause}")
+
+
+def place_of(method: Callable[..., Any]) -> str:
+    return f"{method.__code__.co_filename}, line {method.__code__.co_firstlineno}"
+
+
+def _files_of(model: type[Model]) -> set[str]:
+    classes = model.__mro__[: model.__mro__.index(Model)]
+    members = [member for each in classes for member in vars(each).values()]
+    functions = [getattr(x, "fget", None) or getattr(x, "func", x) for x in members]
+    own = [x for x in functions if isinstance(x, FunctionType)]
+    return {x.__code__.co_filename for x in own if not x.__module__.startswith("pydantic")}

@@ -1,0 +1,66 @@
+"""The one interface of a control law, built in or a user's. docs/own-model.md describes it."""
+
+from functools import cache
+from typing import Any, ClassVar
+
+from pydantic import ConfigDict
+
+from dvoc.scenario.fields import Table
+
+State = Any
+"""A number or a tuple of numbers, real or complex."""
+
+
+class Model(Table):
+    """A grid-forming law. Its fields are its keys in a scenario.
+
+    Time is in seconds, and all else per unit on the scenario's base. Voltages and currents are
+    complex, in the frame that turns at nominal frequency. A slip is a frequency's relative
+    deviation from nominal. Properties are worked out once, and again when a set-point changes.
+    """
+
+    model_config = ConfigDict(strict=True, allow_inf_nan=False, validate_default=True)
+
+    law: ClassVar[str]
+    """Its name in a scenario."""
+    stand_in_keys: ClassVar[dict[str, float]] = {}
+    """For an external controller that gives none, which the analysis takes to follow it."""
+
+    # These are not keys: they come from the inverter and its grid.
+    p_set: float = 0
+    q_set: float = 0
+    v_set: float = 1
+    rating_pu: float = 1
+    impedance: complex = 0j
+    kappa: float = 0
+    omega0: float = 1
+    v0: complex = 0j
+
+    def rate(self, state: State, i: complex) -> State:
+        """The state's derivative while the inverter delivers the current `i`."""
+        raise NotImplementedError
+
+    def voltage(self, state: State) -> complex:
+        raise NotImplementedError
+
+    def start(self, v: complex, i: complex, slip: float) -> State:
+        """The state that puts out `v` at this slip, and is at rest if `i` is an equilibrium's."""
+        raise NotImplementedError
+
+    def black_start(self) -> State:
+        """The state from which a dead grid is started."""
+        return self.start(self.v0, 0j, 0.0)
+
+
+def is_marked(model: type[Model], mark: str) -> bool:
+    """A promise about a law's equations, which a subclass that changes them does not inherit.
+
+    `is_oscillator`: its rate is linear in the keys `eta` and `alpha` together, so `check` maps and
+    suggests those. `is_certifiable`: it is the paper's law, with a complex `gain` and an `alpha`.
+    """
+    return bool(vars(model).get(mark))
+
+
+@cache
+def keys_of(model: type[Model]) -> list[str]:
+    return [name for name in model.model_fields if name not in Model.model_fields]

@@ -1,0 +1,131 @@
+"""Controllers as machine code: for each a function's address, and a row of memory."""
+
+import cmath
+import inspect
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from functools import cache
+from numbers import Complex, Integral, Real
+from types import FunctionType
+from typing import Any
+
+import numpy as np
+
+from dvoc.compiler.jit import CannotCompile, Receiver, can_compile, names_in, note
+from dvoc.control.controller import STATE, VOLTAGE, Controller, Memory, stepper
+from dvoc.control.mistakes import mistake
+from dvoc.control.model import Model
+from dvoc.control.state import Form, reader
+
+_KINDS: dict[Any, type] = {bool | np.bool_: bool, Integral: int, Real: float, Complex: complex}
+
+
+def compiled_controllers(controllers: Sequence[Controller]) -> "NativeControllers | None":
+    """None where there is no Numba, or one of them cannot be compiled."""
+    with suppress(CannotCompile):
+        return NativeControllers(controllers) if can_compile() else None
+    return None
+
+
+class NativeControllers:
+    """A row holds a controller's memory, and then its model's constants.
+
+    Raises `CannotCompile`, having said why, unless all of them can be compiled.
+    """
+
+    def __init__(self, controllers: Sequence[Controller]) -> None:
+        self._controllers = controllers
+        self._models: list[Model | None] = [None] * len(controllers)
+        self._uses = {kind: _uses(kind) for kind in {type(one.model) for one in controllers}}
+        self._addresses: dict[tuple[type[Model], tuple[tuple[str, type], ...]], int] = {}
+        width = max(len(x.memory) + len(self._uses[type(x.model)][0]) for x in controllers)
+        self.memory = np.zeros((len(controllers), width), complex)
+        self.functions = np.zeros(len(controllers), np.int64)
+        self.arrays = self.functions, self.memory
+        self._bind()
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """The controllers' memory is in the rows within this, and back with them after it."""
+        self._bind()
+        for row, controller in zip(self.memory, self._controllers, strict=True):
+            row[: len(controller.memory)] = controller.memory
+        yield
+        for values, controller in zip(self.memory.tolist(), self._controllers, strict=True):
+            controller.memory = values[: len(controller.memory)]
+            if not cmath.isfinite(controller.memory[VOLTAGE]):
+                controller.explain()
+
+    def _bind(self) -> None:
+        for index, controller in enumerate(self._controllers):
+            if (model := controller.model) is self._models[index]:
+                continue
+            names, methods = self._uses[type(model)]
+            constants = _constants(model, names)
+            key = type(model), tuple((name, kind) for name, (kind, _) in constants.items())
+            if key not in self._addresses:
+                self._addresses[key] = _compile(type(model), controller.form, dict(key[1]), methods)
+            self.functions[index], self._models[index] = self._addresses[key], model
+            first = len(controller.memory)
+            self.memory[index, first : first + len(constants)] = [x for _, x in constants.values()]
+
+
+def _uses(model: type[Model]) -> tuple[list[str], dict[str, FunctionType]]:
+    """The attributes that a step may read from `self`, and the methods that it may call."""
+    methods: dict[str, FunctionType] = {}
+    waiting, seen = ["rate", "voltage"], set()
+    while waiting:
+        seen.add(name := waiting.pop())
+        member = inspect.getattr_static(model, name, None)
+        if isinstance(member, FunctionType) and not hasattr(Model.__base__, name):
+            methods[name] = member
+            waiting += set(names_in(member.__code__)) - seen
+            waiting += _helpers_names(member) - seen
+    own = {name for name in seen if name in model.model_fields or hasattr(model, name)}
+    return sorted(
+        name for name in own - methods.keys() if not hasattr(Model.__base__, name)
+    ), methods
+
+
+def _helpers_names(method: FunctionType) -> set[str]:
+    """A function of the model's file may be handed `self`."""
+    helpers = (method.__globals__.get(name) for name in names_in(method.__code__))
+    return {name for x in helpers if isinstance(x, FunctionType) for name in names_in(x.__code__)}
+
+
+def _constants(model: Model, names: list[str]) -> dict[str, tuple[type, Any]]:
+    """Those that are numbers. Code that reads another is not compiled."""
+    try:
+        values = {name: getattr(model, name) for name in names}
+    except Exception as error:
+        raise mistake(error, type(model)) from None
+    kinds = {
+        name: next((kind for test, kind in _KINDS.items() if isinstance(value, test)), None)
+        for name, value in values.items()
+    }
+    return {name: (kind, values[name]) for name, kind in kinds.items() if kind}
+
+
+def _compile(
+    model: type[Model], form: Form, kinds: dict[str, type], methods: dict[str, FunctionType]
+) -> int:
+    from dvoc.compiler.translation import address_of
+
+    step, constants_at = stepper(form), reader(list(kinds.values()), None)
+    first = STATE + 2 * len(form.is_complex)
+    make: Any = Receiver(tuple(kinds), methods)
+
+    def step_at(memory: Memory) -> None:
+        try:
+            step(make(constants_at(memory, first)), memory)
+        except Exception:
+            memory[VOLTAGE] = cmath.nan
+
+    try:
+        return address_of(step_at)
+    except CannotCompile as reason:
+        _say_once(f'law "{model.law}" runs interpreted, since it cannot be compiled: {reason}')
+        raise
+
+
+_say_once: Callable[[str], None] = cache(note)

@@ -1,0 +1,178 @@
+"""The models that this process knows: built in, loaded by the user, or installed beside us."""
+
+import hashlib
+import inspect
+import os
+import pkgutil
+import re
+import sys
+from collections.abc import Iterator
+from functools import cache
+from importlib import import_module
+from os import PathLike
+from pathlib import Path
+from traceback import extract_tb
+from types import ModuleType
+from typing import NamedTuple
+
+from dvoc import models
+from dvoc.common.errors import InputError, quoted, suggestion
+from dvoc.common.text import read_text
+from dvoc.control.mistakes import mistake
+from dvoc.control.model import Model, keys_of
+
+MAX_MODEL_BYTES = 2**20
+ENTRY_POINT_GROUP = "dvoc.models"
+_TAKEN_KEYS = {
+    *("name", "bus", "p", "q", "v", "law", "kappa_deg", "r_out_pu", "x_out_pu", "i_max_pu"),
+    *("external", "closed"),
+}
+
+
+class Origin(NamedTuple):
+    """Of a model that is not built in."""
+
+    file: Path
+    source: str
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(self.source.encode()).hexdigest()
+
+
+_loaded: dict[str, type[Model]] = {}
+_origins: dict[str, Origin] = {}
+
+
+def load_models(*sources: type[Model] | str | PathLike[str]) -> None:
+    """Make models known to scenarios: each a `Model` class, or a Python file that defines some.
+
+    One that was loaded under the same `law` before is replaced. Raises `InputError`.
+    """
+    _load_environment()
+    _load(sources)
+
+
+def model_named(law: str) -> type[Model]:
+    if law not in _known() and law not in _installed():
+        hint = suggestion(law, _known())
+        raise InputError(
+            f"{quoted(law)} is not known{hint}{'.' * (not hint.endswith('?'))} "
+            "To load a law of your own, use --models FILE, or dvoc.load_models in Python"
+        )
+    return _known()[law]
+
+
+def models_with(key: str) -> list[type[Model]]:
+    """The known models that have this key."""
+    return [model for model in _known().values() if key in keys_of(model)]
+
+
+def built_in_laws() -> list[str]:
+    return list(_built_in())
+
+
+def known_keys() -> list[str]:
+    return list(dict.fromkeys(key for model in _known().values() for key in keys_of(model)))
+
+
+def origin_of(law: str) -> Origin | None:
+    """None for a built-in model, and for one that is in no file."""
+    return _origins.get(law)
+
+
+def _known() -> dict[str, type[Model]]:
+    _load_environment()
+    return _built_in() | _loaded
+
+
+@cache
+def _built_in() -> dict[str, type[Model]]:
+    names = [f"{models.__name__}.{module.name}" for module in pkgutil.iter_modules(models.__path__)]
+    return {model.law: model for name in names for model in _models_in(import_module(name))}
+
+
+@cache
+def _load_environment() -> None:
+    _load(tuple(filter(None, os.environ.get("DVOC_MODELS", "").split(os.pathsep))))
+
+
+def _installed() -> list[str]:
+    """Load those of other packages. It is slow, so it waits until a name is missed."""
+    from importlib.metadata import entry_points
+
+    for point in entry_points(group=ENTRY_POINT_GROUP):
+        try:
+            target = point.load()
+        except Exception as error:
+            files = [frame.filename for frame in extract_tb(error.__traceback__)]
+            own = [x for x in files if Path(x).stem == point.module.rpartition(".")[2]]
+            raise InputError(str(mistake(error, own[0] if own else point.value))) from None
+        for model in _models_in(target) if isinstance(target, ModuleType) else [target]:
+            if getattr(model, "law", None) not in _loaded:
+                _add(model, None)
+    return list(_loaded)
+
+
+def _load(sources: tuple[type[Model] | str | PathLike[str], ...]) -> None:
+    files: dict[str, Path] = {}
+    for source in sources:
+        if not isinstance(source, str | PathLike):
+            _add(source, None)
+            continue
+        origin = Origin(Path(source), read_text(Path(source), MAX_MODEL_BYTES))
+        if not (found := list(_models_in(_run(origin)))):
+            raise InputError(f"{source}: it defines no subclass of dvoc.Model that has a `law`")
+        for model in found:
+            if not (other := files.setdefault(model.law, origin.file)).samefile(origin.file):
+                raise InputError(f'{source}: law: "{model.law}" is also defined in {other}')
+            _add(model, origin)
+
+
+def _run(origin: Origin) -> ModuleType:
+    """From the text that was read, since Python's own cache can miss an edit."""
+    module = ModuleType(f"dvoc_model_{origin.digest[:16]}")
+    module.__file__, sys.modules[module.__name__] = str(origin.file), module
+    try:
+        exec(compile(origin.source, module.__file__, "exec"), vars(module))
+    except (Exception, SystemExit) as error:
+        raise InputError(str(mistake(error, module.__file__))) from None
+    return module
+
+
+def _models_in(module: ModuleType) -> Iterator[type[Model]]:
+    for member in vars(module).values():
+        is_model = isinstance(member, type) and issubclass(member, Model)
+        if is_model and member.__module__ == module.__name__ and "law" in vars(member):
+            yield member
+
+
+def _add(model: type[Model], origin: Origin | None) -> None:
+    if not (isinstance(model, type) and issubclass(model, Model)):
+        raise InputError(f"{quoted(model)} is neither a subclass of dvoc.Model nor a file")
+    origin = origin or _origin_by_inspection(model)
+    place = f"{f'{origin.file}: ' if origin else ''}{model.__name__}"
+    law = vars(model).get("law")
+    if not isinstance(law, str) or not re.fullmatch(r"[a-z][a-z0-9_-]{0,63}", law):
+        raise InputError(f'{place}.law: must be a name in lower case, such as law = "my-law"')
+    if law in _built_in():
+        raise InputError(f'{place}.law: "{law}" is built in; choose another name')
+    for method in ("rate", "voltage", "start"):
+        if getattr(model, method) is getattr(Model, method):
+            raise InputError(f"{place}: it has no method {method}()")
+    try:
+        model.model_rebuild(force=True)
+    except Exception as error:
+        raise InputError(str(mistake(error, place))) from None
+    redefined = Model.model_fields.keys() & inspect.get_annotations(model)
+    for key in sorted(_TAKEN_KEYS.intersection(keys_of(model)) | redefined):
+        raise InputError(f"{place}.{key}: every inverter has that; choose another name")
+    _loaded[law] = model
+    _origins.pop(law, None)
+    if origin:
+        _origins[law] = origin
+
+
+def _origin_by_inspection(model: type[Model]) -> Origin | None:
+    file = Path(getattr(sys.modules.get(model.__module__), "__file__", None) or "")
+    return Origin(file, read_text(file, MAX_MODEL_BYTES)) if file.suffix == ".py" else None

@@ -1,0 +1,109 @@
+"""The form of a model's state, learnt by trying the model once."""
+
+import cmath
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Complex, Real
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from dvoc.common.errors import InputError
+from dvoc.control.mistakes import mistake, place_of
+from dvoc.control.model import Model, State
+
+MOST_STATES = 200
+_TURN_RAD = 0.5
+_forms: WeakKeyDictionary[type[Model], "Form"] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class Form:
+    is_complex: tuple[bool, ...]
+    is_phasor: tuple[bool, ...]
+    is_angle: tuple[bool, ...]
+    """Phasors and angles are the entries that turn with the voltage."""
+    entries: Callable[[State], Sequence[complex]]
+    """Those of a state or a rate."""
+    state_at: Callable[[Any, int], State]
+    """The state whose entries are in a sequence, from an index on."""
+
+
+def form_of(model: Model) -> Form:
+    """Raises `InputError`, at the model's own line, if it fails or does not fit the interface."""
+    if type(model) not in _forms:
+        _forms[type(model)] = _learn(model)
+    return _forms[type(model)]
+
+
+def reader(kinds: Sequence[type], make: Callable[..., Any] | None, is_bare: bool = False) -> Any:
+    """A function of a sequence of complex numbers and an index, which gives values of these kinds.
+
+    Numba needs each entry of a mixed tuple to be spelt out, so the source is generated.
+    """
+    words = {complex: "complex({})", float: "{}.real", int: "int({}.real)", bool: "{}.real != 0"}
+    values = "".join(words[kind].format(f"x[at + {k}]") + ", " for k, kind in enumerate(kinds))
+    body = values[:-2] if is_bare else f"make({values})" if make else f"({values})"
+    return _function("x, at", body, make=make)
+
+
+def _function(arguments: str, body: str, **scope: object) -> Any:
+    return eval(f"lambda {arguments}: {body}", {"__name__": __name__, **scope})
+
+
+def _learn(model: Model) -> Form:
+    v, i, turn = complex(0.9 * model.v_set, 0.1), 0.3 - 0.1j, cmath.rect(1, _TURN_RAD)
+    state = _tried(model, model.start, v, i, 0.001)
+    first = _numbers(model.start, state)
+    turned = _numbers(model.start, _tried(model, model.start, v * turn, i * turn, 0.001), state)
+    rate = _numbers(model.rate, _tried(model, model.rate, state, i), state)
+    black = _numbers(model.black_start, _tried(model, model.black_start), state)
+    if not isinstance(voltage := _tried(model, model.voltage, state), Complex):
+        raise InputError(f"{place_of(model.voltage)}: voltage() gives {_kind(voltage)}, no number")
+    is_complex = tuple(not isinstance(x, Real) for x in first)
+    for method, values in ((model.rate, rate), (model.black_start, black)):
+        for k, value in enumerate(values):
+            if not is_complex[k] and not isinstance(value, Real):
+                raise InputError(
+                    f"{place_of(method)}: entry {k} from {method.__name__}() is complex, "
+                    "and that from start() is real"
+                )
+    pairs = list(zip(first, turned, strict=True))
+    is_bare = not isinstance(state, tuple)
+    parts = ["x"] if is_bare else [f"x[{k}]" for k in range(len(first))]
+    make = type(state) if hasattr(state, "_fields") else None
+    return Form(
+        is_complex,
+        is_phasor=tuple(a != 0 and cmath.isclose(b, a * turn) for a, b in pairs),
+        is_angle=tuple(cmath.isclose(b - a, _TURN_RAD) for a, b in pairs),
+        entries=_function("x", f"({''.join(f'complex({part}), ' for part in parts)})"),
+        state_at=reader([complex if x else float for x in is_complex], make, is_bare),
+    )
+
+
+def _tried(model: Model, method: Callable[..., Any], *arguments: object) -> Any:
+    try:
+        return method(*arguments)
+    except Exception as error:
+        raise InputError(str(mistake(error, type(model)))) from None
+
+
+def _numbers(method: Callable[..., Any], value: Any, like: Any = None) -> tuple[Any, ...]:
+    entries = value if isinstance(value, tuple) else (value,)
+    place = f"{place_of(method)}: {method.__name__}() gives {_kind(value)}"
+    if not 0 < len(entries) <= MOST_STATES or not all(isinstance(x, Complex) for x in entries):
+        raise InputError(f"{place}; a state is a number, or a tuple of up to {MOST_STATES} numbers")
+    if like is not None and _kind(value) != _kind(like):
+        raise InputError(f"{place}, and the state from start() is {_kind(like)}")
+    return entries
+
+
+def _kind(value: Any) -> str:
+    if isinstance(value, tuple):
+        return f"a tuple of {len(value)}"
+    return (
+        "a number"
+        if isinstance(value, Complex)
+        else "None"
+        if value is None
+        else f"a {type(value).__name__}"
+    )

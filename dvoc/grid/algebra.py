@@ -1,0 +1,184 @@
+"""Linear algebra: by NumPy and SciPy where it is interpreted, and by loops where it is compiled."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
+
+from dvoc.compiler.jit import compiled_as
+from dvoc.grid.arrays import Phasors
+
+Matrix = Any
+"""Dense or sparse."""
+
+_LARGEST_DENSE_MAP = 160_000
+
+
+def scattered(values: Any, rows: Any, columns: Any, shape: tuple[int, int], dense: bool) -> Matrix:
+    values = np.broadcast_to(values, len(rows)).astype(complex)
+    if not dense:
+        return sparse.csr_array((values, (rows, columns)), shape=shape)
+    matrix = np.zeros(shape, complex)
+    np.add.at(matrix, (rows, columns), values)
+    return matrix
+
+
+def dense(matrix: Matrix) -> Any:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def factors_of(matrix: Matrix) -> "SuperLU[Any]":
+    """The pattern is symmetric, which this ordering turns into sparser factors."""
+    return splu(sparse.csc_array(matrix), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.1)
+
+
+class Program(NamedTuple):
+    """A linear map as sums. `work` holds its input, and then each sum of what stands before it."""
+
+    starts: NDArray[np.uint32]
+    columns: NDArray[np.uint32]
+    weights: Phasors
+    work: Phasors
+
+
+class LinearMap:
+    """`x ↦ direct·x + after·inner⁻¹·before·x`, given the factors of `inner`."""
+
+    def __init__(
+        self,
+        direct: Matrix,
+        after: Matrix = None,
+        factors: "SuperLU[Any] | None" = None,
+        before: Matrix = None,
+    ) -> None:
+        if factors and isinstance(direct, np.ndarray):
+            direct, factors = direct + after @ factors.solve(before), None
+        self.shape: tuple[int, int] = direct.shape
+        self._direct, self._after, self._factors, self._before = direct, after, factors, before
+
+    def __call__(self, x: Phasors) -> Phasors:
+        """Columns are cases."""
+        if x.ndim == 1 and self.shape[0] * self.shape[1] <= _LARGEST_DENSE_MAP:
+            return self._dense.dot(x)  # type: ignore[no-any-return]
+        y: Phasors = self._direct @ x
+        return y + self._after @ self._factors.solve(self._before @ x) if self._factors else y
+
+    def then(self, matrix: Matrix, added: Matrix) -> "LinearMap":
+        """`x ↦ matrix·self(x) + added·x`"""
+        after = matrix @ self._after if self._factors else None
+        return LinearMap(matrix @ self._direct + added, after, self._factors, self._before)
+
+    def lowered(self) -> Program:
+        sums = self._substitution() if self._factors else self._direct
+        starts: Any
+        columns: Any
+        if isinstance(sums, np.ndarray):
+            rows, columns = np.nonzero(sums)
+            starts, weights = np.searchsorted(rows, np.arange(len(sums) + 1)), sums[rows, columns]
+        else:
+            sums = sparse.csr_array(sums)
+            starts, columns, weights = sums.indptr, sums.indices, sums.data
+        work = np.zeros(self.shape[1] + len(starts) - 1, complex)
+        return Program(starts.astype("u4"), columns.astype("u4"), weights.astype(complex), work)
+
+    @cached_property
+    def _dense(self) -> Phasors:
+        return self(np.eye(self.shape[1], dtype=complex))
+
+    def _substitution(self) -> Matrix:
+        """Forwards through L, backwards through U, and then the outputs."""
+        factors = self._factors
+        assert factors
+        lower, upper = sparse.csr_array(factors.L), sparse.csr_array(factors.U)
+        backwards = np.arange(factors.shape[0])[::-1]
+        pivots = sparse.diags_array(1 / upper.diagonal(), format="csr")[backwards]
+        blocks: Any = [
+            [self._before[np.argsort(factors.perm_r)], -sparse.tril(lower, -1), None],
+            [None, pivots, -(pivots @ sparse.triu(upper, 1, format="csr"))[:, backwards]],
+            [self._direct, None, self._after[:, np.argsort(factors.perm_c)[backwards]]],
+        ]
+        return sparse.block_array(blocks, format="csr")
+
+
+def _run(program: Program, x: Phasors, y: Phasors) -> None:
+    starts, columns, weights, work = program
+    for k in range(len(x)):
+        work[k] = x[k]
+    for row in range(len(starts) - 1):
+        total = 0j
+        for entry in range(starts[row], starts[row + 1]):
+            total += weights[entry] * work[columns[entry]]
+        work[len(x) + row] = total
+    for k in range(len(y)):
+        y[k] = work[len(work) - len(y) + k]
+
+
+@compiled_as(_run)
+def apply(linear_map: LinearMap, x: Phasors, y: Phasors) -> None:
+    y[:] = linear_map(x)
+
+
+def _copy(target: NDArray[Any], source: NDArray[Any]) -> None:
+    for k in range(len(source)):
+        target[k] = source[k]
+
+
+@compiled_as(_copy)
+def copy(target: NDArray[Any], source: NDArray[Any]) -> None:
+    """Into the beginning of `target`."""
+    target[: len(source)] = source
+
+
+def _times(a: Phasors, b: Phasors) -> Phasors:
+    product = np.zeros((a.shape[0], b.shape[1]), np.complex128)
+    for row in range(a.shape[0]):
+        for k in range(a.shape[1]):
+            if a[row, k] != 0:
+                for column in range(b.shape[1]):
+                    product[row, column] += a[row, k] * b[k, column]
+    return product
+
+
+@compiled_as(_times)
+def times(a: Phasors, b: Phasors) -> Phasors:
+    return a @ b
+
+
+def _gauss_jordan(matrix: Phasors) -> tuple[Phasors, complex]:
+    size = len(matrix)
+    both, phase = np.zeros((size, 2 * size), np.complex128), 1 + 0j
+    for row in range(size):
+        _copy(both[row], matrix[row])
+        both[row, size + row] = 1
+    for k in range(size):
+        best = k
+        for row in range(k, size):
+            best = row if abs(both[row, k]) > abs(both[best, k]) else best
+        pivot = both[best, k]
+        if not abs(pivot) > 0:
+            return matrix, 0j
+        phase *= pivot / abs(pivot) * (1 if best == k else -1)
+        scale = 1 / pivot
+        for column in range(k, 2 * size):
+            entry = both[best, column] * scale
+            both[best, column] = both[k, column]
+            both[k, column] = entry
+        for row in range(size):
+            factor = both[row, k]
+            if row != k and factor != 0:
+                for column in range(k, 2 * size):
+                    both[row, column] -= factor * both[k, column]
+    result = np.zeros((size, size), np.complex128)
+    for row in range(size):
+        _copy(result[row], both[row, size:])
+    return result, phase
+
+
+@compiled_as(_gauss_jordan)
+def inverse(matrix: Phasors) -> tuple[Phasors, complex]:
+    """With the phase of the determinant, which is 0 for a matrix that has none."""
+    phase = complex(np.linalg.slogdet(matrix)[0])
+    return (np.asarray(np.linalg.inv(matrix)) if phase else matrix), phase

@@ -1,0 +1,176 @@
+"""A grid at one instant, as arrays. This is where a scenario stops: the physics sees only these."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dvoc.control.model import Model
+from dvoc.scenario.events import Fault
+from dvoc.scenario.model import Scenario
+
+Phasors = NDArray[np.complex128]
+Reals = NDArray[np.float64]
+Indices = NDArray[np.int_]
+Mask = NDArray[np.bool_]
+
+BOLTED_PU = 1e-6
+"""The resistance that stands for a fault of none."""
+
+
+class Buses(NamedTuple):
+    names: tuple[str, ...]
+    shunts: Phasors
+    """With the faults."""
+
+
+class Lines(NamedTuple):
+    starts: Indices
+    ends: Indices
+    impedances: Phasors
+    taps: Phasors
+    charging: Reals
+    closed: Mask
+
+
+class Loads(NamedTuple):
+    names: tuple[str, ...]
+    buses: Indices
+    admittances: Phasors
+    """p − jq, or 0 for one that is open."""
+    holds_power: Mask
+
+
+class Drivers(NamedTuple):
+    """The parts that impose a voltage: the inverters, then the sources."""
+
+    names: tuple[str, ...]
+    buses: Indices
+    impedances: Phasors
+    limits: Reals
+    """Of the current; infinite for one that has none."""
+    kappas: Reals
+    closed: Mask
+
+
+class Inverters(NamedTuple):
+    powers: Phasors
+    voltages: Reals
+    """Both are set-points."""
+    ratings: Reals
+    external: Mask
+
+
+class Sources(NamedTuple):
+    voltages: Reals
+    angles: Reals
+    slips: Reals
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    frequency_hz: float
+    step_s: float
+    has_dynamic_lines: bool
+    buses: Buses
+    lines: Lines
+    loads: Loads
+    drivers: Drivers
+    inverters: Inverters
+    sources: Sources
+    _make_models: Callable[[], list[Model]]
+
+    @classmethod
+    def of(cls, scenario: Scenario, faults: Sequence[Fault] = ()) -> Self:
+        bus = {name: index for index, name in enumerate(scenario.bus_kv)}
+        return cls(
+            scenario.base.frequency_hz,
+            scenario.run.step_s,
+            scenario.run.lines == "dynamic",
+            _buses(scenario, faults, bus),
+            _lines(scenario, bus),
+            _loads(scenario, bus),
+            _drivers(scenario, bus),
+            _inverters(scenario),
+            _sources(scenario),
+            lambda: [scenario.model_of(inverter) for inverter in scenario.inverters],
+        )
+
+    @cached_property
+    def models(self) -> list[Model]:
+        """The inverters'. The network needs none, so they are made only when asked for."""
+        return self._make_models()
+
+    @property
+    def inverter_count(self) -> int:
+        return len(self.inverters.ratings)
+
+    @property
+    def omega0(self) -> float:
+        return 2 * np.pi * self.frequency_hz
+
+
+def _buses(scenario: Scenario, faults: Sequence[Fault], bus: dict[str, int]) -> Buses:
+    shunts = np.zeros(len(bus), complex)
+    shunts[: len(scenario.buses)] = [complex(x.g_pu, x.b_pu) for x in scenario.buses]
+    for fault in faults:
+        shunts[bus[fault.target]] += 1 / max(complex(fault.r_pu, fault.x_pu), BOLTED_PU, key=abs)
+    return Buses(tuple(bus), shunts)
+
+
+def _lines(scenario: Scenario, bus: dict[str, int]) -> Lines:
+    lines = scenario.lines
+    shifts = np.radians([line.shift_deg for line in lines])
+    return Lines(
+        starts=np.array([bus[line.from_bus] for line in lines], int),
+        ends=np.array([bus[line.to_bus] for line in lines], int),
+        impedances=np.array(scenario.line_impedances, complex),
+        taps=np.array([line.ratio for line in lines]) * np.exp(1j * shifts),
+        charging=np.array([line.b_pu for line in lines], float),
+        closed=np.array([line.closed for line in lines], bool),
+    )
+
+
+def _loads(scenario: Scenario, bus: dict[str, int]) -> Loads:
+    loads = scenario.loads
+    return Loads(
+        names=tuple(load.name for load in loads),
+        buses=np.array([bus[load.bus] for load in loads], int),
+        admittances=np.array([complex(load.p, -load.q) * load.closed for load in loads], complex),
+        holds_power=np.array([load.model == "power" for load in loads], bool),
+    )
+
+
+def _drivers(scenario: Scenario, bus: dict[str, int]) -> Drivers:
+    drivers, inverters, sources = scenario.drivers, scenario.inverters, len(scenario.sources)
+    limits = [(inverter.i_max_pu or np.inf) * inverter.rating_pu for inverter in inverters]
+    return Drivers(
+        names=tuple(driver.name for driver in drivers),
+        buses=np.array([bus[driver.bus] for driver in drivers]),
+        impedances=np.array([driver.impedance for driver in drivers], complex),
+        limits=np.array(limits + [np.inf] * sources),
+        kappas=np.array([*map(scenario.kappa, inverters)] + [0.0] * sources),
+        closed=np.array([driver.closed for driver in drivers]),
+    )
+
+
+def _inverters(scenario: Scenario) -> Inverters:
+    inverters = scenario.inverters
+    return Inverters(
+        powers=np.array([complex(inverter.p, inverter.q) for inverter in inverters]),
+        voltages=np.array([inverter.v for inverter in inverters], float),
+        ratings=np.array([inverter.rating_pu for inverter in inverters], float),
+        external=np.array([inverter.external for inverter in inverters]),
+    )
+
+
+def _sources(scenario: Scenario) -> Sources:
+    sources, nominal = scenario.sources, scenario.base.frequency_hz
+    return Sources(
+        voltages=np.array([source.v for source in sources], float),
+        angles=np.radians([source.angle_deg for source in sources]),
+        slips=np.array([(source.f_hz or nominal) / nominal - 1 for source in sources], float),
+    )

@@ -1,0 +1,3 @@
+"""The built-in models, a file each. A user's model is the same kind of file."""
+
+DEFAULT_LAW = "dvoc"

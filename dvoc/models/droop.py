@@ -1,0 +1,44 @@
+"""p–f and q–v droop on filtered powers."""
+
+import cmath
+from functools import cached_property
+
+from dvoc.control.model import Model
+from dvoc.scenario.fields import Positive
+
+State = tuple[float, float, float]
+"""θ, p_f and q_f."""
+
+
+class Droop(Model):
+    law = "droop"
+
+    m_p: Positive | None = None
+    m_q: Positive = 0.05
+    filter_s: Positive = 0.01
+
+    @cached_property
+    def p_slope(self) -> float:
+        """Per unit of the scenario's power, as is `q_slope`."""
+        return (self.m_p or 0.01) / self.rating_pu
+
+    @cached_property
+    def q_slope(self) -> float:
+        return self.m_q / self.rating_pu
+
+    def rate(self, state: State, i: complex) -> State:
+        _, p_f, q_f = state
+        s = self.voltage(state) * i.conjugate()
+        slip = self.p_slope * (self.p_set - p_f)
+        return self.omega0 * slip, (s.real - p_f) / self.filter_s, (s.imag - q_f) / self.filter_s
+
+    def voltage(self, state: State) -> complex:
+        theta, _, q_f = state
+        return cmath.rect(self.v_set + self.q_slope * (self.q_set - q_f), theta)
+
+    def start(self, v: complex, i: complex, slip: float) -> State:
+        q_f = self.q_set - (abs(v) - self.v_set) / self.q_slope
+        return cmath.phase(v), self.p_set - slip / self.p_slope, q_f
+
+    def black_start(self) -> State:
+        return cmath.phase(self.v0), 0.0, 0.0

@@ -1,0 +1,54 @@
+"""The offline run's compiled loop."""
+
+from dvoc.compiler.machine import ask, borrowed, call, monotonic
+from dvoc.control.controller import CURRENT, VOLTAGE
+from dvoc.grid.arrays import Indices, Phasors
+from dvoc.grid.circuit import Branches
+from dvoc.grid.ports import Ports
+from dvoc.grid.sampling import Buffers, is_due, sample
+from dvoc.grid.solver import Equations
+from dvoc.grid.step import Drives, advance, first_diverged
+
+_STEPS_BETWEEN_LOOKS_AT_THE_CLOCK = 16
+
+
+def plain_steps(
+    drives: Drives,
+    equations: Equations,
+    ports: Ports | None,
+    branches: Branches | None,
+    measure_at: int,
+    currents: Phasors,
+    buffers: Buffers,
+    functions: Indices,
+    memory: Phasors,
+    v: Phasors,
+    step: int,
+    until: int,
+    until_s: float,
+) -> tuple[int, bool]:
+    """From a step that is measured, to one whose answers `v` the plant has yet to take.
+
+    Gives that step, which is before `until`; or else one that has no solution, and False.
+    """
+    drives, equations, ports, branches = borrowed((drives, equations, ports, branches))
+    currents, buffers, v = borrowed((currents, buffers, v))
+    has_room, rows = True, memory.ctypes.data
+    while True:
+        # In three loops, so that the processor can overlap one controller with the next.
+        for k in range(len(v)):
+            memory[k, CURRENT] = currents[k]
+        for k in range(len(v)):
+            if drives.closed[k]:
+                call(functions[k], rows + k * memory.strides[0])
+        for k in range(len(v)):
+            v[k] = memory[k, VOLTAGE]
+        is_time = not step % _STEPS_BETWEEN_LOOKS_AT_THE_CLOCK and monotonic() > until_s
+        if is_time or step + 1 >= until or not has_room or first_diverged(drives, v) >= 0:
+            return step, True
+        advance(drives, v)
+        step += 1
+        if not ask(measure_at, drives, equations, ports, branches, step):
+            return step, False
+        if is_due(buffers.counts, step):
+            has_room = sample(buffers, drives, equations, currents, step)

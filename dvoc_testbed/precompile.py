@@ -1,0 +1,52 @@
+"""Fill the cache with all the machine code that built-in laws can need, as an image's build does.
+
+python -m dvoc_testbed.precompile
+"""
+
+import socket
+from itertools import product
+from typing import NoReturn
+
+from agents.inverter.plain_steps import PlainSteps
+from dvoc.analysis.preparation import prepare
+from dvoc.compiler.jit import can_compile
+from dvoc.control.controller import Controller
+from dvoc.control.registry import built_in_laws
+from dvoc.grid.plant import Plant
+from dvoc.offline.simulator import simulate
+from dvoc.scenario.files import DEFAULT_SCENARIO, read_scenario
+from dvoc.scenario.model import Scenario
+from network_emulator.exchange import Exchange
+from network_emulator.loop import Loop
+from network_emulator.membership import Membership
+from network_emulator.reports import Channel
+from network_emulator.settings import Settings
+
+
+def precompile() -> None:
+    if not can_compile():
+        return
+    base = read_scenario(DEFAULT_SCENARIO)
+    for law in built_in_laws():
+        model = base.model_of(base.inverters[0].model_copy(update={"law": law}))
+        PlainSteps.of(Controller(model, base.run.step_s), 0.0)
+    for limit, lines in product((None, 2.0), ("static", "dynamic")):
+        inverters = tuple(x.model_copy(update={"i_max_pu": limit}) for x in base.inverters)
+        run = base.run.model_copy(update={"lines": lines, "step_s": 1e-4})
+        _compile_loops(base.model_copy(update={"inverters": inverters, "run": run}))
+
+
+def _compile_loops(scenario: Scenario) -> None:
+    simulate(scenario, duration_s=0.001)
+    plant, membership = Plant(scenario, prepare(scenario).starts), Membership(scenario, "", None)
+    with socket.socket(socket.AF_UNIX) as unused:
+        exchange = Exchange(plant, membership, unused, None, _no_welcome)
+        Loop(plant, membership, exchange, Channel(unused), Settings.of(scenario)).compile(True)
+
+
+def _no_welcome(_: object) -> NoReturn:
+    raise NotImplementedError
+
+
+if __name__ == "__main__":
+    precompile()
