@@ -21,6 +21,7 @@ from network_emulator.loop import Loop
 from network_emulator.membership import Membership
 from network_emulator.reports import Channel
 from network_emulator.settings import Settings
+from network_emulator.waiting import Waiting
 
 
 def precompile() -> None:
@@ -41,7 +42,9 @@ def _compile_loops(scenario: Scenario) -> None:
     plant, membership = Plant(scenario, prepare(scenario).starts), Membership(scenario, "", None)
     with socket.socket(socket.AF_UNIX) as unused:
         exchange = Exchange(plant, membership, unused, None, _no_welcome)
-        Loop(plant, membership, exchange, Channel(unused), Settings.of(scenario)).compile(True)
+        Loop(
+            plant, membership, exchange, Channel(unused), Settings.of(scenario), Waiting(None, 1)
+        ).compile(True)
 
 
 def _no_welcome(_: object) -> NoReturn:

@@ -41,6 +41,10 @@ class Clock:
     def finish_step(self, began: float, now: float) -> float:
         return finish_step(self.counters, self.period_s, began, now)
 
+    def effort(self) -> tuple[float, float]:
+        """The steps so far, and the time that they took."""
+        return self.counters[_STEPS], self.counters[_SUM_S]
+
     def read(self, now: float) -> dict[str, Any]:
         """The fields of `ClockState`, but for the speed."""
         origin, steps, late, slips, slipped_s, sum_s, *counts = self.counters

@@ -39,11 +39,10 @@ class Exchange:
         udp: socket.socket,
         server: SlotServer | None,
         welcome: Callable[[Member], frames.Welcome],
-        spin_s: float = 0.0,
     ) -> None:
         self.v = np.zeros(len(membership.members), complex)
         """The newest voltage of each inverter."""
-        self._plant, self._membership, self._spin_s = plant, membership, spin_s
+        self._plant, self._membership = plant, membership
         self._udp, self._server, self._welcome = udp, server, welcome
         self._step_rad = plant.scenario.omega0 * plant.scenario.run.step_s
         self._routes: dict[Member, Route] = {}
@@ -63,8 +62,11 @@ class Exchange:
     def review_members(self) -> None:
         self._stepping = [pair for pair in self._routes.items() if pair[0].is_stepping]
 
-    def call_roll(self) -> None:
+    def call_roll(self, spin_s: float) -> None:
+        """Also tell those who are stepping how to wait. The others sleep."""
         for member, route in self._routes.items():
+            if route.slot:
+                route.slot.spin_for(spin_s * member.is_stepping)
             if not member.is_stepping:
                 self._take(route.receive())
                 route.send(self._frame(member, ROLL_CALL))
@@ -89,7 +91,7 @@ class Exchange:
         behind = [channel.fileno() | POLLOUT << 32 for channel in self._channels if channel.unsent]
         watched = np.array([descriptor | POLLIN << 32 for descriptor in self._readers] + behind)
         table = np.array(rows, int).reshape(-1, 9)
-        return Links(table, self.v, self._step_rad, self._spin_s, watched)
+        return Links(table, self.v, self._step_rad, watched)
 
     def resume(self, links: Links, began: float) -> None:
         """Take over the step that the compiled loop has asked for."""
@@ -154,7 +156,7 @@ class Exchange:
         if not (sleeps := all(route.is_awaited for route in owing)):
             self.listen(seconds)
         for route in reversed(owing):
-            answer = route.receive(self._spin_s * sleeps, sleeps)
+            answer = route.receive(sleeps)
             self._take(answer)
             if sleeps and not answer:
                 sleeps = False
@@ -234,5 +236,5 @@ class Exchange:
         route.address, route.session = address, member.session
         welcome = self._welcome(member)
         if self._server and hello.shares_memory and not member.external:
-            welcome.slot_server, welcome.spin_s = self._server.path, self._spin_s
+            welcome.slot_server = self._server.path
         return frames.WELCOME + welcome.encode()

@@ -18,6 +18,7 @@ from network_emulator.plain_steps import Links, Pace, plain_steps
 from network_emulator.protection import Protection
 from network_emulator.reports import Channel, Report, Snapshot
 from network_emulator.settings import Settings
+from network_emulator.waiting import Waiting
 
 _LOOK_AT_ORDERS_EVERY_S = 1e-3
 
@@ -30,10 +31,11 @@ class Loop:
         exchange: Exchange,
         reporter: Channel,
         settings: Settings,
+        waiting: Waiting,
     ) -> None:
         self.stopping = False
         self._plant, self._membership, self._exchange = plant, membership, exchange
-        self._reporter, self._settings = reporter, settings
+        self._reporter, self._settings, self._waiting = reporter, settings, waiting
         self._queue = OrderQueue(plant, membership.members)
         self._clock: Clock | None = None
         self._report = Report()
@@ -113,7 +115,7 @@ class Loop:
         return float(began)
 
     def _arguments(self, links: Links, clock: Clock) -> tuple[Any, ...]:
-        pace = Pace(np.frombuffer(clock.counters), clock.period_s, self._settings.hurry_s)
+        pace = Pace(np.frombuffer(clock.counters), clock.period_s, self._waiting.hurry_s)
         plant = self._plant
         return *plant.arrays, plant.measure_at, plant.currents, self._sampler.buffers, links, pace
 
@@ -130,16 +132,17 @@ class Loop:
                 self._do_chores(now)
             elif now >= due:
                 return
-            elif now < (wake := min(due - self._settings.hurry_s, self._chores_due)):
+            elif now < (wake := min(due - self._waiting.hurry_s, self._chores_due)):
                 self._exchange.listen(wake - now)
 
     def _do_chores(self, now: float) -> None:
         if now < self._chores_due:
             return
         self._chores_due += STATE_PERIOD_S * (1 + (now - self._chores_due) // STATE_PERIOD_S)
-        self._exchange.call_roll()
         if self._clock:
+            self._waiting.review(now, *self._clock.effort())
             self._report.snapshot = Snapshot.of(self._plant)
+        self._exchange.call_roll(self._waiting.spin_s)
         self._send_report(now)
 
     def _send_report(self, now: float) -> None:

@@ -35,7 +35,6 @@ class Links(NamedTuple):
     """A row for each inverter that is stepping."""
     v: Phasors
     step_rad: float
-    spin_s: float
     watched: Indices
     """C's `pollfd`s: when one of them is ready, Python is needed."""
 
@@ -114,10 +113,7 @@ def _collect(links: Links, step: int) -> bool:
     table, unturn = links.table, cmath.rect(1.0, -links.step_rad * (step + 1))
     for row in range(len(table) - 1, -1, -1):
         half, count = table[row, INCOMING], acquire(table[row, OUTGOING] + COUNT)
-        if (
-            arrival(half, count, table[row, BELL], table[row, IS_STRICT] != 0, links.spin_s, True)
-            != ARRIVED
-        ):
+        if arrival(half, count, table[row, BELL], table[row, IS_STRICT] != 0, True) != ARRIVED:
             return False
         if acquire(half + SESSION) != table[row, ITS_SESSION] or acquire(half + STEP) != step:
             table[row, TURN] = DECLINED

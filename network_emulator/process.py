@@ -25,6 +25,7 @@ from network_emulator.reports import Channel
 from network_emulator.routes import bind_link
 from network_emulator.settings import Settings
 from network_emulator.shared_memory import SlotServer
+from network_emulator.waiting import Waiting
 
 
 def run_emulator(
@@ -59,6 +60,7 @@ def _step(
     reporter: Channel,
 ) -> None:
     scenario = prepared.scenario
+    waiting = Waiting(settings.period_s, len(scenario.inverters))
     home, cores = choose_cores(len(scenario.inverters))
 
     def welcome(member: Member) -> Welcome:
@@ -68,6 +70,7 @@ def _step(
             run=run,
             step_s=scenario.run.step_s,
             frequency_hz=scenario.base.frequency_hz,
+            is_pressed=waiting.is_pressed,
             machine=machine(),
             core=cores[member.index],
         )
@@ -76,8 +79,8 @@ def _step(
     membership = Membership(scenario, prepared.fingerprint, address.key)
     wait_s = longest_wait_s(scenario.run.timeout_s)
     server = SlotServer.if_possible(run, wait_s) if address.shares_memory else None
-    exchange = Exchange(plant, membership, udp, server, welcome, settings.spin_s)
-    loop = Loop(plant, membership, exchange, reporter, settings)
+    exchange = Exchange(plant, membership, udp, server, welcome)
+    loop = Loop(plant, membership, exchange, reporter, settings, waiting)
     loop.compile(shares_memory=bool(server))
     for number in (signal.SIGINT, signal.SIGTERM):
         if signal.getsignal(number) != signal.SIG_IGN:

@@ -57,10 +57,10 @@ class Route:
             self.slot.write(frame)
             self.is_awaited = True
 
-    def receive(self, spin_s: float = 0.0, sleeps: bool = False) -> bytes | None:
+    def receive(self, sleeps: bool = False) -> bytes | None:
         """What the inverter has put in the slot, if it has had its turn."""
         try:
-            if not (self.slot and self.is_awaited and self.slot.wait(spin_s, sleeps)):
+            if not (self.slot and self.is_awaited and self.slot.wait(sleeps)):
                 return None
         except EOFError:
             self.use(None)

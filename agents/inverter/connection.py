@@ -114,27 +114,25 @@ class Connection:
         """Until the emulator closes the slot. Raises `OSError` if that is on another host."""
         check_reachable(path := welcome.slot_server or "")
         # Numba costs an inverter ten times its own memory, unless it shares its parent's.
-        is_compiled, plain = is_loaded() or bool(welcome.spin_s and can_compile()), None
+        is_compiled, plain = is_loaded() or (welcome.is_pressed and can_compile()), None
         if is_compiled:
             from agents.inverter.plain_steps import PlainSteps
 
             plain = PlainSteps.of(stepper.controller, stepper.step_rad)
         with closing(request_slot(path, stepper.session, is_compiled)) as slot, suppress(EOFError):
             _settle_on_a_core(welcome)
-            self._transport, is_stepping = "shared memory", False
+            self._transport = "shared memory"
             while True:
-                if plain and is_stepping:
+                if plain and stepper.step >= 0:
                     cue, until = stepper.setpoints.ticket or 0, stepper.setpoints.next_step
                     stepper.step, has_frame = plain.take(
-                        slot, welcome.spin_s, self._mailbox.holding, cue, stepper.step, until
+                        slot, self._mailbox.holding, cue, stepper.step, until
                     )
                 else:
-                    has_frame = slot.wait(welcome.spin_s * is_stepping, sleeps=True)
+                    has_frame = slot.wait(sleeps=True)
                 if has_frame:
                     # The emulator's turn comes only after ours, so even no answer is written.
-                    before, answer = stepper.step, stepper.answer(slot.read())
-                    slot.write(answer or bytes(frames.VOLTAGE_FRAME.size))
-                    is_stepping = stepper.step > before
+                    slot.write(stepper.answer(slot.read()) or bytes(frames.VOLTAGE_FRAME.size))
         self._transport = "UDP"
 
     def _give_way(self, refusal: frames.Refusal) -> None:

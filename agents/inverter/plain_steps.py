@@ -31,7 +31,6 @@ def plain_steps(
     outgoing: int,
     bell: int,
     is_strict: bool,
-    spin_s: float,
     function: int,
     memory: Any,
     holding: int,
@@ -43,7 +42,7 @@ def plain_steps(
     """Give the last step that it answered, and what came of its wait for the next frame."""
     turn = cmath.rect(1.0, step_rad * (step + 1))
     while True:
-        outcome = arrival(incoming, acquire(outgoing + COUNT) + 1, bell, is_strict, spin_s, True)
+        outcome = arrival(incoming, acquire(outgoing + COUNT) + 1, bell, is_strict, True)
         if outcome != ARRIVED or acquire(incoming + STEP) != step + 1 or step + 1 >= until:
             return step, outcome
         flags, v = acquire(incoming + FLAGS) ^ cue << 32, 0j
@@ -75,18 +74,18 @@ class PlainSteps:
         Slot.compile()
         if not (native := compiled_controllers([controller])):
             return None
-        compile_for(plain_steps, 0, 0, 0, False, 0.0, 0, native.memory[0], 0, 0, 0.0, 0, 0)
+        compile_for(plain_steps, 0, 0, 0, False, 0, native.memory[0], 0, 0, 0.0, 0, 0)
         return cls(native, step_rad)
 
     def take(
-        self, slot: Slot, spin_s: float, holding: "array[int]", cue: int, step: int, until: float
+        self, slot: Slot, holding: "array[int]", cue: int, step: int, until: float
     ) -> tuple[int, bool]:
         """Give the last step answered, and whether a frame waits. Raises `EOFError` like a slot."""
         native, ends = self._native, (slot.incoming, slot.outgoing, slot.bell.fileno())
         with native.running():
             law = int(native.functions[0]), native.memory[0], holding.buffer_info()[0], cue
             step, outcome = compiled(plain_steps)(
-                *ends, slot.is_strict, spin_s, *law, self._step_rad, step, int(min(until, _NEVER))
+                *ends, slot.is_strict, *law, self._step_rad, step, int(min(until, _NEVER))
             )
         if outcome == CLOSED:
             raise EOFError

@@ -7,7 +7,7 @@ from typing import Any
 from agents.inverter.setpoints import Mailbox, Setpoints
 from dvoc.common.errors import InputError, quoted, suggestion
 from dvoc.control.controller import Controller, Start
-from dvoc.control.registry import model_named
+from dvoc.control.registry import Origin, model_named, origin_of
 from dvoc.link.frames import (
     BLACK,
     MATCH,
@@ -35,6 +35,7 @@ class Nameplate:
     law: str
     fields: dict[str, Any]
     """Of its model, whose class a spawned process must load for itself."""
+    origin: Origin | None
     step_s: float
 
     @classmethod
@@ -43,7 +44,13 @@ class Nameplate:
         fingerprint, step_s = scenario.fingerprint(), scenario.run.step_s
         return {
             one.name: cls(
-                scenario.name, fingerprint, one.name, one.law, dict(scenario.model_of(one)), step_s
+                scenario.name,
+                fingerprint,
+                one.name,
+                one.law,
+                dict(scenario.model_of(one)),
+                origin_of(one.law),
+                step_s,
             )
             for one in scenario.inverters
             if not one.external
@@ -59,6 +66,8 @@ class Nameplate:
         raise InputError(f"no inverter {quoted(name)} in {scenario.name}{suggestion(name, plates)}")
 
     def controller(self) -> Controller:
+        if self.origin and self.origin != origin_of(self.law):
+            raise InputError(f"{self.origin.file}: it has changed since the run began")
         return Controller(model_named(self.law).model_construct(**self.fields), self.step_s)
 
 

@@ -51,7 +51,7 @@ def inlined(function: Function) -> Function:
 @cache
 def can_compile() -> bool:
     """Without Numba, or with NUMBA_DISABLE_JIT=1, everything runs interpreted."""
-    if not find_spec("numba"):
+    if sys.modules.get("numba", True) is None or not find_spec("numba"):
         return False
     try:
         from numba import config

@@ -9,13 +9,14 @@ import sys
 import warnings
 from collections import namedtuple
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 import numba
 import numpy as np
 from numba.core.ccallback import CFunc
-from numba.core.errors import NumbaError, NumbaWarning
+from numba.core.errors import NumbaWarning
 
 from dvoc.compiler import intrinsics
 from dvoc.compiler.cache import Cache
@@ -23,7 +24,13 @@ from dvoc.compiler.jit import CannotCompile, Receiver, names_in
 
 _KNOWN_TO_NUMBA = {*sys.stdlib_module_names, "numba", "numpy"}
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True}
+_CAUSE = re.compile(
+    r"(?:Untyped global name|Unknown attribute|Unsupported|Use of unsupported|Cannot unify|Invalid use"
+    r"|No implementation of|The use of|Use of unknown|Module .* has no).*"
+)
 _translated: dict[str, Any] = {}
+_callbacks: dict[str, Any] = {}
+"""Each is compiled, or else the reason why not."""
 
 
 class _Translation(NamedTuple):
@@ -39,22 +46,21 @@ def entry_point(function: Callable[..., Any]) -> Any:
 
 
 def address_of(function: Callable[..., None]) -> int:
-    """Of `void function(double complex *)`."""
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NumbaWarning)
-            inner, digest = _translate(function, ())
-            if (key := f"address {digest}") not in _translated:
-                signature = (numba.types.CPointer(numba.complex128),), numba.void
-                callback: Any = CFunc(inner.py_func, signature, {}, {"error_model": "numpy"})
-                callback._cache = Cache(digest)
+    """Of `void function(double complex *)`. Raises `CannotCompile`."""
+    inner, digest = _translate(function, ())
+    if digest not in _callbacks:
+        signature = (numba.types.CPointer(numba.complex128),), numba.void
+        callback: Any = CFunc(inner.py_func, signature, {}, {"error_model": "numpy"})
+        callback._cache = Cache(digest)
+        try:
+            with warnings.catch_warnings(action="ignore", category=NumbaWarning):
                 callback.compile()
-                _translated[key] = callback
-    except CannotCompile:
-        raise
-    except Exception as error:
-        raise CannotCompile(_reason(error)) from None
-    return int(_translated[key].address)
+        except Exception as error:
+            callback = _reason(error)
+        _callbacks[digest] = callback
+    if isinstance(callback := _callbacks[digest], str):
+        raise CannotCompile(callback)
+    return int(callback.address)
 
 
 def _translate(
@@ -143,12 +149,10 @@ def _digest(members: Mapping[str, _Translation], *more: object) -> str:
 
 def _reason(error: Exception) -> str:
     """Numba's errors run to pages. The first place that it names is the innermost."""
-    text = re.sub(r"\x1b\[\d*m", "", str(error))
-    preamble = r"Failed in nopython|No implementation of|There are|- Of which|Overload |With arg"
-    lines = [line.strip() for line in text.splitlines()]
-    causes = [x for x in lines if x and not re.match(preamble, x)] or [type(error).__name__]
-    place = (
-        re.search(r'File "([^"]+)", line (\d+)', text) if isinstance(error, NumbaError) else None
+    text = re.sub(r"\x1b\[\d*m|_?(Self)?[0-9a-f]{24}", "", str(error))
+    cause = found[0] if (found := _CAUSE.search(text)) else text.strip().partition("\n")[0]
+    cause = re.sub(
+        r"Function\(<(?:built-in )?(?:function|class) '?([\w.]+).*?>\).*", r"\1()", cause
     )
-    cause = re.sub(r"_?(Self)?[0-9a-f]{24}", "", causes[0].removeprefix(">>> "))[:160]
-    return f"{place[1]}, line {place[2]}: {cause}" if place else cause
+    place = re.search(r'File "([^"]+)", line (\d+)', text)
+    return f"{Path(place[1]).resolve()}, line {place[2]}: {cause[:160]}" if place else cause[:160]

@@ -9,13 +9,15 @@ from dvoc.common.errors import InputError, RunError
 from dvoc.control.model import Model
 
 
-def mistake(error: BaseException, source: str | type[Model]) -> InputError | RunError:
+def mistake(
+    error: BaseException, source: str | type[Model], place: str = ""
+) -> InputError | RunError:
     """At the innermost line of a file or a model. Arithmetic fails the run, all else the file."""
     if isinstance(error, SyntaxError) and error.lineno:
         return InputError(f"{error.filename}, line {error.lineno}: {error.msg}")
     files = {source} if isinstance(source, str) else _files_of(source)
     own = [frame for frame in extract_tb(error.__traceback__) if frame.filename in files]
-    place = source if isinstance(source, str) else f'law "{source.law}"'
+    place = place or (source if isinstance(source, str) else f'law "{source.law}"')
     if own:
         within = f", in {own[-1].name}" * (own[-1].name != "<module>")
         place = f"{own[-1].filename}, line {own[-1].lineno}{within}"

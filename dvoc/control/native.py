@@ -15,7 +15,7 @@ from dvoc.compiler.jit import CannotCompile, Receiver, can_compile, names_in, no
 from dvoc.control.controller import STATE, VOLTAGE, Controller, Memory, stepper
 from dvoc.control.mistakes import mistake
 from dvoc.control.model import Model
-from dvoc.control.state import Form, reader
+from dvoc.control.state import MOST_STATES, Form, reader
 
 _KINDS: dict[Any, type] = {bool | np.bool_: bool, Integral: int, Real: float, Complex: complex}
 
@@ -37,11 +37,9 @@ class NativeControllers:
         self._controllers = controllers
         self._models: list[Model | None] = [None] * len(controllers)
         self._uses = {kind: _uses(kind) for kind in {type(one.model) for one in controllers}}
-        self._addresses: dict[tuple[type[Model], tuple[tuple[str, type], ...]], int] = {}
-        width = max(len(x.memory) + len(self._uses[type(x.model)][0]) for x in controllers)
-        self.memory = np.zeros((len(controllers), width), complex)
+        self._addresses: dict[object, int] = {}
+        self.memory = np.zeros((len(controllers), 0), complex)
         self.functions = np.zeros(len(controllers), np.int64)
-        self.arrays = self.functions, self.memory
         self._bind()
 
     @contextmanager
@@ -61,13 +59,14 @@ class NativeControllers:
             if (model := controller.model) is self._models[index]:
                 continue
             names, methods = self._uses[type(model)]
-            constants = _constants(model, names)
-            key = type(model), tuple((name, kind) for name, (kind, _) in constants.items())
-            if key not in self._addresses:
-                self._addresses[key] = _compile(type(model), controller.form, dict(key[1]), methods)
+            kinds, numbers = _constants(model, names)
+            if (key := (type(model), *kinds.items())) not in self._addresses:
+                self._addresses[key] = _compile(type(model), controller.form, kinds, methods)
             self.functions[index], self._models[index] = self._addresses[key], model
-            first = len(controller.memory)
-            self.memory[index, first : first + len(constants)] = [x for _, x in constants.values()]
+            first, end = len(controller.memory), len(controller.memory) + len(numbers)
+            if end > self.memory.shape[1]:
+                self.memory = np.pad(self.memory, ((0, 0), (0, end - self.memory.shape[1])))
+            self.memory[index, first:end] = numbers
 
 
 def _uses(model: type[Model]) -> tuple[list[str], dict[str, FunctionType]]:
@@ -93,25 +92,38 @@ def _helpers_names(method: FunctionType) -> set[str]:
     return {name for x in helpers if isinstance(x, FunctionType) for name in names_in(x.__code__)}
 
 
-def _constants(model: Model, names: list[str]) -> dict[str, tuple[type, Any]]:
-    """Those that are numbers. Code that reads another is not compiled."""
+def _constants(model: Model, names: list[str]) -> tuple[dict[str, Any], list[complex]]:
+    """Each one's kind, and their numbers. Code that reads any other object is not compiled."""
+    numbers: list[complex] = []
+
+    def kind_of(value: Any) -> Any:
+        if isinstance(value, tuple | list):
+            return tuple(map(kind_of, value))
+        for test, kind in _KINDS.items():
+            if isinstance(value, test):
+                numbers.append(value)
+                return kind
+        return repr(value if isinstance(value, str) else None)
+
     try:
         values = {name: getattr(model, name) for name in names}
     except Exception as error:
         raise mistake(error, type(model)) from None
-    kinds = {
-        name: next((kind for test, kind in _KINDS.items() if isinstance(value, test)), None)
-        for name, value in values.items()
-    }
-    return {name: (kind, values[name]) for name, kind in kinds.items() if kind}
+    return {name: kind_of(x) for name, x in values.items() if _is_plain(x)}, numbers
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, tuple | list):
+        return len(value) <= MOST_STATES and all(map(_is_plain, value))
+    return isinstance(value, Complex | np.bool_ | str | None)
 
 
 def _compile(
-    model: type[Model], form: Form, kinds: dict[str, type], methods: dict[str, FunctionType]
+    model: type[Model], form: Form, kinds: dict[str, Any], methods: dict[str, FunctionType]
 ) -> int:
     from dvoc.compiler.translation import address_of
 
-    step, constants_at = stepper(form), reader(list(kinds.values()), None)
+    step, constants_at = stepper(form), reader(tuple(kinds.values()))
     first = STATE + 2 * len(form.is_complex)
     make: Any = Receiver(tuple(kinds), methods)
 

@@ -78,6 +78,7 @@ def known_keys() -> list[str]:
 
 def origin_of(law: str) -> Origin | None:
     """None for a built-in model, and for one that is in no file."""
+    model_named(law)
     return _origins.get(law)
 
 

@@ -3,6 +3,7 @@
 import cmath
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import count
 from numbers import Complex, Real
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -35,15 +36,21 @@ def form_of(model: Model) -> Form:
     return _forms[type(model)]
 
 
-def reader(kinds: Sequence[type], make: Callable[..., Any] | None, is_bare: bool = False) -> Any:
-    """A function of a sequence of complex numbers and an index, which gives values of these kinds.
+def reader(kind: Any, make: Callable[..., Any] | None = None) -> Any:
+    """A function of a sequence of complex numbers and an index, which reads a value from there on.
 
-    Numba needs each entry of a mixed tuple to be spelt out, so the source is generated.
+    A kind is a type of number, a tuple of kinds, or the source of a constant. Numba needs each
+    entry of a mixed tuple to be spelt out, so the source is generated.
     """
     words = {complex: "complex({})", float: "{}.real", int: "int({}.real)", bool: "{}.real != 0"}
-    values = "".join(words[kind].format(f"x[at + {k}]") + ", " for k, kind in enumerate(kinds))
-    body = values[:-2] if is_bare else f"make({values})" if make else f"({values})"
-    return _function("x, at", body, make=make)
+    places = (f"x[at + {k}]" for k in count())
+
+    def source(kind: Any) -> str:
+        if isinstance(kind, tuple):
+            return f"({''.join(f'{source(entry)}, ' for entry in kind)})"
+        return kind if isinstance(kind, str) else words[kind].format(next(places))
+
+    return _function("x, at", "make" * bool(make) + source(kind), make=make)
 
 
 def _function(arguments: str, body: str, **scope: object) -> Any:
@@ -70,13 +77,14 @@ def _learn(model: Model) -> Form:
     pairs = list(zip(first, turned, strict=True))
     is_bare = not isinstance(state, tuple)
     parts = ["x"] if is_bare else [f"x[{k}]" for k in range(len(first))]
+    kinds = tuple(complex if x else float for x in is_complex)
     make = type(state) if hasattr(state, "_fields") else None
     return Form(
         is_complex,
         is_phasor=tuple(a != 0 and cmath.isclose(b, a * turn) for a, b in pairs),
         is_angle=tuple(cmath.isclose(b - a, _TURN_RAD) for a, b in pairs),
         entries=_function("x", f"({''.join(f'complex({part}), ' for part in parts)})"),
-        state_at=reader([complex if x else float for x in is_complex], make, is_bare),
+        state_at=reader(kinds[0] if is_bare else kinds, make),
     )
 
 
@@ -84,7 +92,7 @@ def _tried(model: Model, method: Callable[..., Any], *arguments: object) -> Any:
     try:
         return method(*arguments)
     except Exception as error:
-        raise InputError(str(mistake(error, type(model)))) from None
+        raise InputError(str(mistake(error, type(model), place_of(method)))) from None
 
 
 def _numbers(method: Callable[..., Any], value: Any, like: Any = None) -> tuple[Any, ...]:

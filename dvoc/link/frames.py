@@ -50,8 +50,8 @@ class Welcome(Payload):
     frequency_hz: float
     slot_server: str | None = None
     """The Unix socket at which an inverter on the emulator's host can ask for shared memory."""
-    spin_s: float = 0
-    """How long to wait there by yielding the core, before sleeping."""
+    is_pressed: bool = False
+    """Steps follow so closely that an inverter there had best be compiled."""
     machine: str | None = None
     core: int | None = None
     """Where the inverter had best step, if it is on that machine."""

@@ -10,12 +10,22 @@ interpreted the slot is `strict`: each frame is rung, and read only after its ri
 
 import socket
 
-from dvoc.compiler.machine import acquire, fence, monotonic, recv, release, sched_yield, send
+from dvoc.compiler.machine import (
+    acquire,
+    fence,
+    load_real,
+    monotonic,
+    recv,
+    release,
+    sched_yield,
+    send,
+)
 
 HALF_BYTES = 128
 COUNT, SESSION, STEP, FLAGS, ALPHA, BETA = range(0, 48, 8)
 """The flags share their word with the cue or the ticket."""
-_RINGS, _ASLEEP = 104, 120
+_RINGS, SPIN_S, _ASLEEP = 88, 104, 120
+"""The emulator sets `SPIN_S` in both halves, to how long a reader is to yield before it sleeps."""
 CLOSED, NOT_YET, ARRIVED = -1, 0, 1
 _DONT_WAIT = int(socket.MSG_DONTWAIT)
 
@@ -28,13 +38,16 @@ def post(half: int, bell: int, is_strict: bool) -> None:
         send(bell, half + _RINGS, 1, _DONT_WAIT)
 
 
-def arrival(half: int, count: int, bell: int, is_strict: bool, spin_s: float, sleeps: bool) -> int:
-    """Wait for a frame: by yielding the core for `spin_s`, then for as long as the bell allows."""
+def arrival(half: int, count: int, bell: int, is_strict: bool, sleeps: bool) -> int:
+    """Look for a frame; or wait for it, by yielding and then for as long as the bell allows."""
     if is_strict:
         rings = recv(bell, half + _RINGS, 1, 0 if sleeps else _DONT_WAIT)
         return ARRIVED if rings > 0 else CLOSED if rings == 0 else NOT_YET
     if acquire(half + COUNT) == count:
         return ARRIVED
+    if not sleeps:
+        return NOT_YET
+    spin_s = load_real(half + SPIN_S)
     until = monotonic() + spin_s
     while spin_s > 0:
         sched_yield()
@@ -42,8 +55,6 @@ def arrival(half: int, count: int, bell: int, is_strict: bool, spin_s: float, sl
             return ARRIVED
         if monotonic() > until:
             break
-    if not sleeps:
-        return NOT_YET
     release(half + _ASLEEP, 1)
     fence()
     rings = 1

@@ -13,7 +13,7 @@ from contextlib import suppress
 
 from dvoc.compiler.jit import compile_for, compiled
 from dvoc.link import frames
-from dvoc.link.signals import ARRIVED, CLOSED, COUNT, HALF_BYTES, SESSION, arrival, post
+from dvoc.link.signals import ARRIVED, CLOSED, COUNT, HALF_BYTES, SESSION, SPIN_S, arrival, post
 
 SLOT_BYTES = 2 * HALF_BYTES
 REQUEST = struct.Struct("<Q?")
@@ -39,7 +39,11 @@ class Slot:
     @staticmethod
     def compile() -> None:
         compile_for(post, 0, 0, False)
-        compile_for(arrival, 0, 0, 0, False, 0.0, False)
+        compile_for(arrival, 0, 0, 0, False, False)
+
+    def spin_for(self, seconds: float) -> None:
+        for half in (self._ours, self._theirs):
+            struct.pack_into("d", self._memory, half + SPIN_S, seconds)
 
     def write(self, frame: bytes) -> None:
         """Only in turn: the emulator first."""
@@ -51,13 +55,11 @@ class Slot:
         else:
             compiled(post)(self.outgoing, self.bell.fileno(), False)
 
-    def wait(self, spin_s: float, sleeps: bool) -> bool:
+    def wait(self, sleeps: bool) -> bool:
         """Whether the other side has had its turn. Raises `EOFError` if it is gone."""
         if not self.is_strict:
             count = _WORD.unpack_from(self._memory, self._ours + COUNT)[0] + self._lead
-            outcome = compiled(arrival)(
-                self.incoming, count, self.bell.fileno(), False, spin_s, sleeps
-            )
+            outcome = compiled(arrival)(self.incoming, count, self.bell.fileno(), False, sleeps)
         else:
             try:
                 outcome = (

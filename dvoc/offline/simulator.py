@@ -119,7 +119,8 @@ class OfflineRun:
                         plant.measure_at,
                         plant.currents,
                         sampler.buffers,
-                        *self._native.arrays,
+                        self._native.functions,
+                        self._native.memory,
                     )
                     plant.step, is_solved = compiled(plain_steps)(
                         *arguments, self._v, plant.step, until, until_s

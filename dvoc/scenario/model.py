@@ -16,6 +16,7 @@ from dvoc.control.model import Model
 from dvoc.control.registry import Origin, model_named, origin_of
 from dvoc.scenario.events import Close, Event, Open, Set
 from dvoc.scenario.fields import Name, Table
+from dvoc.scenario.model_keys import validated
 from dvoc.scenario.parts import Base, Bus, Inverter, Line, Load, Part, Run, Source
 
 PART_TABLES = ("inverters", "lines", "loads", "sources")
@@ -84,7 +85,7 @@ class Scenario(Table):
         given = {"p_set": inverter.p, "q_set": inverter.q, "v_set": inverter.v}
         own = {"rating_pu": inverter.rating_pu, "impedance": inverter.impedance}
         grid = {"kappa": self.kappa(inverter), "omega0": self.omega0, "v0": complex(*inverter.v0)}
-        return model_named(inverter.law).model_validate(inverter.model_keys | given | own | grid)
+        return validated(model_named(inverter.law), inverter.model_keys | given | own | grid)
 
     def step_at(self, time_s: float) -> int:
         """The first step at or after a time, forgiving the rounding of decimal fractions."""

@@ -17,6 +17,17 @@ def own_keys(model: type[Model], given: Mapping[str, Any], is_external: bool) ->
     return model.stand_in_keys | own if is_external else own
 
 
+def validated(model: type[Model], keys: Mapping[str, Any]) -> Model:
+    """Strictly, but for a file's lists, which may stand for tuples."""
+    fields = model.model_fields
+    tuples = {
+        k
+        for k, x in keys.items()
+        if isinstance(x, list) and "tuple" in str(fields[k].annotation).lower()
+    }
+    return model.model_validate({k: tuple(x) if k in tuples else x for k, x in keys.items()})
+
+
 def check_model_keys(law: str, given: Mapping[str, Any], is_external: bool) -> None:
     """Raises what pydantic would, had these been the inverter's own fields."""
     model = _model(law)
@@ -52,7 +63,7 @@ def _foreign(given: Mapping[str, Any]) -> Iterator[ErrorDetails]:
 
 def _faults(model: type[Model], keys: Mapping[str, Any]) -> list[ErrorDetails]:
     try:
-        model.model_validate(keys)
+        validated(model, keys)
     except ValidationError as error:
         return error.errors(include_url=False)
     except Exception as error:
