@@ -24,9 +24,10 @@ from dvoc.compiler.jit import CannotCompile, Receiver, names_in
 
 _KNOWN_TO_NUMBA = {*sys.stdlib_module_names, "numba", "numpy"}
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True}
-_CAUSE = re.compile(
-    r"(?:Untyped global name|Unknown attribute|Unsupported|Use of unsupported|Cannot unify|Invalid use"
-    r"|No implementation of|The use of|Use of unknown|Module .* has no).*"
+_CAUSES = (
+    r"(?:Untyped global name|Unknown attribute|Unsupported|Use of unsupported|Cannot unify).*",
+    r"(?:Invalid use|No implementation|The use of) (?!.*_add_method).*",
+    r"\S.*",
 )
 _translated: dict[str, Any] = {}
 _callbacks: dict[str, Any] = {}
@@ -150,7 +151,7 @@ def _digest(members: Mapping[str, _Translation], *more: object) -> str:
 def _reason(error: Exception) -> str:
     """Numba's errors run to pages. The first place that it names is the innermost."""
     text = re.sub(r"\x1b\[\d*m|_?(Self)?[0-9a-f]{24}", "", str(error))
-    cause = found[0] if (found := _CAUSE.search(text)) else text.strip().partition("\n")[0]
+    cause = next((x[0] for pattern in _CAUSES if (x := re.search(pattern, text))), repr(error))
     cause = re.sub(
         r"Function\(<(?:built-in )?(?:function|class) '?([\w.]+).*?>\).*", r"\1()", cause
     )

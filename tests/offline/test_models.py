@@ -98,6 +98,15 @@ def test_check_gives_the_examples_eigenvalues_in_closed_form():
     )
 
 
+def test_the_law_in_the_docs_settles_where_its_droop_says():
+    page = (ROOT / "docs/own-model.md").read_text(encoding="utf-8")
+    exec(page.split("```python")[1].split("```")[0], {"__name__": "__main__"})
+    run = simulate(with_law("kuramoto", v=1.02), 3)
+    for row in (0, -1):
+        assert run["a.f_hz"][row] == pytest.approx(50 * (1 + 0.01 * (0.3 - run["a.p"][row])))
+    assert run["a.v"] == pytest.approx(1.02)
+
+
 def test_a_steady_start_off_nominal_frequency_has_no_transient():
     tables = on_infinite_bus(p=0.2)
     tables["sources"][0]["f_hz"] = 49.8
