@@ -19,9 +19,10 @@ lint: .venv/installed-dev
 wheels: .venv/installed-dev
 	$(BIN)/python .ci/wheels.py $(ARGS)
 
+# For some parts, or short runs: make benchmark ARGS="unpaced --quick"
 benchmark: .venv/installed-dev
 	$(INSTALL) '.[peers]'
-	$(BIN)/python -m benchmarks.compare
+	$(BIN)/python -m benchmarks $(ARGS)
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "This needs Python 3.11 or later: make PYTHON=python3.11")'

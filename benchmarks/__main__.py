@@ -1,0 +1,62 @@
+"""Measure the testbed, each figure beside a reference from the same run."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+import traceback
+from pathlib import Path
+
+# Before NumPy loads: idle BLAS threads spin, which would count as CPU time.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from benchmarks.commands import commands
+from benchmarks.cosimulation import cosimulation
+from benchmarks.dynamic_lines import dynamic_lines
+from benchmarks.offline import offline
+from benchmarks.paced import default_grid, large_grids, short_step
+from benchmarks.scaling import scaling
+from benchmarks.start_up import start_up
+from benchmarks.unpaced import unpaced
+
+
+def compose(_folder, _quick):
+    """Under Compose"""
+    if Path(__file__).with_name("compose.py").exists():
+        subprocess.run([sys.executable, "-m", "benchmarks.compose"], check=True)
+    else:
+        print("  left out: there is no benchmarks/compose.py")
+
+
+LIVE = unpaced, short_step, large_grids, default_grid, start_up, commands
+USUAL = *LIVE, offline, dynamic_lines, scaling, compose
+PARTS = {part.__name__.replace("_", "-"): part for part in (*USUAL, cosimulation)}
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"{', '.join(PARTS)}; by default all but the last")
+    parser.add_argument("--quick", action="store_true", help="short runs, for rough figures")
+    options = parser.parse_intermixed_args()
+    if unknown := [name for name in options.parts if name not in PARTS]:
+        parser.error(f"no part is called {unknown[0]}; there are {', '.join(PARTS)}")
+    sys.stdout.reconfigure(line_buffering=True)
+    subprocess.run([sys.executable, "-m", "dvoc_testbed.precompile"], check=True)
+    has_failed = False
+    for name in options.parts or list(PARTS)[: len(USUAL)]:
+        print(f"{name}: {PARTS[name].__doc__}")
+        began = time.monotonic()
+        with tempfile.TemporaryDirectory() as folder:
+            try:
+                PARTS[name](Path(folder), options.quick)
+            except Exception:
+                traceback.print_exc()
+                has_failed = True
+        print(f"  ({time.monotonic() - began:.0f} s)\n")
+    sys.exit(has_failed)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,76 @@
+"""The ring's network in DPsim's single-phase dynamic phasors, with no logger.
+
+DPsim has no dVOC, and a controller in Python would be unfair to it. So each inverter is an ideal
+source of a fixed voltage, and DPsim does less than the testbed. A line is a resistor and an
+inductor, solved by KLU: `PiLine`, and the sparse and dense LU solvers, are slower.
+"""
+
+import math
+import os
+from contextlib import chdir, contextmanager
+from time import process_time
+
+import dpsimpy
+import numpy as np
+from dpsimpy import dp
+
+from benchmarks import ring
+
+_OFF = dpsimpy.LogLevel.off
+_OHMS, _HENRIES = ring.LINE_PU.real, ring.LINE_PU.imag / (math.tau * 50)
+
+
+def run(folder, v, step_s, steps):
+    """Give the CPU seconds, the solver's set-up included, and each source's last complex power."""
+    with chdir(folder), _silenced():
+        system, inductors = _system(v)
+        simulation = dpsimpy.Simulation("ring", _OFF)
+        simulation.set_system(system)
+        simulation.set_domain(dpsimpy.Domain.DP)
+        simulation.set_direct_solver_implementation(dpsimpy.DirectLinearSolverImpl.KLU)
+        simulation.set_time_step(step_s)
+        simulation.set_final_time(steps * step_s)
+        began = process_time()
+        simulation.run()
+        seconds = process_time() - began
+    # With no logger, the sources' own currents stay 0.
+    inward = np.array([inductor.attr("i_intf").get()[0, 0] for inductor in inductors])
+    return seconds, v * (np.roll(inward, 1) - inward).conj()
+
+
+def _system(v):
+    buses = [_node(f"bus{k}", one) for k, one in enumerate(v)]
+    # Not the steady voltage, so the currents start wrong and have to settle.
+    middles = [_node(f"middle{k}", one) for k, one in enumerate(v)]
+    others, inductors = [], []
+    for k, (bus, middle) in enumerate(zip(buses, middles, strict=True)):
+        others.append(_part(dp.ph1.VoltageSource, f"inv{k}", v[k], dp.SimNode.gnd, bus))
+        others.append(_part(dp.ph1.Resistor, f"r{k}", _OHMS, bus, middle))
+        inductors.append(_part(dp.ph1.Inductor, f"l{k}", _HENRIES, middle, buses[(k + 1) % len(v)]))
+    return dpsimpy.SystemTopology(50, buses + middles, others + inductors), inductors
+
+
+def _node(name, v):
+    node = dp.SimNode(name)
+    node.set_initial_voltage(v)
+    return node
+
+
+def _part(kind, name, value, *nodes):
+    part = kind(name, _OFF)
+    part.set_parameters(value)
+    part.connect(list(nodes))
+    return part
+
+
+@contextmanager
+def _silenced():
+    """It announces its solver whatever the level of logging."""
+    kept = os.dup(2)
+    with open(os.devnull, "w") as nowhere:  # noqa: PTH123
+        os.dup2(nowhere.fileno(), 2)
+    try:
+        yield
+    finally:
+        os.dup2(kept, 2)
+        os.close(kept)

@@ -1,0 +1,50 @@
+"""What a live step costs, against the same exchange in C."""
+
+from statistics import median
+
+import dvoc
+from benchmarks import ring
+from benchmarks.figures import ratio, spread
+from benchmarks.floor import Floor
+from benchmarks.live import watched
+from tests.running.grids import saved
+
+STEPS = {3: 150_000, 30: 12_000, 100: 4000}
+
+
+def on_testbed(folder, count, steps, transport):
+    """Microseconds a step."""
+    duration_s = steps / 1000
+    options = ["--speed", "max", "--transport", transport, "--duration", duration_s]
+    recording = ["--record", "run.csv", "--record-every", duration_s]
+    with watched(folder, saved(folder, ring.tables(count)), *options, *recording) as grid:
+        pass
+    assert_ends_as_offline(dvoc.read_recording(folder / "run.csv")["p"][-1], steps)
+    return 1e6 * grid.summary["wall_time_s"] / grid.summary["steps"]
+
+
+def assert_ends_as_offline(p, steps):
+    scenario, duration_s = dvoc.parse_scenario(ring.tables(len(p))), steps / 1000
+    offline = dvoc.simulate(scenario, duration_s=duration_s, record_every_s=duration_s)
+    assert abs(p - offline["p"][-1]).max() < 1e-8, "it ended elsewhere than the offline run"
+
+
+def unpaced(folder, quick):
+    """A step of a ring at full speed, the median of interleaved rounds"""
+    floor = Floor(folder)
+    for count, steps in STEPS.items():
+        steps //= 4 if quick else 1
+        rounds = [
+            {
+                "floor.c": floor.unpaced(count, steps),
+                "testbed": on_testbed(folder, count, steps, "auto"),
+                "floor.c, one core": floor.unpaced(count, steps // 4, one_core=True),
+                "testbed, UDP": on_testbed(folder, count, steps // 10, "udp"),
+            }
+            for _ in range(1 if quick else 3)
+        ]
+        times = {name: [one[name] for one in rounds] for name in rounds[0]}
+        print(f"  {count} inverters")
+        for name in sorted(times):
+            against = ratio(median(times[name]), median(times["floor.c"]))
+            print(f"    {name:19}{against:>7}  {spread(times[name], 'µs')}")
