@@ -109,6 +109,7 @@ class Loop:
         plant.step, began, is_solved = compiled(plain_steps)(
             *self._arguments(links, clock), plant.step, until, began, until_s
         )
+        self._sampler.review()
         if not is_solved:
             raise plant.failure()
         self._exchange.resume(links, began)
@@ -117,7 +118,14 @@ class Loop:
     def _arguments(self, links: Links, clock: Clock) -> tuple[Any, ...]:
         pace = Pace(np.frombuffer(clock.counters), clock.period_s, self._waiting.hurry_s)
         plant = self._plant
-        return *plant.arrays, plant.measure_at, plant.currents, self._sampler.buffers, links, pace
+        return (
+            *plant.arrays,
+            plant.measure_address,
+            plant.currents,
+            self._sampler.buffers,
+            links,
+            pace,
+        )
 
     def _change_members(self, now: float) -> None:
         self._membership.join_arrivals(now)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from dvoc.compiler.machine import (
     acquire,
-    ask,
     borrowed,
     load_real,
     monotonic,
@@ -19,7 +18,7 @@ from dvoc.grid.circuit import Branches
 from dvoc.grid.ports import Ports
 from dvoc.grid.sampling import Buffers, is_due, sample
 from dvoc.grid.solver import Equations
-from dvoc.grid.step import Drives, advance, first_diverged
+from dvoc.grid.step import Drives, advance, is_bounded, measure_at
 from dvoc.link.frames import OPEN
 from dvoc.link.signals import ALPHA, ARRIVED, BETA, COUNT, FLAGS, SESSION, STEP, arrival, post
 from network_emulator.clock import finish_step
@@ -52,7 +51,7 @@ def plain_steps(
     equations: Equations,
     ports: Ports | None,
     branches: Branches | None,
-    measure_at: int,
+    measure_address: int,
     currents: Phasors,
     buffers: Buffers,
     links: Links,
@@ -67,14 +66,14 @@ def plain_steps(
     Gives that step, which is before `until`, and when it began; and False if instead it has no
     solution.
     """
-    drives, equations, ports, branches = borrowed((drives, equations, ports, branches))
+    drives, equations = borrowed((drives, equations))
     currents, buffers, links, pace = borrowed((currents, buffers, links, pace))
     has_room, poll_at, watched = True, began, links.watched
     while True:
         _post_currents(links, drives, currents, step)
-        is_whole, now = _collect(links, step), monotonic()
+        is_whole, now = _collect(links, drives, step), monotonic()
         is_last = step + 1 >= until or now + pace.period_s >= until_s or not has_room
-        if is_last or not is_whole or first_diverged(drives, links.v) >= 0:
+        if is_last or not is_whole or not is_bounded(links.v):
             return step, began, True
         if now >= poll_at:
             poll_at = now + _POLL_EVERY_S
@@ -88,7 +87,7 @@ def plain_steps(
             began = monotonic()
         advance(drives, links.v)
         step += 1
-        if not ask(measure_at, drives, equations, ports, branches, step):
+        if not measure_at(measure_address, drives, equations, ports, branches, step):
             return step, began, False
         if is_due(buffers.counts, step):
             has_room = sample(buffers, drives, equations, currents, step)
@@ -108,7 +107,7 @@ def _post_currents(links: Links, drives: Drives, currents: Phasors, step: int) -
         table[row, TURN] = AWAITED
 
 
-def _collect(links: Links, step: int) -> bool:
+def _collect(links: Links, drives: Drives, step: int) -> bool:
     """The last to be asked first: by its answer the others' are in, so one wait is enough."""
     table, unturn = links.table, cmath.rect(1.0, -links.step_rad * (step + 1))
     for row in range(len(table) - 1, -1, -1):
@@ -118,8 +117,7 @@ def _collect(links: Links, step: int) -> bool:
         if acquire(half + SESSION) != table[row, ITS_SESSION] or acquire(half + STEP) != step:
             table[row, TURN] = DECLINED
             return False
-        links.v[table[row, INDEX]] = (
-            complex(load_real(half + ALPHA), load_real(half + BETA)) * unturn
-        )
+        index, v = table[row, INDEX], complex(load_real(half + ALPHA), load_real(half + BETA))
+        links.v[index] = v * unturn if drives.closed[index] else 0j
         table[row, HOLDING], table[row, TURN] = acquire(half + FLAGS) >> 32 & 0xFFFFFFFF, ANSWERED
     return True

@@ -132,6 +132,19 @@ def copy(target: NDArray[Any], source: NDArray[Any]) -> None:
     target[: len(source)] = source
 
 
+def _all_below(x: Phasors, bound: float) -> bool:
+    are_below = True
+    for k in range(len(x)):
+        are_below &= x[k].real * x[k].real + x[k].imag * x[k].imag < bound * bound
+    return are_below
+
+
+@compiled_as(_all_below)
+def all_below(x: Phasors, bound: float) -> bool:
+    """In magnitude."""
+    return bool(np.vdot(x, x).real < bound * bound or (abs(x) < bound).all())
+
+
 def _times(a: Phasors, b: Phasors) -> Phasors:
     product = np.zeros((a.shape[0], b.shape[1]), np.complex128)
     for row in range(a.shape[0]):

@@ -15,7 +15,7 @@ from dvoc.grid.arrays import Grid, Phasors, Reals
 from dvoc.grid.circuit import Circuit
 from dvoc.grid.network import Network
 from dvoc.grid.readings import slips_of
-from dvoc.grid.step import DIVERGED_ABOVE_PU, Drives, advance, first_diverged, measure, turn_sources
+from dvoc.grid.step import DIVERGED_ABOVE_PU, Drives, advance, is_bounded, measure, turn_sources
 from dvoc.grid.synchronism import Probe
 from dvoc.scenario.events import Action, Close, Dispatch, Fault, Open, Set
 from dvoc.scenario.model import Scenario
@@ -71,8 +71,7 @@ class Plant:
             self._start(index, start)
         buses = range(len(grid.buses.names) * grid.has_dynamic_lines)
         self._connect(np.array([*map(self._probed().slip_at, buses)] if buses else [], complex))
-        self.measure_at = compile_for(measure, *self.arrays, 0)
-        """The address of `step.measure`. Linked into each loop, it would be compiled again."""
+        self.measure_address = compile_for(measure, *self.arrays, 0)
         for event in scenario.events:
             assert not isinstance(event, Dispatch), "dispatches are planned before a run"
             self.schedule(event)
@@ -99,7 +98,10 @@ class Plant:
 
     def advance(self, v: Phasors) -> None:
         """Take the inverters' voltages for the next step. Raises `RunError` if they diverge."""
-        if (index := first_diverged(self.drives, v)) >= 0:
+        if len(self._open):
+            v[self._open] = 0
+        if not is_bounded(v):
+            index = int(abs(v).argmax())
             raise RunError(
                 f'the run diverged: the voltage of "{self.scenario.inverters[index].name}" passed '
                 f"{DIVERGED_ABOVE_PU:g} pu by {self.scenario.time_at(self.step + 1):g} s. "
@@ -122,6 +124,7 @@ class Plant:
     def _retune(self) -> None:
         """A change of a source's frequency keeps its phase continuous."""
         drives, grid = self.drives, self._grid
+        self._open = np.flatnonzero(~grid.drivers.closed[: len(self.v)])
         self._drift += drives.turns * (self.step - drives.since)
         self.drives = drives._replace(
             closed=grid.drivers.closed,

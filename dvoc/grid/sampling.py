@@ -149,6 +149,7 @@ class Sampler:
     """Call `take` after each `Plant.measure`, and `hand_over` before the next if it has no room."""
 
     def __init__(self, plant: Plant, *strides: int) -> None:
+        self.has_room = True
         self._plant = plant
         self._layouts: list[Layout] = []
         network, inverters, drivers = (
@@ -167,25 +168,25 @@ class Sampler:
             np.zeros(4, int),
         )
 
-    @property
-    def has_room(self) -> bool:
-        return has_room(self.buffers)
-
     def take(self) -> None:
         plant, buffers = self._plant, self.buffers
         if plant.eventful:
             buffers.counts[_SURVEY_DUE] = plant.step
             self._layouts.append(Layout.of(plant))
         if is_due(buffers.counts, plant.step):
-            sample(
+            self.has_room = sample(
                 buffers, plant.drives, plant.circuit.solver.equations, plant.currents, plant.step
             )
+
+    def review(self) -> None:
+        """After compiled code has sampled."""
+        self.has_room = has_room(self.buffers)
 
     def hand_over(self) -> Batch:
         """What was taken since the last call."""
         buffers, buses = self.buffers, len(self._plant.scenario.bus_kv)
         rows, surveys = buffers.counts[:_ROW_DUE].tolist()
-        buffers.counts[:_ROW_DUE] = 0
+        buffers.counts[:_ROW_DUE], self.has_room = 0, True
         samples: list[Any] = [column[:rows].copy() for column in buffers.samples]
         voltages = np.abs(buffers.survey_voltages[:surveys, :buses])
         layouts, self._layouts = self._layouts, []

@@ -4,6 +4,8 @@ import cmath
 from typing import NamedTuple
 
 from dvoc.compiler.jit import inlined
+from dvoc.compiler.machine import ask, borrowed
+from dvoc.grid.algebra import all_below, copy
 from dvoc.grid.arrays import Mask, Phasors, Reals
 from dvoc.grid.circuit import Branches, step_circuit
 from dvoc.grid.ports import Ports
@@ -26,6 +28,7 @@ class Drives(NamedTuple):
     since: int
 
 
+@inlined
 def measure(
     drives: Drives, equations: Equations, ports: Ports | None, branches: Branches | None, step: int
 ) -> bool:
@@ -41,16 +44,28 @@ def turn_sources(drives: Drives, step: int) -> None:
         drives.e[len(drives.v_before) + k] = drives.sources[k] * turn
 
 
+@inlined
+def measure_at(
+    address: int,
+    drives: Drives,
+    equations: Equations,
+    ports: Ports | None,
+    branches: Branches | None,
+    step: int,
+) -> bool:
+    """For a compiled loop. Code for ports is long, so it is compiled once and called by address."""
+    if ports is None:
+        return measure(drives, equations, ports, branches, step)
+    return bool(ask(address, drives, equations, borrowed(ports), borrowed(branches), step))
+
+
+@inlined
 def advance(drives: Drives, v: Phasors) -> None:
-    """Take the inverters' voltages for the next step."""
-    for k in range(len(v)):
-        drives.v_before[k] = drives.e[k]
-        drives.e[k] = v[k] if drives.closed[k] else 0j
+    """Take the inverters' voltages for the next step. Those of open ones must be 0."""
+    copy(drives.v_before, drives.e[: len(v)])
+    copy(drives.e, v)
 
 
-def first_diverged(drives: Drives, v: Phasors) -> int:
-    """The index of an inverter whose voltage has run away, or -1."""
-    for k in range(len(v)):
-        if drives.closed[k] and not v[k].real ** 2 + v[k].imag ** 2 < DIVERGED_ABOVE_PU**2:
-            return k
-    return -1
+@inlined
+def is_bounded(v: Phasors) -> bool:
+    return all_below(v, DIVERGED_ABOVE_PU)

@@ -1,13 +1,13 @@
 """The offline run's compiled loop."""
 
-from dvoc.compiler.machine import ask, borrowed, call, monotonic
+from dvoc.compiler.machine import borrowed, call, monotonic
 from dvoc.control.controller import CURRENT, VOLTAGE
 from dvoc.grid.arrays import Indices, Phasors
 from dvoc.grid.circuit import Branches
 from dvoc.grid.ports import Ports
 from dvoc.grid.sampling import Buffers, is_due, sample
 from dvoc.grid.solver import Equations
-from dvoc.grid.step import Drives, advance, first_diverged
+from dvoc.grid.step import Drives, advance, is_bounded, measure_at
 
 _STEPS_BETWEEN_LOOKS_AT_THE_CLOCK = 16
 
@@ -17,7 +17,7 @@ def plain_steps(
     equations: Equations,
     ports: Ports | None,
     branches: Branches | None,
-    measure_at: int,
+    measure_address: int,
     currents: Phasors,
     buffers: Buffers,
     functions: Indices,
@@ -31,7 +31,7 @@ def plain_steps(
 
     Gives that step, which is before `until`; or else one that has no solution, and False.
     """
-    drives, equations, ports, branches = borrowed((drives, equations, ports, branches))
+    drives, equations = borrowed((drives, equations))
     currents, buffers, v = borrowed((currents, buffers, v))
     has_room, rows = True, memory.ctypes.data
     while True:
@@ -42,13 +42,13 @@ def plain_steps(
             if drives.closed[k]:
                 call(functions[k], rows + k * memory.strides[0])
         for k in range(len(v)):
-            v[k] = memory[k, VOLTAGE]
+            v[k] = memory[k, VOLTAGE] if drives.closed[k] else 0j
         is_time = not step % _STEPS_BETWEEN_LOOKS_AT_THE_CLOCK and monotonic() > until_s
-        if is_time or step + 1 >= until or not has_room or first_diverged(drives, v) >= 0:
+        if is_time or step + 1 >= until or not has_room or not is_bounded(v):
             return step, True
         advance(drives, v)
         step += 1
-        if not ask(measure_at, drives, equations, ports, branches, step):
+        if not measure_at(measure_address, drives, equations, ports, branches, step):
             return step, False
         if is_due(buffers.counts, step):
             has_room = sample(buffers, drives, equations, currents, step)

@@ -116,7 +116,7 @@ class OfflineRun:
                 with self._native.running():
                     arguments = (
                         *plant.arrays,
-                        plant.measure_at,
+                        plant.measure_address,
                         plant.currents,
                         sampler.buffers,
                         self._native.functions,
@@ -125,11 +125,13 @@ class OfflineRun:
                     plant.step, is_solved = compiled(plain_steps)(
                         *arguments, self._v, plant.step, until, until_s
                     )
+                sampler.review()
                 if not is_solved:
                     raise plant.failure()
             else:
-                for k in np.flatnonzero(plant.drives.closed[: len(self._v)]).tolist():
-                    self._v[k] = self._controllers[k].advance(complex(plant.currents[k]))
+                for k, i in enumerate(plant.currents.tolist()[: len(self._v)]):
+                    if plant.scenario.inverters[k].closed:
+                        self._v[k] = self._controllers[k].advance(i)
             plant.advance(self._v)
 
     def _instruct(self) -> None:
