@@ -42,7 +42,7 @@ def test_an_inverter_is_light_and_has_only_its_own_measurements(tmp_path, transp
         assert len(pages(client.pid_of("emulator"))) == 3 * (transport == "auto")
         for pid in pids:
             assert psutil.Process(pid).memory_full_info().uss < 15e6
-            assert ("llvmlite" in Path(f"/proc/{pid}/maps").read_text()) == (transport == "auto")
+            assert ("numpy" in Path(f"/proc/{pid}/maps").read_text()) == (transport == "auto")
 
 
 @pytest.mark.parametrize("how", ["compiled", "spawned", "no Numba"])

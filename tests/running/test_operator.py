@@ -59,7 +59,7 @@ def test_status_names_each_process(grid):
     assert "inverter roof" in run_dvoc("status").stdout
 
 
-def test_nothing_listens_beyond_loopback_and_an_inverter_has_no_numpy(grid):
+def test_nothing_listens_beyond_loopback(grid):
     sockets = [one for child in grid.family() for one in child.net_connections("inet")]
     assert {one.laddr.ip for one in sockets} == {"127.0.0.1"}
     if psutil.LINUX:
