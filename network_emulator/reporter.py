@@ -16,6 +16,7 @@ from dvoc.messaging.orders import Order
 from dvoc.messaging.session import Message, Session
 from dvoc.messaging.telemetry import HEARTBEAT_S, ClockState
 from dvoc.messaging.topics import Topics
+from dvoc.system.scheduling import leave_core_to_steps
 from dvoc.system.service import serve
 from network_emulator.files import RunFiles
 from network_emulator.journal import Journal, log, some_of
@@ -140,6 +141,7 @@ def run_reporter(
 ) -> None:
     # Only the stepper's end ends this process, so that no row is left unwritten.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    leave_core_to_steps(prepared.scenario.name)
     session = Session(broker, Topics(prepared.scenario.name), "emulator", pid=pid, sole=True)
     reporter = Reporter(prepared, settings, run, session)
     serve(reporter.follow(Channel(end)), session.run())

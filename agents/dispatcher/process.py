@@ -22,6 +22,7 @@ from dvoc.messaging.session import Message, Session
 from dvoc.messaging.telemetry import Assessment, Reply
 from dvoc.messaging.topics import Topics
 from dvoc.scenario.commands import Command, CommandId, parse_command
+from dvoc.system.scheduling import leave_core_to_steps
 from dvoc.system.service import in_thread, serve
 
 MAX_WAITING_COMMANDS = 256
@@ -35,6 +36,7 @@ log = logging.getLogger(__name__)
 
 def run_dispatcher(prepared: Prepared, broker: Broker) -> None:
     sys.setswitchinterval(5e-4)
+    leave_core_to_steps(prepared.scenario.name)
     session = Session(broker, Topics(prepared.scenario.name), "dispatcher", sole=True)
     dispatcher = Dispatcher(prepared, session)
     serve(session.run(), dispatcher.take_commands(), dispatcher.keep_assessing())

@@ -8,6 +8,7 @@ from dvoc.messaging.broker import Broker
 from dvoc.messaging.session import Session
 from dvoc.messaging.topics import Topics
 from dvoc.system.http import serve_pages
+from dvoc.system.scheduling import leave_core_to_steps
 from dvoc.system.service import serve
 
 _TEXT_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
@@ -15,6 +16,7 @@ _TEXT_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
 
 def run_exporter(grid: str, broker: Broker, host: str, port: int) -> None:
     """Serve one grid's metrics at `/metrics` until SIGINT or SIGTERM."""
+    leave_core_to_steps(grid)
     topics = Topics(grid)
     collector = GridCollector()
     session = Session(broker, topics, "exporter")

@@ -10,6 +10,7 @@ from dvoc.messaging.broker import Broker
 from dvoc.messaging.orders import Schedule
 from dvoc.messaging.session import Message, Session
 from dvoc.messaging.topics import Topics
+from dvoc.system.scheduling import leave_core_to_steps
 from dvoc.system.service import in_thread, serve
 
 _LONGEST_GIL_WAIT_S = 1e-4
@@ -17,6 +18,7 @@ _LONGEST_GIL_WAIT_S = 1e-4
 
 def run_inverter(plate: Nameplate, broker: Broker, address: LinkAddress) -> None:
     sys.setswitchinterval(_LONGEST_GIL_WAIT_S)
+    leave_core_to_steps(plate.grid)
     mailbox = Mailbox()
     connection = Connection(plate, address, mailbox)
 

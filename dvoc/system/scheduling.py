@@ -1,26 +1,34 @@
 """Hints to the system's scheduler. Where they are missing or refused, steps only take longer."""
 
 import os
+import zlib
 from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 _INVERTERS_WORTH_A_CORE = 12
-_SHARE_ON_A_SECOND_CORE = 0.65
 
 
-def choose_cores(inverters: int) -> tuple[int | None, list[int | None]]:
+def choose_cores(grid: str, inverters: int) -> tuple[int | None, list[int | None]]:
     """The emulator's core, and each inverter's.
 
     Waking another core costs more than a step's arithmetic, so a small grid stays on one. In a
     large one, those asked first work elsewhere while the emulator asks the rest.
     """
-    if not hasattr(os, "sched_getaffinity"):
+    if not (cores := _cores(grid)[: 1 + inverters // _INVERTERS_WORTH_A_CORE]):
         return None, [None] * inverters
-    cores = sorted(os.sched_getaffinity(0))
-    first = os.getpid() % len(cores)  # So that two grids tend to keep apart.
-    home, *others = (cores[first:] + cores[:first])[: 1 + inverters // _INVERTERS_WORTH_A_CORE]
-    away = inverters * min(1, _SHARE_ON_A_SECOND_CORE * len(others))
-    return home, [others[k % len(others)] if k < away else home for k in range(inverters)]
+    return cores[0], [cores[-1 - k * len(cores) // inverters] for k in range(inverters)]
+
+
+def leave_core_to_steps(grid: str) -> None:
+    """For this thread and those that it starts.
+
+    A core on which all sleep between steps looks idle, so the system would put other work there,
+    and a step would then wait for the end of its time slice.
+    """
+    if others := _cores(grid)[1:]:
+        with suppress(OSError):
+            os.sched_setaffinity(0, others)
 
 
 def machine() -> str | None:
@@ -32,8 +40,8 @@ def machine() -> str | None:
 
 def stay_on(core: int | None) -> None:
     """For this thread, and only among the cores that the process was given."""
-    with suppress(AttributeError, OSError):
-        if core is not None and core in os.sched_getaffinity(os.getpid()):
+    if core in _given_cores() and core is not None:
+        with suppress(OSError):
             os.sched_setaffinity(0, {core})
 
 
@@ -41,3 +49,15 @@ def take_turns() -> None:
     """Have this thread, when woken, let its waker finish first."""
     with suppress(AttributeError, OSError):
         os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
+def _cores(grid: str) -> list[int]:
+    """The emulator's first. By name, so that all roles agree and two grids tend to keep apart."""
+    cores = _given_cores()
+    first = zlib.crc32(grid.encode()) % max(len(cores), 1)
+    return cores[first:] + cores[:first]
+
+
+@cache
+def _given_cores() -> list[int]:
+    return sorted(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else []

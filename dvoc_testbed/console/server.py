@@ -12,6 +12,7 @@ from dvoc.messaging.topics import Topics
 from dvoc.scenario.commands import MAX_COMMAND_BYTES
 from dvoc.scenario.model import Scenario
 from dvoc.system.http import serve_pages
+from dvoc.system.scheduling import leave_core_to_steps
 from dvoc.system.service import serve
 from dvoc_testbed.console import uplot
 from dvoc_testbed.console.access import Access
@@ -33,6 +34,7 @@ _HEADERS = {
 
 def run_console(scenario: Scenario, broker: Broker, host: str, port: int) -> None:
     """Serve one grid's console until SIGINT or SIGTERM."""
+    leave_core_to_steps(scenario.name)
     access = Access.from_environment(host)
     session = Session(broker, Topics(scenario.name), "console")
     app = _application(scenario, Feed(session), Relay(scenario, session), access)

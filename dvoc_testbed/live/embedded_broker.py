@@ -10,6 +10,7 @@ from amqtt.errors import BrokerError
 from amqtt.session import Session
 
 from dvoc.common.errors import RunError
+from dvoc.system.scheduling import leave_core_to_steps
 from dvoc.system.service import serve
 
 MAX_GROWTH_BYTES = 256 * 2**20
@@ -24,9 +25,10 @@ class _Broker(Broker):  # type: ignore[misc]
             await super()._publish_retained_messages_for_subscription(subscription, session)
 
 
-def run_broker(port: int) -> None:
+def run_broker(grid: str, port: int) -> None:
     for name in ("amqtt", "transitions", "asyncio"):
         logging.getLogger(name).setLevel(logging.CRITICAL)
+    leave_core_to_steps(grid)
     serve(_serve(port))
 
 

@@ -75,7 +75,7 @@ def run_grid(source: str, scenario: Scenario, settings: Settings, asked_for: Add
 
         # These start before NumPy is imported here: in parallel with it, and lighter for it.
         if not asked_for.broker:
-            supervisor.start("the broker", call, _BROKER, broker.port)
+            supervisor.start("the broker", call, _BROKER, grid, broker.port)
         parent = supervisor.start(
             "the inverters' parent", _supervise_inverters, scenario, broker, link
         )

@@ -15,6 +15,7 @@ from dvoc.messaging.broker import Broker
 from dvoc.messaging.session import Message, Session
 from dvoc.messaging.telemetry import SILENT_AFTER_S, State
 from dvoc.messaging.topics import Topics
+from dvoc.system.scheduling import leave_core_to_steps
 from dvoc.system.service import serve
 from dvoc_testbed.views.inverters import inverter_table
 from dvoc_testbed.views.live import concerns, headline, one_line
@@ -53,6 +54,7 @@ async def _print_lines(console: Console, lines: socket.socket) -> None:
 
 class _Watcher:
     def __init__(self, grid: str, broker: Broker) -> None:
+        leave_core_to_steps(grid)
         self.session = Session(broker, Topics(grid), "view")
         self.session.on(self.session.topics.state, self._hear)
         self._grid, self._state, self._heard_at = grid, b"", -math.inf
