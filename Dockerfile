@@ -11,9 +11,21 @@ RUN python -m venv --without-pip /opt/dvoc \
  && find /opt/dvoc/lib/*/site-packages/scipy /opt/dvoc/lib/*/site-packages/matplotlib -name tests -prune -exec rm -r {} + \
  && python -m compileall -qq -j 0 /opt/dvoc
 
+# So does the machine code, from only the source that goes into it, and for any processor of this
+# architecture. Matplotlib would want to write beside it.
+ENV XDG_CACHE_HOME=/opt/dvoc/cache NUMBA_CPU_NAME=generic MPLCONFIGDIR=/tmp/matplotlib
+COPY dvoc dvoc
+COPY agents/inverter agents/inverter
+COPY network_emulator network_emulator
+COPY dvoc_testbed/precompile.py dvoc_testbed/
+RUN python -m dvoc_testbed.precompile
+
 # The short run checks the image, and compiles the standard modules, which Python's image does not.
 COPY . .
 RUN pip install --no-deps . && dvoc simulate --duration 0.01 >/dev/null
+
+# A new volume takes its owner from the folder that it is mounted on.
+RUN mkdir /run/link && chown 10001:10001 /run/link
 
 USER 10001:10001
 CMD ["dvoc", "--help"]

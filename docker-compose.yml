@@ -69,8 +69,10 @@ services:
       <<: *environment
       DVOC_USERNAME: emulator
       DVOC_LINK_KEY_FILE: /run/secrets/link-key
+      DVOC_LINK_DIR: /run/link
     volumes:
       - emulator-secrets:/run/secrets:ro
+      - link:/run/link
   inv1:
     <<: *role
     command: [dvoc, inverter, --link, 'emulator:9751', --, inv1]
@@ -80,6 +82,7 @@ services:
       DVOC_LINK_KEY_FILE: /run/secrets/link-key
     volumes:
       - inv1-secrets:/run/secrets:ro
+      - link:/run/link:ro
   inv2:
     <<: *role
     command: [dvoc, inverter, --link, 'emulator:9751', --, inv2]
@@ -89,6 +92,7 @@ services:
       DVOC_LINK_KEY_FILE: /run/secrets/link-key
     volumes:
       - inv2-secrets:/run/secrets:ro
+      - link:/run/link:ro
   inv3:
     <<: *role
     command: [dvoc, inverter, --link, 'emulator:9751', --, inv3]
@@ -98,6 +102,7 @@ services:
       DVOC_LINK_KEY_FILE: /run/secrets/link-key
     volumes:
       - inv3-secrets:/run/secrets:ro
+      - link:/run/link:ro
   dispatcher:
     <<: *role
     command: [dvoc, dispatcher]
@@ -238,6 +243,7 @@ services:
       - grafana-secrets:/secrets/grafana
 
 volumes:
+  link: {}
   grafana-data: {}
   prometheus-data: {}
   secrets-secrets: {}

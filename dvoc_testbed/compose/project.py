@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from dvoc.common.errors import InputError, RunError
+from dvoc.control.registry import built_in_laws, models_with, origin_of
 from dvoc.scenario.files import builtin_names, scenario_path
 from dvoc.scenario.model import Scenario
 from dvoc_testbed.compose.accounts import access_list
@@ -62,12 +63,32 @@ def _project_files(scenario: Scenario, source: str, swarm_seed: bytes | None) ->
     if scenario_file:
         files[scenario_file] = scenario_path(source).read_bytes()
 
-    document = compose_file(scenario, scenario_file)
+    files |= (models := _model_files(scenario))
+    document = compose_file(scenario, scenario_file, models)
     if swarm_seed:
         files |= secret_files(Credentials(scenario, swarm_seed))
         document = swarm_file(document, files)
     heading = f"# The grid {scenario.name}, written by `dvoc compose`.\n"
     return files | {"docker-compose.yml": (heading + as_yaml(document)).encode()}
+
+
+def _model_files(scenario: Scenario) -> dict[str, bytes]:
+    """Each once, and named after a law in it, since that name is safe anywhere."""
+    names: dict[str, str] = {}
+    for law in _own_laws(scenario):
+        if not (origin := origin_of(law)):
+            raise InputError(f'the law "{law}" is in no Python file, so a stack cannot carry it')
+        names.setdefault(origin.source, f"models/{law}.py")
+    return {name: source.encode() for source, name in names.items()}
+
+
+def _own_laws(scenario: Scenario) -> list[str]:
+    """Those that it runs, and those without which one of its keys would be unknown."""
+    laws = {*built_in_laws(), *(inverter.law for inverter in scenario.inverters)}
+    for key in sorted({key for one in scenario.inverters for key in one.model_extra or ()}):
+        if laws.isdisjoint(owners := [model.law for model in models_with(key)]):
+            laws.update(owners[:1])
+    return sorted(laws.difference(built_in_laws()))
 
 
 def _read(home: Path, names: tuple[str, ...]) -> Iterator[tuple[str, bytes]]:

@@ -1,5 +1,6 @@
 """The Compose file of a scenario."""
 
+from collections.abc import Collection
 from importlib.metadata import version
 
 from dvoc.scenario.model import Scenario
@@ -18,6 +19,7 @@ _PORTS = {
     "link": 9751,
 }
 _HEALTH_FILE = "/tmp/health"
+_LINK_DIR = "/run/link"
 _AFTER_SECRETS = {"secrets": {"condition": "service_completed_successfully"}}
 _MONITORING = ("exporter", "grafana", "prometheus")
 # Docker hands its proxy to every container. BusyBox's wget would send the health checks there,
@@ -46,12 +48,14 @@ _SEALED = Shared(
 )
 
 
-def compose_file(scenario: Scenario, scenario_file: str | None) -> Table:
-    """`scenario_file` is relative to the project, and None for a built-in scenario."""
+def compose_file(scenario: Scenario, scenario_file: str | None, models: Collection[str]) -> Table:
+    """The files are relative to the project. A built-in scenario has none."""
     image = f"${{DVOC_IMAGE:-dvoc-testbed:{version('dvoc-testbed')}}}"
-    source = f"/{scenario_file}" if scenario_file else scenario.name
-    mounts = [f"./{scenario_file}:{source}:ro"] if scenario_file else []
-    role, environment = _role_defaults(image), _role_environment(scenario.name, source)
+    inputs = {"DVOC_SCENARIO": f"/{scenario_file}" if scenario_file else scenario.name}
+    if models:
+        inputs["DVOC_MODELS"] = ":".join(f"/{file}" for file in models)
+    mounts = [f"./{file}:/{file}:ro" for file in (scenario_file, *models) if file]
+    role, environment = _role_defaults(image), _role_environment(scenario.name, inputs)
     services = {"broker": _broker()}
     for account in accounts(scenario):
         if account.service and account.service not in services:
@@ -64,9 +68,9 @@ def compose_file(scenario: Scenario, scenario_file: str | None) -> Table:
     _start_monitoring_last(services)
     return {
         **{f"x-{table.anchor}": table for table in (_SERVICE, _SEALED, role, environment)},
-        "services": services | {"secrets": _secrets(image, source, mounts, holders)},
+        "services": services | {"secrets": _secrets(image, inputs, mounts, holders)},
         "volumes": {
-            name: {} for name in ("grafana-data", "prometheus-data", *map(_volume, holders))
+            name: {} for name in ("link", "grafana-data", "prometheus-data", *map(_volume, holders))
         },
     }
 
@@ -97,11 +101,11 @@ def _role_defaults(image: str) -> Shared:
     )
 
 
-def _role_environment(grid: str, source: str) -> Shared:
+def _role_environment(grid: str, inputs: Table) -> Shared:
     return Shared(
         "environment",
         {
-            "DVOC_SCENARIO": source,
+            **inputs,
             "DVOC_GRID": grid,
             "DVOC_BROKER": f"mqtt://broker:{_PORTS['broker']}",
             "DVOC_PASSWORD_FILE": f"{SECRETS}/password",
@@ -122,8 +126,12 @@ def _role(account: Account, shared: Shared, mounts: list[str]) -> Table:
     if account.inverter:
         link = f"emulator:{_PORTS['link']}"
         service["command"] = ("dvoc", "inverter", "--link", link, "--", account.inverter)
+        # It can call at the emulator's socket, but not put its own there.
+        service["volumes"].append(f"link:{_LINK_DIR}:ro")
     elif account.user == "emulator":
         service["command"] += ("--link", f"0.0.0.0:{_PORTS['link']}")
+        service["volumes"].append(f"link:{_LINK_DIR}")
+        environment["DVOC_LINK_DIR"] = _LINK_DIR
     elif account.user in _PORTS:
         service["command"] += ("--host", "0.0.0.0", "--port", str(_PORTS[account.user]))
         service["ports"] = [_published(account.user)]
@@ -210,7 +218,7 @@ def _grafana() -> Table:
     }
 
 
-def _secrets(image: str, source: str, mounts: list[str], holders: list[str]) -> Table:
+def _secrets(image: str, inputs: Table, mounts: list[str], holders: list[str]) -> Table:
     return {
         MERGE: _SERVICE,
         "image": image,
@@ -223,7 +231,7 @@ def _secrets(image: str, source: str, mounts: list[str], holders: list[str]) -> 
         "network_mode": "none",
         "read_only": True,
         "environment": {
-            "DVOC_SCENARIO": source,
+            **inputs,
             "GRAFANA_URL": f"http://{_on_host('grafana')}/",
             "CONSOLE_URL": f"http://{_on_host('console')}/",
         },

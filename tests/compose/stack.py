@@ -136,7 +136,7 @@ class Stack:
 
 
 @contextmanager
-def project(folder, grid, version):
+def project(folder, grid, version, shows_logs=True):
     """A stack that is yet to be started, and is removed afterwards."""
     need_stand_ins()
     with TemporaryDirectory() as settings:
@@ -144,6 +144,7 @@ def project(folder, grid, version):
         try:
             yield stack
         finally:
-            print(stack.compose("logs", "--no-color", "--tail", "40", status=None).stdout)
+            if shows_logs:
+                print(stack.compose("logs", "--no-color", "--tail", "40", status=None).stdout)
             stack.compose("down", "--volumes", status=None)
             docker("rmi", "--no-prune", stack.image, status=None)

@@ -17,6 +17,7 @@ from tests.compose.stack import COMPOSE_VERSIONS, compose_command
 from tests.support import program, run_dvoc
 
 ROOT = Path(__file__).parents[2]
+MODEL, ITS_SCENARIO = ROOT / "examples/own_model.py", ROOT / "examples/own_model.toml"
 
 
 def write(source, folder, swarm=False, force=False):
@@ -110,6 +111,60 @@ def test_swarm_reads_every_name_and_needs_no_folder_of_the_host(tmp_path, awkwar
             assert (tmp_path / written["secrets"][secret["source"]]["file"]).read_text() == (
                 own.read_text()
             )
+
+
+def check_carries(folder, scenario, *laws):
+    """Each service that reads the scenario has the models, and the scenario needs no others."""
+    paths = [f"/models/{law}.py" for law in laws]
+    services = yaml.safe_load((folder / "docker-compose.yml").read_text())["services"].values()
+    readers = [one for one in services if "DVOC_SCENARIO" in one.get("environment", {})]
+    assert len(readers) >= 6
+    for service in readers:
+        assert service["environment"]["DVOC_MODELS"] == ":".join(paths)
+        assert all(path in str([service["volumes"], service.get("configs")]) for path in paths)
+    run_dvoc("check", scenario, *(f"--models={folder}{path}" for path in paths))
+
+
+@pytest.mark.parametrize("flags", [[], ["--swarm"]])
+def test_a_model_is_carried_under_its_laws_name(tmp_path, flags):
+    model, folder = tmp_path / "${odd} 'name' #.py", tmp_path / "out"
+    model.write_text(MODEL.read_text(), encoding="utf-16", newline="\r\n")
+    run_dvoc("compose", ITS_SCENARIO, "--models", model, "-o", folder, *flags)
+    check_carries(folder, ITS_SCENARIO, "synchronverter")
+    assert (folder / "models/synchronverter.py").read_bytes() == MODEL.read_bytes()
+    assert "odd" not in (folder / "docker-compose.yml").read_text()
+    if flags:
+        as_docker_reads([program("docker"), "stack", "config", "-c", "docker-compose.yml"], folder)
+
+
+def test_a_file_with_two_laws_is_carried_once(tmp_path):
+    model, scenario = tmp_path / "two.py", tmp_path / "two.toml"
+    model.write_text(MODEL.read_text() + 'class Twin(Synchronverter):\n    law = "twin"\n')
+    scenario.write_text(
+        ITS_SCENARIO.read_text().replace("eta = 0.01", 'law = "twin"\ninertia_s = 2')
+    )
+    run_dvoc("compose", scenario, "--models", model, "-o", tmp_path / "out")
+    check_carries(tmp_path / "out", scenario, "synchronverter")
+
+
+def test_a_model_that_only_explains_a_key_is_carried(tmp_path):
+    scenario = tmp_path / "plain.toml"
+    scenario.write_text(
+        ITS_SCENARIO.read_text().replace(
+            'law = "synchronverter"', "eta = 0.01\nalpha = 0.1\nflux_s = 1"
+        )
+    )
+    run_dvoc("compose", scenario, "--models", MODEL, "-o", tmp_path / "out")
+    check_carries(tmp_path / "out", scenario, "synchronverter")
+
+
+def test_a_model_from_an_entry_point_is_carried(tmp_path):
+    shutil.copy(MODEL, tmp_path / "theirs.py")
+    (record := tmp_path / "theirs-1.dist-info").mkdir()
+    (record / "METADATA").write_text("Name: theirs\nVersion: 1\n")
+    (record / "entry_points.txt").write_text("[dvoc.models]\nmachine = theirs:Synchronverter\n")
+    run_dvoc("compose", ITS_SCENARIO, "-o", "out", cwd=tmp_path)
+    check_carries(tmp_path / "out", ITS_SCENARIO, "synchronverter")
 
 
 def test_a_swarms_passwords_are_private_its_own_and_kept(tmp_path):

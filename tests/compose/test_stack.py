@@ -10,6 +10,7 @@ from urllib.error import HTTPError
 import pytest
 import yaml
 
+from dvoc.scenario.files import builtin_names
 from tests.compose import access
 from tests.compose.stack import COMPOSE_VERSIONS, PROXY, ROOT, STAND_INS, docker, project
 from tests.support import run_dvoc, wait_for
@@ -114,6 +115,13 @@ def check_health(stack, services):
         assert stack.inspect(service)["RestartCount"] == 0
 
 
+def check_shared_memory(stack, inverters):
+    wait_for(
+        lambda: stack.dvoc("status", status=None).count("over shared memory") == inverters,
+        "every inverter on shared memory",
+    )
+
+
 def annotations(stack, name):
     [query] = [each for each in DASHBOARD["annotations"]["list"] if each["name"] == name]
     return legends(stack, query["expr"], query["titleFormat"])
@@ -153,6 +161,39 @@ def test_it_black_starts_and_settles_where_the_paper_does(stack):
 
 def test_every_container_is_healthy_and_none_runs_as_root(stack):
     check_health(stack, SERVICES)
+
+
+def test_an_inverter_shares_one_page_and_cannot_replace_the_socket(stack):
+    def pages(service):
+        maps = stack.inside(service, "sh", "-c", "cat /proc/[0-9]*/maps", status=None)
+        return {line.split()[4] for line in maps.splitlines() if "memfd:dvoc-link" in line}
+
+    check_shared_memory(stack, len(INVERTERS))
+    [first], [second], [third] = map(pages, INVERTERS)
+    assert sorted([first, second, third]) == sorted(pages("emulator"))
+    for change in ("rm link.sock", "chmod 0 link.sock", "touch other"):
+        said = stack.inside("inv1", "sh", "-c", f"cd /run/link && ! {change} 2>&1")
+        assert "Read-only file system" in said
+    assert stack.inside("inv1", "ls", "/run/link") == "link.sock"
+    assert stack.inside("dispatcher", "ls", "/run/link") == ""
+
+
+def test_no_container_compiles(stack):
+    assert "compiling" not in stack.compose("logs").stdout
+
+
+@pytest.mark.parametrize("name", builtin_names())
+def test_the_image_holds_the_machine_code_of_a_built_in_scenario(stack, name):
+    """At full speed, the inverters are compiled too."""
+    sealed = ("--rm", "--read-only", "--tmpfs", "/tmp", "--network", "none", stack.image)
+    command = f"dvoc up {name} --speed max --duration 0.1 2>&1"
+    assert "compiling" not in docker("run", *sealed, "sh", "-c", command)
+
+
+def test_the_images_machine_code_is_for_any_processor(stack):
+    code = "from numba.core.registry import cpu_target as t;"
+    code += "print(t.target_context.codegen().magic_tuple()[1:])"
+    assert stack.inside("emulator", "python", "-c", code) == "('generic', '')"
 
 
 def test_mosquitto_finds_no_fault_with_its_files(stack):
@@ -237,9 +278,14 @@ def cut_off(stack, service):
         docker("network", "connect", "--alias", service, network, container)
 
 
-@pytest.mark.parametrize(
-    ("fault", "p"), [(paused, -0.3), (cut_off, -0.4), (at_a_new_address, -0.5)]
-)
+def test_an_inverter_cut_off_from_the_network_keeps_stepping(stack):
+    with cut_off(stack, "inv3"):
+        before = stack.state(is_whole)
+        assert is_whole(stack.state(lambda state: state["time_s"] > before["time_s"] + 3))
+    obeys(stack, -0.4)
+
+
+@pytest.mark.parametrize(("fault", "p"), [(paused, -0.3), (at_a_new_address, -0.5)])
 def test_an_absent_inverter_is_tripped_and_rejoins_at_its_setpoint(stack, fault, p):
     obeys(stack, p)
     before = stack.state(is_whole)
@@ -251,6 +297,7 @@ def test_an_absent_inverter_is_tripped_and_rejoins_at_its_setpoint(stack, fault,
     after = stack.state(lambda state: is_whole(state) and state["inverters"]["inv3"]["p"] == share)
     assert (after["run"], setpoint(after)) == (before["run"], p)
     wait_for(lambda: not stack.values("dvoc_inverter_tripped"), "the trip to clear")
+    check_shared_memory(stack, len(INVERTERS))
 
 
 @pytest.mark.parametrize("service", ["inv3", "dispatcher"])
@@ -278,7 +325,7 @@ def test_the_grid_runs_on_without_its_broker(stack, fault, p):
     obeys(stack, p)
 
 
-def test_a_cut_off_emulator_gets_its_inverters_back(stack):
+def test_a_cut_off_emulator_keeps_its_run(stack):
     before = stack.state(is_whole)
     with cut_off(stack, "emulator"):
         wait_for(lambda: stack.values("dvoc_grid_up") == {None: 0}, "silence")
@@ -296,6 +343,7 @@ def check_a_clean_new_run(stack, before):
         return is_whole(state) and frequency == pytest.approx(PAPERS_LAST_HZ, abs=1e-4)
 
     stack.state(is_past_the_last_event, "a new run")
+    check_shared_memory(stack, len(INVERTERS))
 
 
 def test_a_restarted_emulator_starts_a_clean_run(stack):
@@ -314,7 +362,24 @@ def test_down_and_up_gives_a_clean_run_with_the_same_passwords(stack):
     stack.compose("down")
     stack.compose("up", "-d")
     check_a_clean_new_run(stack, before)
-    stack.compose("stop")
+    stack.compose("down", "--volumes")
+    assert not docker("volume", "ls", "--quiet", "--filter", f"name={stack.name}")
+
+
+def test_a_users_own_model_runs(tmp_path):
+    model = tmp_path / "my $model's #1.py"
+    model.write_bytes((ROOT / "examples/own_model.py").read_bytes())
+    run_dvoc("compose", ROOT / "examples/own_model.toml", "--models", model, "-o", tmp_path / "out")
+    model.unlink()
+    with project(tmp_path / "out", "own-model", "2 or later") as stack:
+        stack.compose("up", "-d", "exporter")
+        stack.state(lambda state: state["time_s"] > 3, "the scenario's last event")
+        check_shared_memory(stack, 2)
+        stack.dvoc("set", "machine", "--p", 0.2)
+        # Both droop by 1 %, so they share the rest of the load equally.
+        share = pytest.approx(0.2 + (1.0 - 0.5) / 2, abs=0.02)
+        stack.state(lambda state: state["inverters"]["machine"]["p"] == share, "the droop")
+        check_health(stack, ["machine", "oscillator", *ROLES])
 
 
 @pytest.mark.parametrize("version", COMPOSE_VERSIONS)
