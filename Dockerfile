@@ -20,12 +20,12 @@ COPY network_emulator network_emulator
 COPY dvoc_testbed/precompile.py dvoc_testbed/
 RUN python -m dvoc_testbed.precompile
 
+# A new volume takes its owner from the folder that it is mounted on.
+RUN mkdir /run/link && chown 10001:10001 /run/link
+
 # The short run checks the image, and compiles the standard modules, which Python's image does not.
 COPY . .
 RUN pip install --no-deps . && dvoc simulate --duration 0.01 >/dev/null
-
-# A new volume takes its owner from the folder that it is mounted on.
-RUN mkdir /run/link && chown 10001:10001 /run/link
 
 USER 10001:10001
 CMD ["dvoc", "--help"]
