@@ -1,6 +1,7 @@
 """The `dvoc` command. Child processes import this module again, so it loads nothing up front."""
 
 import os
+import sys
 
 
 def main() -> None:
@@ -8,10 +9,12 @@ def main() -> None:
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ.setdefault(variable, "1")
 
-    from dvoc.system.processes import errors_reported, log_to_stdout
+    from dvoc.system.processes import end_soon_after_ctrl_c, errors_reported, log_to_stdout
     from dvoc_testbed.cli.app import app
 
     log_to_stdout()
+    if sys.argv[1:2] == ["simulate"]:
+        end_soon_after_ctrl_c()
     with errors_reported():
         app(prog_name="dvoc")
 

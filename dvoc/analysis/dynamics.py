@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dvoc.control.mistakes import mistake
+from dvoc.control.mistakes import mistake, no_number, place_of
 from dvoc.control.model import Model
-from dvoc.control.state import form_of
+from dvoc.control.state import Form, form_of
 from dvoc.grid.arrays import Reals
 
 _NUDGE = 1e-6
@@ -34,12 +34,12 @@ def unrest(model: Model, v: complex, i: complex, slip: float) -> Reals:
     The columns are that, and its derivatives by log|v|, the angle, the current's two parts and the
     slip. The rows are zero at an equilibrium, where only two of them are independent.
     """
-    cases = [(v, i, slip)]
+    form, cases = form_of(model), [(v, i, slip)]
     for d in (_NUDGE, -_NUDGE):
         cases += [(v * (1 + d), i, slip), (v * complex(1, d), i, slip)]
         cases += [(v, i + d, slip), (v, i + 1j * d, slip), (v, i, slip + d)]
     with _blamed(model):
-        values = np.array([_unrest(model, *case) for case in cases], complex).view(float)
+        values = np.array([_unrest(model, form, *case) for case in cases], complex).view(float)
     return np.vstack([values[0], (values[1:6] - values[6:]) / (2 * _NUDGE)]).T
 
 
@@ -65,16 +65,19 @@ def linearised(model: Model, v: complex, i: complex, slip: float) -> Linear:
 
     with _blamed(model):
         x0 = np.array(form.entries(model.start(v, i, slip))).view(float)[kept]
-        return Linear(
+        linear = Linear(
             slopes(lambda x: rate(x, i), x0),
             slopes(lambda current: rate(x0, complex(*current)), np.array([i.real, i.imag])),
             slopes(voltage, x0),
         )
+    if not all(np.isfinite(block).all() for block in linear):
+        raise no_number(model)
+    return linear
 
 
-def _unrest(model: Model, v: complex, i: complex, slip: float) -> list[complex]:
+def _unrest(model: Model, form: Form, v: complex, i: complex, slip: float) -> list[complex]:
     """In the voltage's own frame. Phasors count relative to it, so that 0 V is no solution."""
-    form, size = form_of(model), abs(v)
+    size = abs(v)
     i *= v.conjugate() / size
     state = model.start(complex(size), i, slip)
     rates = form.entries(model.rate(state, i))
@@ -92,4 +95,4 @@ def _blamed(model: Model) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        raise mistake(error, type(model)) from None
+        raise mistake(error, type(model), place_of(model.rate)) from None

@@ -163,11 +163,10 @@ def _conditions(models: list[Model], unrests: list[Reals]) -> Reals | None:
     strongest = np.linalg.svd(rows[..., 1:], full_matrices=False)[0][..., :2]
     conditions: Reals = strongest.transpose(0, 2, 1) @ rows
     if abs(conditions[..., 0]).max() < _ACCEPTABLE:
-        for k, row in np.argwhere(abs(rows[..., 0]) > _AT_REST)[:1]:
-            fault = "puts out another voltage" if row < 2 else f"moves in its entry {row // 2 - 1}"
+        for k in np.flatnonzero((abs(rows[..., 0]) > _AT_REST).any(axis=1))[:1]:
             raise InputError(
                 f"{place_of(models[k].start)}: at an equilibrium, the state from start() must put "
-                f"out v and be at rest, but it {fault}"
+                "out v and be at rest, with each phasor's rate j·ω0·slip times itself"
             )
     return conditions
 

@@ -7,7 +7,6 @@ import hashlib
 import re
 import sys
 import warnings
-from collections import namedtuple
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from types import CellType, CodeType, FunctionType, ModuleType
@@ -27,7 +26,7 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True}
 _CAUSES = (
     r"(?:Untyped global name|Unknown attribute|Unsupported|Use of unsupported|Cannot unify).*",
     r"(?:Invalid use|No implementation|The use of) (?!.*_add_method).*",
-    r"\S.*",
+    r"(?m)^(?!Failed in)\S.*",
 )
 _translated: dict[str, Any] = {}
 _callbacks: dict[str, Any] = {}
@@ -92,7 +91,7 @@ def _receiver(receiver: Receiver, callers: tuple[Any, ...]) -> _Translation:
     methods = _members(receiver.methods, frozenset(receiver.methods), callers)
     digest = _digest(methods, receiver.fields)
     if digest not in _translated:
-        fields = namedtuple(f"Self{digest}", receiver.fields, rename=True)  # type: ignore[misc]
+        fields = type(f"Self{digest}", (tuple,), {"_fields": receiver.fields})
         functions = {name: method.value.py_func for name, method in methods.items()}
         _translated[digest] = intrinsics.constructor(fields, functions)
     return _Translation(_translated[digest], digest)
@@ -155,5 +154,7 @@ def _reason(error: Exception) -> str:
     cause = re.sub(
         r"Function\(<(?:built-in )?(?:function|class) '?([\w.]+).*?>\).*", r"\1()", cause
     )
+    if own := re.match(r"Unknown attribute '(\w+)' of type \(", cause):
+        cause = f"self.{own[1]} is no number, text, tuple or plain method"
     place = re.search(r'File "([^"]+)", line (\d+)', text)
     return f"{Path(place[1]).resolve()}, line {place[2]}: {cause[:160]}" if place else cause[:160]

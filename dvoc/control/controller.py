@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from dvoc.compiler.jit import inlined
-from dvoc.control.mistakes import mistake
+from dvoc.control.mistakes import mistake, no_number, place_of
 from dvoc.control.model import Model, State
 from dvoc.control.state import Form, form_of
 
@@ -36,13 +36,13 @@ def adams_bashforth(memory: Memory, rates: Sequence[complex]) -> None:
 @lru_cache(maxsize=64)
 def stepper(form: Form) -> Callable[[Any, Memory], None]:
     """From this step's current to the next one's voltage, for a model whose state has this form."""
-    entries, state_at = form.entries, form.state_at
+    entries, state_at, is_complex = form.entries, form.state_at, form.is_complex
 
     @inlined
     def step(model: Any, memory: Memory) -> None:
         rates = entries(model.rate(state_at(memory, STATE), memory[CURRENT]))
-        for rate in rates:
-            if not cmath.isfinite(rate):
+        for k in range(len(rates)):
+            if not cmath.isfinite(rates[k]) or (rates[k].imag != 0 and not is_complex[k]):
                 memory[VOLTAGE] = cmath.nan
                 return
         adams_bashforth(memory, rates)
@@ -86,7 +86,9 @@ class Controller:
         """Take the current at this step; give the voltage at the next."""
         self.memory[CURRENT] = i
         self._ask(self._step, self.model, self.memory)
-        return self.v
+        if not cmath.isfinite(v := self.memory[VOLTAGE]):
+            raise no_number(self.model)
+        return v
 
     @property
     def v(self) -> complex:
@@ -96,11 +98,6 @@ class Controller:
     def voltage(self) -> complex:
         return complex(self._ask(self.model.voltage, self._state()))
 
-    def explain(self) -> None:
-        """After a compiled step gave no number, raise what the interpreted one would have."""
-        self.voltage()
-        self._ask(self.model.rate, self._state(), self.memory[CURRENT])
-
     def _state(self) -> State:
         return self.form.state_at(self.memory, STATE)
 
@@ -108,4 +105,4 @@ class Controller:
         try:
             return function(*arguments)
         except Exception as error:
-            raise mistake(error, type(self.model)) from None
+            raise mistake(error, type(self.model), place_of(self.model.rate)) from None

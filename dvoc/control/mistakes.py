@@ -1,9 +1,12 @@
 """What goes wrong in a model's own code, told at its own line."""
 
 from collections.abc import Callable
+from pathlib import Path
 from traceback import extract_tb
 from types import FunctionType
 from typing import Any
+
+from pydantic import ValidationError
 
 from dvoc.common.errors import InputError, RunError
 from dvoc.control.model import Model
@@ -16,18 +19,33 @@ def mistake(
     if isinstance(error, SyntaxError) and error.lineno:
         return InputError(f"{error.filename}, line {error.lineno}: {error.msg}")
     files = {source} if isinstance(source, str) else _files_of(source)
-    own = [frame for frame in extract_tb(error.__traceback__) if frame.filename in files]
+    own = [frame for frame in extract_tb(error.__traceback__) if _is_among(frame.filename, files)]
     place = place or (source if isinstance(source, str) else f'law "{source.law}"')
     if own:
         within = f", in {own[-1].name}" * (own[-1].name != "<module>")
         place = f"{own[-1].filename}, line {own[-1].lineno}{within}"
+    if isinstance(error, ValidationError) and error.errors()[0]["type"] == "frozen_instance":
+        return InputError(f"{place}: a model cannot change itself; keep that in its state")
     cause = str(error).strip().partition("\n")[0]
     kind = RunError if isinstance(error, ArithmeticError | ValueError) else InputError
     return kind(f"{place}: {type(error).__name__}{': ' * bool(cause)}{cause}")
 
 
+def no_number(model: Model) -> RunError:
+    return RunError(
+        f"{place_of(model.rate)}: rate() or voltage() has given a number that is not finite, "
+        "or a complex rate for a real state"
+    )
+
+
 def place_of(method: Callable[..., Any]) -> str:
     return f"{method.__code__.co_filename}, line {method.__code__.co_firstlineno}"
+
+
+def _is_among(filename: str, files: set[str]) -> bool:
+    """A module beside one of them is the user's too."""
+    folders = {Path(file).resolve().parent for file in files if Path(file).is_file()}
+    return filename in files or (Path(filename).is_absolute() and Path(filename).parent in folders)
 
 
 def _files_of(model: type[Model]) -> set[str]:

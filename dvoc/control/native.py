@@ -1,23 +1,29 @@
 """Controllers as machine code: for each a function's address, and a row of memory."""
 
 import cmath
+import ctypes
 import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from copy import copy
 from functools import cache
 from numbers import Complex, Integral, Real
 from types import FunctionType
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
+from dvoc.common.errors import InputError, RunError
 from dvoc.compiler.jit import CannotCompile, Receiver, can_compile, names_in, note
-from dvoc.control.controller import STATE, VOLTAGE, Controller, Memory, stepper
-from dvoc.control.mistakes import mistake
+from dvoc.control.controller import CURRENT, STATE, VOLTAGE, Controller, Memory, stepper
+from dvoc.control.mistakes import place_of
 from dvoc.control.model import Model
+from dvoc.control.registry import is_built_in
 from dvoc.control.state import MOST_STATES, Form, reader
 
 _KINDS: dict[Any, type] = {bool | np.bool_: bool, Integral: int, Real: float, Complex: complex}
+_STEP = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_DIFFERS = "its compiled step differs from Python's, as an integer's negative power does"
 
 
 def compiled_controllers(controllers: Sequence[Controller]) -> "NativeControllers | None":
@@ -41,6 +47,13 @@ class NativeControllers:
         self.memory = np.zeros((len(controllers), 0), complex)
         self.functions = np.zeros(len(controllers), np.int64)
         self._bind()
+        for index, controller in enumerate(controllers):
+            self.memory[index, : len(controller.memory)] = controller.memory
+            self.memory[index, CURRENT] = 0.1 * controller.model.rating_pu
+            # A state that the run may never reach is no ground for an error.
+            with suppress(InputError, RunError):
+                if not self._agrees(index):
+                    _decline(type(controller.model), _DIFFERS)
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -51,8 +64,28 @@ class NativeControllers:
         yield
         for values, controller in zip(self.memory.tolist(), self._controllers, strict=True):
             controller.memory = values[: len(controller.memory)]
-            if not cmath.isfinite(controller.memory[VOLTAGE]):
-                controller.explain()
+        for index, controller in enumerate(self._controllers):
+            if not self._agrees(index):
+                raise RunError(
+                    f"{place_of(controller.model.rate)}: {_DIFFERS}; "
+                    "NUMBA_DISABLE_JIT=1 runs it interpreted"
+                )
+
+    def _agrees(self, index: int) -> bool:
+        """Whether one more step comes out alike both ways. Raises what the interpreted one does.
+
+        Compiled code raises little, and its integers are not Python's.
+        """
+        controller, row = copy(self._controllers[index]), self.memory[index].copy()
+        if is_built_in(type(controller.model)) and cmath.isfinite(controller.v):
+            return True
+        controller.memory = row[: len(controller.memory)].tolist()
+        controller.advance(controller.memory[CURRENT])
+        _STEP(int(self.functions[index]))(row.ctypes.data)
+        is_finite = cmath.isfinite(self._controllers[index].v)
+        return is_finite and bool(
+            np.allclose(row[: len(controller.memory)], controller.memory, 1e-9, 1e-12)
+        )
 
     def _bind(self) -> None:
         for index, controller in enumerate(self._controllers):
@@ -60,7 +93,7 @@ class NativeControllers:
                 continue
             names, methods = self._uses[type(model)]
             kinds, numbers = _constants(model, names)
-            if (key := (type(model), *kinds.items())) not in self._addresses:
+            if (key := (type(model), controller.form, *kinds.items())) not in self._addresses:
                 self._addresses[key] = _compile(type(model), controller.form, kinds, methods)
             self.functions[index], self._models[index] = self._addresses[key], model
             first, end = len(controller.memory), len(controller.memory) + len(numbers)
@@ -105,10 +138,11 @@ def _constants(model: Model, names: list[str]) -> tuple[dict[str, Any], list[com
                 return kind
         return repr(value if isinstance(value, str) else None)
 
-    try:
-        values = {name: getattr(model, name) for name in names}
-    except Exception as error:
-        raise mistake(error, type(model)) from None
+    values = {}
+    for name in names:
+        # A step may never read a property that fails. If it does, the interpreted one tells.
+        with suppress(Exception):
+            values[name] = getattr(model, name)
     return {name: kind_of(x) for name, x in values.items() if _is_plain(x)}, numbers
 
 
@@ -136,8 +170,12 @@ def _compile(
     try:
         return address_of(step_at)
     except CannotCompile as reason:
-        _say_once(f'law "{model.law}" runs interpreted, since it cannot be compiled: {reason}')
-        raise
+        _decline(model, f"it cannot be compiled: {reason}")
+
+
+def _decline(model: type[Model], reason: str) -> NoReturn:
+    _say_once(f'law "{model.law}" runs interpreted, since {reason}')
+    raise CannotCompile(reason)
 
 
 _say_once: Callable[[str], None] = cache(note)

@@ -68,6 +68,10 @@ def models_with(key: str) -> list[type[Model]]:
     return [model for model in _known().values() if key in keys_of(model)]
 
 
+def is_built_in(model: type[Model]) -> bool:
+    return _built_in().get(model.law) is model
+
+
 def built_in_laws() -> list[str]:
     return list(_built_in())
 
@@ -134,6 +138,8 @@ def _run(origin: Origin) -> ModuleType:
     """From the text that was read, since Python's own cache can miss an edit."""
     module = ModuleType(f"dvoc_model_{origin.digest[:16]}")
     module.__file__, sys.modules[module.__name__] = str(origin.file), module
+    if (folder := str(origin.file.resolve().parent)) not in sys.path:
+        sys.path.append(folder)
     try:
         exec(compile(origin.source, module.__file__, "exec"), vars(module))
     except (Exception, SystemExit) as error:

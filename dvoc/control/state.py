@@ -1,20 +1,21 @@
-"""The form of a model's state, learnt by trying the model once."""
+"""The form of a model's state, learnt by trying the model once with each set of keys."""
 
 import cmath
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import count
 from numbers import Complex, Real
 from typing import Any
-from weakref import WeakKeyDictionary
 
 from dvoc.common.errors import InputError
 from dvoc.control.mistakes import mistake, place_of
-from dvoc.control.model import Model, State
+from dvoc.control.model import Model, State, keys_of
 
 MOST_STATES = 200
 _TURN_RAD = 0.5
-_forms: WeakKeyDictionary[type[Model], "Form"] = WeakKeyDictionary()
+_MOST_REMEMBERED = 10_000
+_forms: dict[object, "Form"] = {}
 
 
 @dataclass(frozen=True)
@@ -31,9 +32,12 @@ class Form:
 
 def form_of(model: Model) -> Form:
     """Raises `InputError`, at the model's own line, if it fails or does not fit the interface."""
-    if type(model) not in _forms:
-        _forms[type(model)] = _learn(model)
-    return _forms[type(model)]
+    key = type(model), repr([getattr(model, name) for name in keys_of(type(model))])
+    if key not in _forms:
+        if len(_forms) > _MOST_REMEMBERED:
+            _forms.clear()
+        _forms[key] = _learn(model)
+    return _forms[key]
 
 
 def reader(kind: Any, make: Callable[..., Any] | None = None) -> Any:
@@ -75,16 +79,27 @@ def _learn(model: Model) -> Form:
                     "and that from start() is real"
                 )
     pairs = list(zip(first, turned, strict=True))
-    is_bare = not isinstance(state, tuple)
-    parts = ["x"] if is_bare else [f"x[{k}]" for k in range(len(first))]
+    return _form(
+        type(state) if isinstance(state, tuple) else None,
+        is_complex,
+        tuple(a != 0 and cmath.isclose(b, a * turn) for a, b in pairs),
+        tuple(cmath.isclose(b - a, _TURN_RAD) for a, b in pairs),
+    )
+
+
+@lru_cache(maxsize=256)
+def _form(container: type | None, is_complex: tuple[bool, ...], *turning: tuple[bool, ...]) -> Form:
+    """One object for all that are alike, so that they share their machine code."""
     kinds = tuple(complex if x else float for x in is_complex)
-    make = type(state) if hasattr(state, "_fields") else None
+    parts = [f"x[{k}]" for k in range(len(kinds))] if container else ["x"]
     return Form(
         is_complex,
-        is_phasor=tuple(a != 0 and cmath.isclose(b, a * turn) for a, b in pairs),
-        is_angle=tuple(cmath.isclose(b - a, _TURN_RAD) for a, b in pairs),
+        turning[0],
+        turning[1],
         entries=_function("x", f"({''.join(f'complex({part}), ' for part in parts)})"),
-        state_at=reader(kinds[0] if is_bare else kinds, make),
+        state_at=reader(
+            kinds if container else kinds[0], container if hasattr(container, "_fields") else None
+        ),
     )
 
 

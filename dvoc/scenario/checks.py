@@ -34,7 +34,7 @@ def check_scenario(scenario: Scenario) -> None:
             with located(f"{table}[{index}]."):
                 _check_setpoints(scenario, part)
                 _check_rating(part)
-    for inverter in {inverter.law: inverter for inverter in scenario.inverters}.values():
+    for inverter in {(x.law, repr(x.model_extra)): x for x in scenario.inverters}.values():
         form_of(scenario.model_of(inverter))
     for index, event in enumerate(scenario.events):
         if event.at_s is None:

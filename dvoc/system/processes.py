@@ -26,6 +26,7 @@ GRACE_S = 5.0
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 """A forked child starts at once and shares its parent's memory, but only Linux forks safely."""
 _PARENT_CHECK_S = 0.25
+_TO_UNWIND_S = 2.0
 
 
 @contextmanager
@@ -41,6 +42,21 @@ def errors_reported() -> Iterator[None]:
             raise
         print(f"error: {error.strerror}; raise the limit with `ulimit -n`", file=sys.stderr)
         sys.exit(EXIT_FAILURE)
+
+
+def end_soon_after_ctrl_c() -> None:
+    """Python hears no signal while compiled code runs, and a user's may never return."""
+
+    def wait(reader: int) -> None:
+        while os.read(reader, 1)[0] != signal.SIGINT:
+            continue
+        time.sleep(_TO_UNWIND_S)
+        os._exit(128 + signal.SIGINT)
+
+    reader, writer = os.pipe()
+    os.set_blocking(writer, False)
+    signal.set_wakeup_fd(writer)
+    threading.Thread(target=wait, args=(reader,), daemon=True).start()
 
 
 def log_to_stdout() -> None:

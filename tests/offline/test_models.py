@@ -1,6 +1,7 @@
 """A user's model has all that a built-in one has, and its mistakes are told at its own line."""
 
 import ast
+import itertools
 import os
 import subprocess
 import sys
@@ -163,7 +164,7 @@ def test_a_notebooks_model_is_compiled_and_never_stale(tmp_path, capsys):
 def test_an_edit_that_keeps_the_files_size_and_date_is_run(tmp_path):
     (tmp_path / "parts.py").write_text("def pull(v):\n    return 0.05 * (1 - abs(v))\n")
     model = written(tmp_path, "PULL = 0.05", "import parts", "PULL * (1 - abs(v))", "parts.pull(v)")
-    environment = os.environ | {"PYTHONPATH": f"{tmp_path}:{ROOT}", "PYTHONDONTWRITEBYTECODE": "1"}
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}
     command = ["simulate", saved(tmp_path, with_law() | {"run": {}}), "--models", model]
     outputs = []
     for file, old, new in [(model, "", ""), (model, "1j", "2j"), (tmp_path / "parts.py", "5", "7")]:
@@ -250,7 +251,7 @@ def test_a_model_that_cannot_be_compiled_runs_interpreted_and_says_why(tmp_path,
         (("PULL = 0.05", "raise SystemExit"), "line 5: SystemExit"),
         (("gain: float =", "gain ="), "line 7: PydanticUserError: A non-annotated attribute"),
         (("self.gain", "self.gian"), "line 13, in rate: AttributeError.*gian"),
-        (("error = ", "self.gain = error = "), "line 12, in rate: .*"),
+        (("error = ", "self.gain = error = "), "line 12, in rate: a model cannot change itself"),
         (("        return v\n\n", "        pass\n\n"), "line 15: voltage.. gives None"),
         (
             ("slip):\n        return v", "slip):\n        return [v]"),
@@ -287,6 +288,68 @@ def test_a_mistake_that_shows_only_in_a_compiled_run_is_too(tmp_path, term, caus
     tables = with_law() | {"events": [event(0.1, "set", "a", p=0.8)]}
     with pytest.raises((dvoc.RunError, dvoc.InputError), match=f"line 13, in rate: {cause[:12]}"):
         simulate(tables, 1)
+
+
+@pytest.mark.parametrize(
+    ("edits", "message"),
+    [
+        (("PULL *", "(PULL + 0 * np.sqrt(0.4 - abs(i))) *"), "line 11: .* not finite"),
+        (("PULL *", "min(PULL, 1 + math.sqrt(0.4 - abs(i))) *"), "line 13, in rate: ValueError"),
+        (
+            ("        error =", "        if abs(i) < 0.4: k = 1\n        error = k *"),
+            "line 13, in rate: UnboundLocal",
+        ),
+        (
+            ("PULL *", "(PULL if abs(i) < 0.4 else 2 ** -int(self.v_set)) *"),
+            "line 11: its compiled step differs",
+        ),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_what_compiled_code_would_pass_over_is_found(tmp_path, edits, message):
+    dvoc.load_models(written(tmp_path, *edits))
+    with pytest.raises((dvoc.RunError, dvoc.InputError), match=message):
+        simulate(with_law() | {"events": [event(0.1, "set", "a", p=0.8)]}, 1)
+
+
+@pytest.mark.parametrize(
+    "edits",
+    [
+        ("PULL *", "0.4 * 2**-self.n *", "    gain:", "    n: int = 3\n    gain:"),
+        (
+            "PULL *",
+            "(self.bad if self.p_set > 1 else PULL) *",
+            "    def rate",
+            "    @property\n    def bad(self):\n        return 1 / 0\n\n    def rate",
+        ),
+    ],
+)
+def test_what_compiled_code_would_get_wrong_runs_interpreted(tmp_path, edits):
+    dvoc.load_models(written(tmp_path, *edits))
+    twin = simulate(with_law("dvoc", kappa_deg=90), 0.5)
+    assert largest_difference(simulate(with_law(), 0.5), twin) < 1e-10
+
+
+def test_a_key_may_set_the_size_of_the_state():
+    class Lags(dvoc.Model):
+        law = "lags"
+        order: int
+
+        def rate(self, x, i):
+            powers = (self.voltage(x) * i.conjugate()).real, *x[1:]
+            lags = (100 * (a - b) for a, b in itertools.pairwise(powers))
+            return self.omega0 * 0.01 * (self.p_set - powers[-1]), *lags
+
+        def voltage(self, x):
+            return np.exp(1j * x[0])
+
+        def start(self, v, i, slip):
+            return np.angle(v), *[(v * i.conjugate()).real] * self.order
+
+    dvoc.load_models(Lags)
+    inverters = [{"name": name, "law": "lags", "order": n} for name, n in (("a", 3), ("b", 1))]
+    (point,) = dvoc.check(dvoc.parse_scenario(pair(inverters=inverters))).operating_points
+    assert len(point.eigenvalues) == (1 + 3) + (1 + 1) - 1
 
 
 def test_compiled_equals_interpreted_and_no_numba_is_needed(tmp_path):

@@ -9,7 +9,7 @@ import psutil
 import pytest
 
 import dvoc
-from tests.live import Grid, start_dvoc
+from tests.live import Grid, hold_for, start_dvoc
 from tests.offline.test_models import EXAMPLE, SCENARIO, with_law, written
 from tests.running.grids import inverter, largest_difference, on_both_links, saved, settled_village
 from tests.support import run_dvoc, wait_for
@@ -122,3 +122,18 @@ def test_ctrl_c_stops_a_compiled_loop_that_would_run_for_days(tmp_path, command)
         os.killpg(run.pid, signal.SIGINT)
         assert run.wait() == (0 if command == "up" else 130)
     assert dvoc.read_recording(tmp_path / "run.csv").time_s[-1] >= 20
+
+
+def test_ctrl_c_stops_a_model_that_never_returns(tmp_path):
+    model = written(
+        tmp_path,
+        "        error =",
+        "        while abs(i) > 0.4:\n            v = cmath.sin(v.real)\n        error =",
+    )
+    scenario = saved(tmp_path, with_law() | {"events": [{"at_s": 300, "target": "a", "p": 0.8}]})
+    with start_dvoc(
+        tmp_path, "simulate", scenario, "--models", model, "--record", "run.csv"
+    ) as run:
+        wait_for(lambda: (path := tmp_path / "run.csv").exists() and path.stat().st_size)
+        hold_for(1)
+        assert run.stop(signal.SIGINT) == 130
