@@ -61,7 +61,7 @@ def _step(
 ) -> None:
     scenario = prepared.scenario
     waiting = Waiting(settings.period_s, len(scenario.inverters))
-    home, cores = choose_cores(scenario.name, len(scenario.inverters))
+    home, cores = choose_cores(scenario.name, len(scenario.inverters), bool(settings.period_s))
 
     def welcome(member: Member) -> Welcome:
         return Welcome(

@@ -15,7 +15,7 @@ class Waiting:
     """Where steps leave time to wake every inverter, all sleep, and the cores rest.
 
     Yielding is several times quicker, unless another program wants the core: that then gets a whole
-    time slice for each step. So when steps take longer than sleeping would, all sleep for a while.
+    time slice for each step. So when steps take far longer than sleeping would, all sleep for a while.
     """
 
     def __init__(self, period_s: float | None, inverters: int) -> None:
@@ -31,7 +31,7 @@ class Waiting:
     def review(self, now: float, steps: float, busy_s: float) -> None:
         """Now and then, with the run's steps so far and the time that they took."""
         is_slow = (
-            bool(self.spin_s) and busy_s - self._busy_s > (steps - self._steps) * self._asleep_s
+            bool(self.spin_s) and busy_s - self._busy_s > (steps - self._steps) * 2 * self._asleep_s
         )
         if is_slow and self._was_slow:
             self._rests_until = now + _REST_S

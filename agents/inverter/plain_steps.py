@@ -2,7 +2,10 @@
 
 import cmath
 from array import array
+from functools import cache
 from typing import Any
+
+import numpy as np
 
 from dvoc.compiler.jit import compile_for, compiled
 from dvoc.compiler.machine import acquire, call, load_real, release, store_real
@@ -24,6 +27,8 @@ from dvoc.link.signals import (
 from dvoc.link.slot import Slot
 
 _NEVER = 2**62
+_addresses: dict[object, int] = {}
+"""An inverter that is forked has its parent's."""
 
 
 def plain_steps(
@@ -64,6 +69,12 @@ def plain_steps(
         post(outgoing, bell, is_strict)
 
 
+@cache
+def _compile_loop() -> None:
+    Slot.compile()
+    compile_for(plain_steps, 0, 0, 0, False, 0, np.zeros(0, complex), 0, 0, 0.0, 0, 0)
+
+
 class PlainSteps:
     def __init__(self, native: NativeControllers, step_rad: float) -> None:
         self._native, self._step_rad = native, step_rad
@@ -71,11 +82,9 @@ class PlainSteps:
     @classmethod
     def of(cls, controller: Controller, step_rad: float) -> "PlainSteps | None":
         """Compile all that shared memory needs. None if the model must be interpreted."""
-        Slot.compile()
-        if not (native := compiled_controllers([controller])):
-            return None
-        compile_for(plain_steps, 0, 0, 0, False, 0, native.memory[0], 0, 0, 0.0, 0, 0)
-        return cls(native, step_rad)
+        _compile_loop()
+        native = compiled_controllers([controller], _addresses)
+        return cls(native, step_rad) if native else None
 
     def take(
         self, slot: Slot, holding: "array[int]", cue: int, step: int, until: float

@@ -26,10 +26,15 @@ _STEP = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _DIFFERS = "its compiled step differs from Python's, as an integer's negative power does"
 
 
-def compiled_controllers(controllers: Sequence[Controller]) -> "NativeControllers | None":
-    """None where there is no Numba, or one of them cannot be compiled."""
+def compiled_controllers(
+    controllers: Sequence[Controller], addresses: dict[object, int]
+) -> "NativeControllers | None":
+    """None where there is no Numba, or one of them cannot be compiled.
+
+    `addresses` remembers their code. Share it only for as long as no model's source can change.
+    """
     with suppress(CannotCompile):
-        return NativeControllers(controllers) if can_compile() else None
+        return NativeControllers(controllers, addresses) if can_compile() else None
     return None
 
 
@@ -39,11 +44,11 @@ class NativeControllers:
     Raises `CannotCompile`, having said why, unless all of them can be compiled.
     """
 
-    def __init__(self, controllers: Sequence[Controller]) -> None:
+    def __init__(self, controllers: Sequence[Controller], addresses: dict[object, int]) -> None:
         self._controllers = controllers
         self._models: list[Model | None] = [None] * len(controllers)
         self._uses = {kind: _uses(kind) for kind in {type(one.model) for one in controllers}}
-        self._addresses: dict[object, int] = {}
+        self._addresses = addresses
         self.memory = np.zeros((len(controllers), 0), complex)
         self.functions = np.zeros(len(controllers), np.int64)
         self._bind()

@@ -47,13 +47,15 @@ def arrival(half: int, count: int, bell: int, is_strict: bool, sleeps: bool) -> 
         return ARRIVED
     if not sleeps:
         return NOT_YET
-    spin_s = load_real(half + SPIN_S)
-    until = monotonic() + spin_s
+    spin_s, until = load_real(half + SPIN_S), 0.0
     while spin_s > 0:
         sched_yield()
         if acquire(half + COUNT) == count:
             return ARRIVED
-        if monotonic() > until:
+        # One yield is usually enough, and after a switch of process even the clock is slow to read.
+        now = monotonic()
+        until = until if until else now + spin_s
+        if now > until:
             break
     release(half + _ASLEEP, 1)
     fence()

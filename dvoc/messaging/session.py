@@ -266,7 +266,7 @@ class Session:
                     await self._has_mail.wait()
 
     async def _beat(self, client: aiomqtt.Client) -> None:
-        claim, has_told = self._claim, False
+        claim, has_told, is_listening = self._claim, False, True
         while True:
             self._beat_now.clear()
             if claim.may_beat(time.monotonic(), time.time()):
@@ -275,6 +275,11 @@ class Session:
                 await client.publish(self._status_topic, status.encode(), retain=True)
                 _honour_cancellation()
                 self._has_mail.set()
+                # Hearing every heartbeat back would double what a large grid costs its broker.
+                if claim.is_held and is_listening and not self._is_sole:
+                    is_listening = False
+                    await client.unsubscribe(self._status_topic)
+                    _honour_cancellation()
             elif claim.is_refused and claim.rival and not has_told:
                 name, pid, has_told = self._status.name, claim.rival.pid, True
                 taken = f'another process is already running as "{name}" of {self.topics.grid}'

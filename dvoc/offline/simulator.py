@@ -73,7 +73,7 @@ class OfflineRun:
         self._sampler, self._watch = Sampler(self.plant, self._stride), Watch(scenario)
         models = map(scenario.model_of, scenario.inverters)
         self._controllers = [Controller(model, scenario.run.step_s) for model in models]
-        self._native = compiled_controllers(self._controllers)
+        self._native = compiled_controllers(self._controllers, {})
         self._v = np.zeros(len(self._controllers), complex)
         self._has_ended = False
 

@@ -36,11 +36,11 @@ def test_an_unpaced_step_is_never_late():
 
 @pytest.mark.parametrize(
     ("cores", "inverters", "at_home", "used"),
-    [(8, 3, 3, 1), (1, 54, 54, 1), (2, 40, 20, 2), (8, 36, 9, 4)],
+    [(8, 3, 3, 1), (1, 54, 54, 1), (2, 40, 20, 2), (2, 100, 100, 1), (8, 36, 9, 4)],
 )
 def test_only_a_large_grid_leaves_the_emulators_core(monkeypatch, cores, inverters, at_home, used):
     allowed = set(range(4, 4 + cores))
     monkeypatch.setattr("dvoc.system.scheduling._given_cores", lambda: sorted(allowed))
-    home, places = choose_cores("grid", inverters)
+    home, places = choose_cores("grid", inverters, is_paced=False)
     assert {home, *places} <= allowed
     assert (len(places), places.count(home), len(set(places))) == (inverters, at_home, used)
