@@ -27,7 +27,7 @@ x-role: &role
       condition: service_completed_successfully
   healthcheck:
     test: find /tmp/health -newermt '-5 seconds' | grep -q .
-    interval: "10s"
+    interval: "30s"
     timeout: "5s"
     start_period: "120s"
 
@@ -59,7 +59,7 @@ services:
     tmpfs: [/tmp, /mosquitto/data, /mosquitto/log]
     healthcheck:
       test: mosquitto_sub -h 127.0.0.1 -u health -P $$(cat /run/secrets/password) -t health -E
-      interval: "10s"
+      interval: "30s"
       timeout: "5s"
       start_period: "120s"
   emulator:
@@ -181,7 +181,7 @@ services:
       - ./monitoring/grafana/provisioning/datasources:/etc/grafana/provisioning/datasources:ro
     healthcheck:
       test: wget -q -O /dev/null http://127.0.0.1:3000/api/health
-      interval: "10s"
+      interval: "30s"
       timeout: "5s"
       start_period: "120s"
     depends_on:
@@ -206,7 +206,7 @@ services:
       - ./monitoring/prometheus:/etc/prometheus:ro
     healthcheck:
       test: wget -q -O /dev/null http://127.0.0.1:9090/-/ready
-      interval: "10s"
+      interval: "30s"
       timeout: "5s"
       start_period: "120s"
     depends_on:

@@ -53,6 +53,7 @@ class Exchange:
         if server:
             self._readers[server.fileno()] = self._serve_slots
         self._channels: list[Channel] = []
+        self._has_slots = False
 
     def attend(self, channel: Channel, reader: Callable[[], None]) -> None:
         """Every wait for the link also reads this channel, and sends what it has left over."""
@@ -152,6 +153,9 @@ class Exchange:
         return [route for _, route in self._stepping if route.session in self._unanswered]
 
     def _await_answers(self, seconds: float) -> None:
+        if not self._has_slots:
+            self.listen(seconds)
+            return
         owing = self._owing()
         if not (sleeps := all(route.is_awaited for route in owing)):
             self.listen(seconds)
@@ -203,6 +207,7 @@ class Exchange:
         by_session = self._membership.by_session
         for session, slot in self._server.requests(by_session):
             self._routes[by_session[session]].use(slot)
+            self._has_slots = True
 
     def _read_datagrams(self) -> None:
         for _ in range(_DATAGRAMS_PER_TURN):

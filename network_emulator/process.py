@@ -9,6 +9,7 @@ import sys
 from contextlib import ExitStack
 
 from dvoc.analysis.preparation import Prepared
+from dvoc.compiler.jit import can_compile
 from dvoc.grid.plant import Plant
 from dvoc.link.address import LinkAddress
 from dvoc.link.frames import Welcome
@@ -61,7 +62,12 @@ def _step(
 ) -> None:
     scenario = prepared.scenario
     waiting = Waiting(settings.period_s, len(scenario.inverters))
-    home, cores = choose_cores(scenario.name, len(scenario.inverters), bool(settings.period_s))
+    home, cores = choose_cores(
+        scenario.name,
+        len(scenario.inverters),
+        bool(settings.period_s),
+        address.shares_memory and can_compile(),
+    )
 
     def welcome(member: Member) -> Welcome:
         return Welcome(

@@ -15,7 +15,8 @@ class Waiting:
     """Where steps leave time to wake every inverter, all sleep, and the cores rest.
 
     Yielding is several times quicker, unless another program wants the core: that then gets a whole
-    time slice for each step. So when steps take far longer than sleeping would, all sleep for a while.
+    time slice for each step. So when steps take far longer than sleeping would, all sleep for a
+    while.
     """
 
     def __init__(self, period_s: float | None, inverters: int) -> None:

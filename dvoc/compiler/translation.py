@@ -7,7 +7,8 @@ import hashlib
 import re
 import sys
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
@@ -22,7 +23,7 @@ from dvoc.compiler.cache import Cache
 from dvoc.compiler.jit import CannotCompile, Receiver, names_in
 
 _KNOWN_TO_NUMBA = {*sys.stdlib_module_names, "numba", "numpy"}
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True}
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
 _CAUSES = (
     r"(?:Untyped global name|Unknown attribute|Unsupported|Use of unsupported|Cannot unify).*",
     r"(?:Invalid use|No implementation|The use of) (?!.*_add_method).*",
@@ -41,8 +42,20 @@ class _Translation(NamedTuple):
 def entry_point(function: Callable[..., Any]) -> Any:
     inner, digest = _translate(function, ())
     dispatcher = numba.njit(**_OPTIONS)(inner.py_func)
-    dispatcher._cache = Cache(digest)
+    dispatcher._cache, dispatcher.compile = Cache(digest), _briskly()(dispatcher.compile)
     return dispatcher
+
+
+@contextmanager
+def _briskly() -> Iterator[None]:
+    """Our loops are short, so LLVM's last efforts would only add a quarter to its time."""
+    config = vars(numba.config)
+    usual = {name: config[name] for name in ("OPT", "LOOP_VECTORIZE")}
+    config.update(OPT=type(usual["OPT"])(2), LOOP_VECTORIZE=False)
+    try:
+        yield
+    finally:
+        config.update(usual)
 
 
 def address_of(function: Callable[..., None]) -> int:
@@ -112,7 +125,7 @@ def _function(function: FunctionType, callers: tuple[Any, ...]) -> _Translation:
         is_ours = function.__module__.startswith(("dvoc.", "agents.", "network_emulator."))
         options = _OPTIONS | {"boundscheck": not is_ours, "no_cpython_wrapper": True}
         options["inline"] = "always" if function.__dict__.get("is_inlined") else "never"
-        _translated[digest] = numba.njit(**options, no_cfunc_wrapper=True)(copy)
+        _translated[digest] = numba.njit(**options)(copy)
     return _Translation(_translated[digest], digest)
 
 

@@ -10,15 +10,18 @@ _INVERTERS_WORTH_A_CORE = 12
 _LIGHT_TELEMETRY_INVERTERS = 48
 
 
-def choose_cores(grid: str, inverters: int, is_paced: bool) -> tuple[int | None, list[int | None]]:
+def choose_cores(
+    grid: str, inverters: int, is_paced: bool, is_compiled: bool
+) -> tuple[int | None, list[int | None]]:
     """The emulator's core, and each inverter's.
 
     Waking another core costs more than a step's arithmetic, so a small grid stays on one. In a
     large one, those asked first work elsewhere while the emulator asks the rest. Telemetry stalls
-    all steps on its core, so it gets one to itself, unless it is light and no step can be late.
+    all steps on its core, so it gets one to itself, unless it is light and no step can be late, or
+    the steps are interpreted and need every core.
     """
     cores = _cores(grid)
-    spared = len(cores) > 1 and (is_paced or inverters > _LIGHT_TELEMETRY_INVERTERS)
+    spared = is_compiled and len(cores) > 1 and (is_paced or inverters > _LIGHT_TELEMETRY_INVERTERS)
     if not (cores := cores[: min(len(cores) - spared, 1 + inverters // _INVERTERS_WORTH_A_CORE)]):
         return None, [None] * inverters
     return cores[0], [cores[-1 - k * len(cores) // inverters] for k in range(inverters)]

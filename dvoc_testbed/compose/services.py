@@ -256,7 +256,8 @@ def _published(name: str) -> str:
 
 
 def _health(command: str) -> Table:
-    return {"test": command, "interval": "10s", "timeout": "5s", "start_period": "120s"}
+    """Seldom, since each check starts a process that can stall the steps."""
+    return {"test": command, "interval": "30s", "timeout": "5s", "start_period": "120s"}
 
 
 def _web_health(name: str, path: str) -> Table:

@@ -41,6 +41,6 @@ def test_an_unpaced_step_is_never_late():
 def test_only_a_large_grid_leaves_the_emulators_core(monkeypatch, cores, inverters, at_home, used):
     allowed = set(range(4, 4 + cores))
     monkeypatch.setattr("dvoc.system.scheduling._given_cores", lambda: sorted(allowed))
-    home, places = choose_cores("grid", inverters, is_paced=False)
+    home, places = choose_cores("grid", inverters, is_paced=False, is_compiled=True)
     assert {home, *places} <= allowed
     assert (len(places), places.count(home), len(set(places))) == (inverters, at_home, used)
