@@ -168,7 +168,7 @@ class Exchange:
 
     def _measurement(self, member: Member, i: complex, turn: complex) -> bytes:
         plant = self._plant
-        if not plant.scenario.inverters[member.index].closed:
+        if not plant.scenario.units[member.index].closed:
             return self._frame(member, frames.OPEN)
         if start := plant.starts.get(member.index):
             flags = frames.BLACK if start.slip is None else frames.MATCH
@@ -184,7 +184,7 @@ class Exchange:
         )
         if not member.external:
             return frame
-        inverter = self._plant.scenario.inverters[member.index]
+        inverter = self._plant.scenario.units[member.index]
         return frame + frames.SETPOINT_SUFFIX.pack(inverter.p, inverter.q, inverter.v)
 
     def _take(self, answer: bytes | None) -> Member | None:

@@ -42,7 +42,7 @@ class Membership:
     def __init__(self, scenario: Scenario, fingerprint: str, key: str | None) -> None:
         self.members = {
             inverter.name: Member(index, inverter.name, inverter.external)
-            for index, inverter in enumerate(scenario.inverters)
+            for index, inverter in enumerate(scenario.units)
         }
         self.by_session: dict[int, Member] = {}
         self.has_arrivals = False

@@ -33,7 +33,7 @@ def run_emulator(
     prepared: Prepared, settings: Settings, broker: Broker, address: LinkAddress
 ) -> None:
     """One run, to its last step or until SIGINT or SIGTERM."""
-    allow_open_files(len(prepared.scenario.inverters))
+    allow_open_files(len(prepared.scenario.units))
     run, udp = secrets.token_hex(8), bind_link(address)
     ours, theirs = socket.socketpair()
     reporter = start_child(run_reporter, prepared, settings, broker, run, theirs, os.getpid())
@@ -61,10 +61,10 @@ def _step(
     reporter: Channel,
 ) -> None:
     scenario = prepared.scenario
-    waiting = Waiting(settings.period_s, len(scenario.inverters))
+    waiting = Waiting(settings.period_s, len(scenario.units))
     home, cores = choose_cores(
         scenario.name,
-        len(scenario.inverters),
+        len(scenario.units),
         bool(settings.period_s),
         address.shares_memory and can_compile(),
     )

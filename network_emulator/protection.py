@@ -25,7 +25,7 @@ class Protection:
     def act(self) -> None:
         """Between two steps: trip the closed that are away, and reclose those that are back."""
         plant = self._plant
-        for member, inverter in zip(self._members.values(), plant.scenario.inverters, strict=True):
+        for member, inverter in zip(self._members.values(), plant.scenario.units, strict=True):
             if inverter.closed and not member.is_stepping:
                 self._tripped.add(member.name)
                 plant.schedule(Open(target=member.name, cause=SILENCE), _OWN)

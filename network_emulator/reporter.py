@@ -41,7 +41,7 @@ class Reporter:
         self._watch = Watch(scenario)
         self._oscillations: list[Finding] = []
         self._scope: Samples | None = None
-        self._away, self._is_running = [one.name for one in scenario.inverters], False
+        self._away, self._is_running = [one.name for one in scenario.units], False
         self._complain_at = time.monotonic() + _COMPLAIN_AFTER_S
         self._ledger_due = self._oscillations_due = 0.0
         session.detail = self._describe

@@ -107,7 +107,7 @@ class Dispatcher:
                 del self._synchronising[outcome.ticket]
                 self._answer(outcome.reply)
         self._timeline = Timeline(self._prepared.scenario, ledger)
-        self._publish_setpoints([inverter.name for inverter in self._timeline.grid.inverters])
+        self._publish_setpoints([inverter.name for inverter in self._timeline.grid.units])
         self._news.set()
 
     def _hear_command(self, message: Message) -> None:

@@ -26,7 +26,7 @@ class Timeline:
         return self.grid.step_at(event.at_s or 0)
 
     def schedule(self, name: str, proposal: Proposal | None = None) -> Schedule:
-        inverter = self.grid.inverters[self.grid.places[name][1]]
+        inverter = self.grid.units[self.grid.places[name][1]]
         return Schedule(
             p=inverter.p,
             q=inverter.q,

@@ -52,7 +52,7 @@ class Nameplate:
                 origin_of(one.law),
                 step_s,
             )
-            for one in scenario.inverters
+            for one in scenario.units
             if not one.external
         }
 
@@ -61,7 +61,7 @@ class Nameplate:
         plates = cls.all_in(scenario)
         if name in plates:
             return plates[name]
-        if any(inverter.name == name for inverter in scenario.inverters):
+        if any(inverter.name == name for inverter in scenario.units):
             raise InputError(f'inverter "{name}" is external: its place is for your own controller')
         raise InputError(f"no inverter {quoted(name)} in {scenario.name}{suggestion(name, plates)}")
 

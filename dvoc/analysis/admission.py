@@ -91,7 +91,7 @@ class _Hardest:
 
     def is_passed_by(self, grid: Scenario, faults: Sequence[Fault]) -> bool:
         arrangement = (
-            bytes(x.closed for parts in (grid.inverters, grid.lines, grid.sources) for x in parts),
+            bytes(x.closed for parts in (grid.units, grid.lines, grid.sources) for x in parts),
             *((fault.target, fault.r_pu, fault.x_pu) for fault in faults),
         )
         demands = [complex(load.p, load.q) * load.closed for load in grid.loads]
@@ -166,11 +166,11 @@ def _overloads(grid: Grid) -> Iterator[str]:
         return
     network = Network(grid)
     for members in islands_of(network):
-        if members[-1] >= grid.inverter_count:
+        if members[-1] >= grid.unit_count:
             continue
         is_within = network.islands[grid.loads.buses] == network.driver_islands[members[0]]
         demand = grid.loads.admittances.real[is_within].sum()
-        rating = grid.inverters.ratings[members].sum()
+        rating = grid.units.ratings[members].sum()
         if demand > rating:
             yield (
                 f'the island of "{grid.drivers.names[members[0]]}" is overloaded: its loads take '

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import eigvalsh, null_space
 
 from dvoc.analysis.equilibrium import Point
-from dvoc.analysis.power_flow import Members, has_source, inverter_islands
+from dvoc.analysis.power_flow import Members, has_source, unit_islands
 from dvoc.control.model import is_marked
 from dvoc.grid.arrays import Phasors
 
@@ -101,7 +101,7 @@ def _sides(island: _Island) -> tuple[float, float]:
 def _islands(flow: Point) -> list[_Island]:
     grid, admittance = flow.grid, flow.solver.network.admittance
     islands = []
-    for members in inverter_islands(flow):
+    for members in unit_islands(flow):
         for reason in _obstacles(flow, members):
             raise DoesNotApply(reason)
         if len(members) == 1:
@@ -124,7 +124,7 @@ def _obstacles(flow: Point, members: Members) -> Iterator[str]:
     models: list[Any] = [grid.models[k] for k in members]
     for k, model in zip(members, models, strict=True):
         name = grid.drivers.names[k]
-        if grid.inverters.external[k]:
+        if grid.units.external[k]:
             yield f'"{name}" has an external controller'
         if not is_marked(type(model), "is_certifiable"):
             yield f'"{name}" runs the {model.law} law'

@@ -10,9 +10,9 @@ from dvoc.analysis.power_flow import (
     SOLVED_BELOW_PU,
     Members,
     has_source,
-    inverter_islands,
     powers,
     share_balance,
+    unit_islands,
 )
 from dvoc.analysis.settling import network_of, settling_of
 from dvoc.common.errors import InputError, RunError
@@ -33,7 +33,7 @@ def plan_dispatch(grid: Scenario, event: Dispatch) -> list[Set]:
     """
     _check_request(grid, event)
     grid = grid.after(Set(target=name, v=v) for name, v in event.v.items())
-    present = np.array([x.p * (x.closed and x.name not in event.p) for x in grid.inverters])
+    present = np.array([x.p * (x.closed and x.name not in event.p) for x in grid.units])
     try:
         return _plan(grid, event, np.zeros_like(present))
     except InputError:
@@ -48,7 +48,7 @@ def _plan(grid: Scenario, event: Dispatch, kept: Reals) -> list[Set]:
     try:
         arrays = Grid.of(grid)
         point = nominal_point(arrays, network_of(arrays))
-        for members in inverter_islands(point):
+        for members in unit_islands(point):
             plan |= _plan_island(grid, point, members, event, kept)
     except RunError as error:
         raise InputError(f"the power flow has no solution: {error}") from None
@@ -59,7 +59,7 @@ def _plan(grid: Scenario, event: Dispatch, kept: Reals) -> list[Set]:
 
 def _check_request(grid: Scenario, event: Dispatch) -> None:
     check_event(grid, event)
-    if not any(inverter.closed for inverter in grid.inverters):
+    if not any(inverter.closed for inverter in grid.units):
         raise InputError("every inverter is open, so there is nothing to dispatch")
     for key, table in (("p", event.p), ("v", event.v)):
         for name, value in table.items():
@@ -72,7 +72,7 @@ def _check_request(grid: Scenario, event: Dispatch) -> None:
 def _plan_island(
     grid: Scenario, point: Point, members: Members, event: Dispatch, kept: Reals
 ) -> dict[int, Set]:
-    inverters = {int(k): grid.inverters[k] for k in members if k < len(grid.inverters)}
+    inverters = {int(k): grid.units[k] for k in members if k < len(grid.units)}
     given = {k: event.p[x.name] for k, x in inverters.items() if x.name in event.p}
     flow, errors = share_balance(point, members, given, kept)
     error, power = float(abs(errors).max()), powers(flow)

@@ -8,7 +8,7 @@ import numpy as np
 
 from dvoc.control.mistakes import mistake, no_number, place_of
 from dvoc.control.model import Model
-from dvoc.control.state import Form, form_of
+from dvoc.control.state import form_of, unrest
 from dvoc.grid.arrays import Reals
 
 _NUDGE = 1e-6
@@ -28,18 +28,16 @@ def slopes(function: Callable[[Reals], Reals], at: Reals) -> Reals:
     return np.array([function(at + d) - function(at - d) for d in nudges]).T / (2 * _NUDGE)
 
 
-def unrest(model: Model, v: complex, i: complex, slip: float) -> Reals:
-    """What keeps the state that `start` gives from putting out `v` and staying as it is.
-
-    The columns are that, and its derivatives by log|v|, the angle, the current's two parts and the
-    slip. The rows are zero at an equilibrium, where only two of them are independent.
+def unrest_slopes(model: Model, v: complex, i: complex, slip: float) -> Reals:
+    """The columns are the `unrest`, and its derivatives by log|v|, the angle, the current's two
+    parts and the slip. The rows are zero at an equilibrium, where only two are independent.
     """
     form, cases = form_of(model), [(v, i, slip)]
     for d in (_NUDGE, -_NUDGE):
         cases += [(v * (1 + d), i, slip), (v * complex(1, d), i, slip)]
         cases += [(v, i + d, slip), (v, i + 1j * d, slip), (v, i, slip + d)]
     with _blamed(model):
-        values = np.array([_unrest(model, form, *case) for case in cases], complex).view(float)
+        values = np.array([unrest(model, form, *case) for case in cases], complex).view(float)
     return np.vstack([values[0], (values[1:6] - values[6:]) / (2 * _NUDGE)]).T
 
 
@@ -73,21 +71,6 @@ def linearised(model: Model, v: complex, i: complex, slip: float) -> Linear:
     if not all(np.isfinite(block).all() for block in linear):
         raise no_number(model)
     return linear
-
-
-def _unrest(model: Model, form: Form, v: complex, i: complex, slip: float) -> list[complex]:
-    """In the voltage's own frame. Phasors count relative to it, so that 0 V is no solution."""
-    size = abs(v)
-    i *= v.conjugate() / size
-    state = model.start(complex(size), i, slip)
-    rates = form.entries(model.rate(state, i))
-    errors = [model.voltage(state) / size - 1]
-    for x, rate, is_phasor, is_angle in zip(
-        form.entries(state), rates, form.is_phasor, form.is_angle, strict=True
-    ):
-        rate /= model.omega0
-        errors.append((rate - 1j * slip * x) / size if is_phasor else rate - slip * is_angle)
-    return errors
 
 
 @contextmanager

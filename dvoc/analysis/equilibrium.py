@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dvoc.analysis.dynamics import unrest
+from dvoc.analysis.dynamics import unrest_slopes
 from dvoc.common.errors import InputError, RunError
 from dvoc.control.mistakes import place_of
 from dvoc.control.model import Model
@@ -32,9 +32,9 @@ class Point:
     slips: Reals
 
     @property
-    def inverters(self) -> list[int]:
+    def units(self) -> list[int]:
         """The closed ones."""
-        return [*map(int, np.flatnonzero(self.grid.drivers.closed[: self.grid.inverter_count]))]
+        return [*map(int, np.flatnonzero(self.grid.drivers.closed[: self.grid.unit_count]))]
 
     def limited(self) -> list[str]:
         """Inverters past their current limit. The point ignores limits, so then it is not real."""
@@ -43,8 +43,8 @@ class Point:
 
     def overloaded(self) -> dict[str, float]:
         """The inverters above their rating, the worst first, each with its share of that."""
-        count = self.grid.inverter_count
-        shares = loading(self.e[:count], self.i[:count], self.grid.inverters.ratings)
+        count = self.grid.unit_count
+        shares = loading(self.e[:count], self.i[:count], self.grid.units.ratings)
         worst = np.argsort(-shares)[: np.count_nonzero(shares > OVERLOADED_ABOVE)]
         return {self.grid.drivers.names[k]: float(shares[k]) for k in worst}
 
@@ -58,7 +58,7 @@ def nominal_point(grid: Grid, network: Network | None = None) -> Point:
     `network` saves building one, if only inverters' set-points have changed since it was built.
     """
     network = network or Network(grid)
-    count, inverters, sources = grid.inverter_count, grid.inverters, grid.sources
+    count, inverters, sources = grid.unit_count, grid.units, grid.sources
     e: Phasors = np.concatenate(
         [inverters.voltages, sources.voltages * np.exp(1j * sources.angles)]
     )
@@ -105,7 +105,7 @@ def _at_own_frequency(point: Point) -> Point:
 
 def settle(point: Point) -> Point | None:
     """The equilibrium that Newton's method reaches from this point, with its solver."""
-    count = point.grid.inverter_count
+    count = point.grid.unit_count
     e, slips = point.e.copy(), point.slips.copy()
     for members in islands_of(point.solver.network):
         if len(set(slips[members[members >= count]])) > 1:
@@ -118,7 +118,7 @@ def settle(point: Point) -> Point | None:
 def _settle_island(point: Point, members: Indices, e: Phasors, slips: Reals) -> bool:
     """Newton's method on log(v), in place. With no source, the slip replaces the first angle."""
     grid, solver = point.grid, point.solver
-    own = members[members < grid.inverter_count]
+    own = members[members < grid.unit_count]
     is_free = len(own) == len(members)
     models = [grid.models[k] for k in own]
     pairs = np.stack([2 * own, 2 * own + 1], axis=1).ravel()
@@ -127,7 +127,7 @@ def _settle_island(point: Point, members: Indices, e: Phasors, slips: Reals) -> 
             return False
         i = solver.currents(e)
         cases = zip(models, e[own].tolist(), i[own].tolist(), slips[own].tolist(), strict=True)
-        if (conditions := _conditions(models, [unrest(*case) for case in cases])) is None:
+        if (conditions := _conditions(models, [unrest_slopes(*case) for case in cases])) is None:
             return False
         residual, partials = conditions[..., 0].ravel(), conditions[..., 1:]
         if (error := abs(residual).max()) < _TOLERANCE:

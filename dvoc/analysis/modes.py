@@ -8,7 +8,7 @@ from scipy.sparse.linalg import splu
 
 from dvoc.analysis.equilibrium import Point
 from dvoc.analysis.linear import linear_controllers, static_jacobian
-from dvoc.analysis.power_flow import has_source, inverter_islands
+from dvoc.analysis.power_flow import has_source, unit_islands
 from dvoc.grid.arrays import Phasors
 from dvoc.grid.circuit import LOAD_LAG_S
 from dvoc.grid.ports import CONSTANT_POWER_ABOVE_PU, extra_demand
@@ -19,13 +19,13 @@ NEUTRAL_PER_S = 1e-6
 
 def eigenvalues(point: Point) -> Phasors:
     """Per second, slowest first, without the zero by which an island with no source turns."""
-    if not point.inverters:
+    if not point.units:
         return np.zeros(0, complex)
     if point.grid.has_dynamic_lines:
         values = _with_line_currents(point)
     else:
-        values = np.linalg.eigvals(static_jacobian(point, point.inverters)).astype(complex)
-    rotations = sum(not has_source(point, members) for members in inverter_islands(point))
+        values = np.linalg.eigvals(static_jacobian(point, point.units)).astype(complex)
+    rotations = sum(not has_source(point, members) for members in unit_islands(point))
     values = values[np.argsort(abs(values))[rotations:]]
     return values[np.argsort(-values.real)]
 
@@ -55,7 +55,7 @@ def _with_line_currents(point: Point) -> Phasors:
     demand_by_voltage = _real(at_load @ sparse.diags_array(slope))[:, ::2].T
     current_by_demand = _real(at_load @ sparse.diags_array(y * u))[:, ::2]
 
-    a, b, c = map(sparse.csr_array, linear_controllers(point, point.inverters))
+    a, b, c = map(sparse.csr_array, linear_controllers(point, point.units))
     of_inverters = sparse.eye_array(c.shape[0], at_driver.shape[1])
     impedances = _real(sparse.diags_array(1 / network.series[branches]))
     blocks: Any = [

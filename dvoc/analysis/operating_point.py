@@ -8,7 +8,7 @@ from typing import TypeVar
 
 from dvoc.analysis.certificates import Condition1, DoesNotApply, Lyapunov, condition_1, lyapunov
 from dvoc.analysis.equilibrium import Point, nominal_point
-from dvoc.analysis.power_flow import FEASIBLE_BELOW_PU, fit_setpoints, inverter_islands
+from dvoc.analysis.power_flow import FEASIBLE_BELOW_PU, fit_setpoints, unit_islands
 from dvoc.analysis.settling import network_of, settling_of
 from dvoc.grid.arrays import Grid
 
@@ -62,7 +62,7 @@ def fitted_flow(grid: Grid) -> tuple[Point, float]:
 
 def analyse(grid: Grid) -> OperatingPoint:
     flow, mismatch = fitted_flow(grid)
-    feasible = bool(flow.inverters) and mismatch < FEASIBLE_BELOW_PU
+    feasible = bool(flow.units) and mismatch < FEASIBLE_BELOW_PU
     reasons: dict[str, str] = {}
 
     def attempt(certificate: Callable[[Point], _Certificate]) -> _Certificate | None:
@@ -98,8 +98,8 @@ def analyse(grid: Grid) -> OperatingPoint:
 def _islands(point: Point) -> tuple[Island, ...]:
     """The one with the most rated power first."""
     grid = point.grid
-    groups = [members[members < grid.inverter_count] for members in inverter_islands(point)]
-    groups.sort(key=lambda group: -grid.inverters.ratings[group].sum())
+    groups = [members[members < grid.unit_count] for members in unit_islands(point)]
+    groups.sort(key=lambda group: -grid.units.ratings[group].sum())
     return tuple(
         Island(tuple(grid.drivers.names[k] for k in group), point.frequency_hz(group[0]))
         for group in groups

@@ -26,14 +26,14 @@ class _Equations:
     wanted: Reals
 
 
-def inverter_islands(point: Point) -> list[Members]:
+def unit_islands(point: Point) -> list[Members]:
     """The islands that have a closed inverter."""
-    count = point.grid.inverter_count
+    count = point.grid.unit_count
     return [members for members in islands_of(point.solver.network) if members[0] < count]
 
 
 def has_source(point: Point, members: Members) -> bool:
-    return bool(members[-1] >= point.grid.inverter_count)
+    return bool(members[-1] >= point.grid.unit_count)
 
 
 def powers(point: Point) -> Phasors:
@@ -43,9 +43,9 @@ def powers(point: Point) -> Phasors:
 
 def fit_setpoints(point: Point) -> tuple[Point, float]:
     """The angles that come nearest to every p* and q*, and the largest error that they leave."""
-    setpoints = point.grid.inverters.powers.view(float)
+    setpoints = point.grid.units.powers.view(float)
     identity, mismatch = np.eye(2 * len(point.e)), 0.0
-    for members in inverter_islands(point):
+    for members in unit_islands(point):
         rows = [2 * k + part for k in _inverters(point, members) for part in (0, 1)]
         fits = []
         for fit in _solutions(point, members, _Equations(identity[rows], setpoints[rows])):
@@ -69,7 +69,7 @@ def share_balance(
     active = np.eye(2 * len(point.e))[::2]
     own = _inverters(point, members)
     given, sharing = [k for k in own if k in p], [k for k in own if k not in p]
-    ratings = point.grid.inverters.ratings[sharing]
+    ratings = point.grid.units.ratings[sharing]
     rows = [*active[given]]
     wanted = [p[k] for k in given]
     if sharing:
@@ -124,10 +124,10 @@ def _power_slopes(point: Point, free: list[int]) -> Reals:
 
 
 def _inverters(point: Point, members: Members) -> list[int]:
-    return [int(k) for k in members if k < point.grid.inverter_count]
+    return [int(k) for k in members if k < point.grid.unit_count]
 
 
 def _unmetered(point: Point) -> Phasors:
     """The impedance between each driver's voltage and its meter."""
-    is_source = np.arange(len(point.e)) >= point.grid.inverter_count
+    is_source = np.arange(len(point.e)) >= point.grid.unit_count
     return np.asarray(point.grid.drivers.impedances * is_source)

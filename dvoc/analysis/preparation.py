@@ -79,7 +79,7 @@ def plan_events(scenario: Scenario) -> tuple[list[Event], list[str]]:
 
 def _starts(scenario: Scenario) -> list[Start]:
     if scenario.run.start == "black":
-        return [Start(complex(*inverter.v0), None) for inverter in scenario.inverters]
+        return [Start(complex(*inverter.v0), None) for inverter in scenario.units]
     point = find_equilibrium(Grid.of(scenario))
     if point is None:
         raise InputError('run.start: this grid has no equilibrium to start from; try "black"')
@@ -88,6 +88,4 @@ def _starts(scenario: Scenario) -> list[Start]:
             f'run.start: "{limited[0]}" would be past its current limit at the equilibrium; '
             'raise i_max_pu or try "black"'
         )
-    return [
-        Start(complex(point.e[k]), float(point.slips[k])) for k in range(len(scenario.inverters))
-    ]
+    return [Start(complex(point.e[k]), float(point.slips[k])) for k in range(len(scenario.units))]

@@ -121,7 +121,7 @@ def _overloads(points: list[OperatingPoint]) -> Iterator[str]:
 
 
 def _stand_ins(scenario: Scenario) -> Iterator[str]:
-    for inverter in scenario.inverters:
+    for inverter in scenario.units:
         if inverter.external:
             yield (
                 f'"{inverter.name}" is external, so the {inverter.law} law stands in for it; '

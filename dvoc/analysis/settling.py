@@ -48,7 +48,7 @@ def settling_of(grid: Grid) -> Settling:
     if point is None:
         return Settling(None, np.zeros(0, complex), None if limited else False, limited)
     values = eigenvalues(point)
-    return Settling(point, values, is_stable(values) if point.inverters else None, limited)
+    return Settling(point, values, is_stable(values) if point.units else None, limited)
 
 
 def _equilibrium_of(grid: Grid) -> tuple[Point | None, tuple[str, ...]]:

@@ -18,7 +18,7 @@ def longest_step(grid: Grid, in_fault: bool = False, enough_s: float = math.inf)
     """In seconds. Once it is known to exceed `enough_s`, a lower bound may be given instead."""
     point = nominal_point(grid)
     # In a fault, a current limit hides the stiff network from its inverter.
-    exposed = [k for k in point.inverters if not in_fault or math.isinf(grid.drivers.limits[k])]
+    exposed = [k for k in point.units if not in_fault or math.isinf(grid.drivers.limits[k])]
     jacobian = static_jacobian(point, exposed)
     if not jacobian.any():
         return math.inf

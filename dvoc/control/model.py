@@ -1,5 +1,6 @@
 """The one interface of a control law, built in or a user's. docs/own-model.md describes it."""
 
+import math
 from functools import cache
 from typing import Any, ClassVar
 
@@ -8,11 +9,12 @@ from pydantic import ConfigDict
 from dvoc.scenario.fields import Table
 
 State = Any
-"""A number or a tuple of numbers, real or complex."""
+"""A number, real or complex, or a tuple of states."""
+UNLIMITED = 1e30
 
 
 class Model(Table):
-    """A grid-forming law. Its fields are its keys in a scenario.
+    """A control law, or a machine. Its fields are its keys in a scenario.
 
     Time is in seconds, and all else per unit on the scenario's base. Voltages and currents are
     complex, in the frame that turns at nominal frequency. A slip is a frequency's relative
@@ -23,8 +25,14 @@ class Model(Table):
 
     law: ClassVar[str]
     """Its name in a scenario."""
+    table: ClassVar[str] = "inverters"
+    """That of the scenario in which it is found."""
     stand_in_keys: ClassVar[dict[str, float]] = {}
     """For an external controller that gives none, which the analysis takes to follow it."""
+    forms_grid: ClassVar[bool] = True
+    """One that does not needs another's voltage, and keeps to `p_low` and `p_high` by itself."""
+    at_terminals: ClassVar[bool] = False
+    """Whether set-points and readings refer to its bus, and not to its own voltage."""
 
     # These are not keys: they come from the inverter and its grid.
     p_set: float = 0
@@ -35,6 +43,11 @@ class Model(Table):
     kappa: float = 0
     omega0: float = 1
     v0: complex = 0j
+    inductance: float = 0
+    current_limit: float = UNLIMITED
+    # These two change from step to step, so no property may depend on them.
+    p_low: float = -UNLIMITED
+    p_high: float = UNLIMITED
 
     def rate(self, state: State, i: complex) -> State:
         """The state's derivative while the inverter delivers the current `i`."""
@@ -50,6 +63,21 @@ class Model(Table):
     def black_start(self) -> State:
         """The state from which a dead grid is started."""
         return self.start(self.v0, 0j, 0.0)
+
+    def synchronised(self, v: complex, i: complex, slip: float) -> State:
+        """The state in which its breaker closes onto a live bus."""
+        return self.start(v, i, slip)
+
+    def slip(self, state: State) -> float:
+        """For its reading of frequency. Without one, that is how fast its voltage turns."""
+        return math.nan
+
+
+def changed(model: Model, **given: float) -> Model:
+    """A copy with other set-points, say, and so with properties of its own."""
+    fields = {name: getattr(model, name) for name in type(model).model_fields}
+    inner = {name: changed(x, **given) for name, x in fields.items() if isinstance(x, Model)}
+    return model.model_construct(**fields | inner | given)
 
 
 def is_marked(model: type[Model], mark: str) -> bool:

@@ -25,7 +25,7 @@ MAX_MODEL_BYTES = 2**20
 ENTRY_POINT_GROUP = "dvoc.models"
 _TAKEN_KEYS = {
     *("name", "bus", "p", "q", "v", "law", "kappa_deg", "r_out_pu", "x_out_pu", "i_max_pu"),
-    *("external", "closed"),
+    *("external", "closed", "p_max_pu", "p_min_pu", "battery", "available", "trips", "reclose_s"),
 }
 
 
@@ -53,7 +53,9 @@ def load_models(*sources: type[Model] | str | PathLike[str]) -> None:
     _load(sources)
 
 
-def model_named(law: str) -> type[Model]:
+def model_named(law: str, table: str = "inverters") -> type[Model]:
+    if table != "inverters":
+        return _built_in(table)[law]
     if law not in _known() and law not in _installed():
         hint = suggestion(law, _known())
         raise InputError(
@@ -69,7 +71,7 @@ def models_with(key: str) -> list[type[Model]]:
 
 
 def is_built_in(model: type[Model]) -> bool:
-    return _built_in().get(model.law) is model
+    return _built_in(model.table).get(model.law) is model
 
 
 def built_in_laws() -> list[str]:
@@ -92,9 +94,10 @@ def _known() -> dict[str, type[Model]]:
 
 
 @cache
-def _built_in() -> dict[str, type[Model]]:
+def _built_in(table: str = "inverters") -> dict[str, type[Model]]:
     names = [f"{models.__name__}.{module.name}" for module in pkgutil.iter_modules(models.__path__)]
-    return {model.law: model for name in names for model in _models_in(import_module(name))}
+    found = (model for name in names for model in _models_in(import_module(name)))
+    return {model.law: model for model in found if model.table == table}
 
 
 @cache

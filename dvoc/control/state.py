@@ -1,12 +1,12 @@
 """The form of a model's state, learnt by trying the model once with each set of keys."""
 
 import cmath
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import count
 from numbers import Complex, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 from dvoc.common.errors import InputError
 from dvoc.control.mistakes import mistake, place_of
@@ -14,6 +14,7 @@ from dvoc.control.model import Model, State, keys_of
 
 MOST_STATES = 200
 _TURN_RAD = 0.5
+_NUDGE, _MOST_SECANTS = 1e-3, 8
 _MOST_REMEMBERED = 10_000
 _forms: dict[object, "Form"] = {}
 
@@ -28,11 +29,13 @@ class Form:
     """Those of a state or a rate."""
     state_at: Callable[[Any, int], State]
     """The state whose entries are in a sequence, from an index on."""
+    turned: Callable[[State, State, float], State]
+    """A rate, with the state's phasors and angles turning faster by so many rad/s."""
 
 
 def form_of(model: Model) -> Form:
     """Raises `InputError`, at the model's own line, if it fails or does not fit the interface."""
-    key = type(model), repr([getattr(model, name) for name in keys_of(type(model))])
+    key = type(model), _keys(model)
     if key not in _forms:
         if len(_forms) > _MOST_REMEMBERED:
             _forms.clear()
@@ -40,25 +43,78 @@ def form_of(model: Model) -> Form:
     return _forms[key]
 
 
-def reader(kind: Any, make: Callable[..., Any] | None = None) -> Any:
+def unrest(model: Model, form: Form, v: complex, i: complex, slip: float) -> list[complex]:
+    """What keeps the state that `start` gives from putting out `v` and staying as it is.
+
+    It is in the voltage's own frame. Phasors count relative to it, so that 0 V is no solution.
+    """
+    size = abs(v)
+    i *= v.conjugate() / size
+    state = model.start(complex(size), i, slip)
+    rates = form.entries(model.rate(state, i))
+    errors = [model.voltage(state) / size - 1]
+    for x, rate, is_phasor, is_angle in zip(
+        form.entries(state), rates, form.is_phasor, form.is_angle, strict=True
+    ):
+        rate /= model.omega0
+        errors.append((rate - 1j * slip * x) / size if is_phasor else rate - slip * is_angle)
+    return errors
+
+
+def own_slip(model: Model, v: complex, i: complex) -> float:
+    """That at which it comes nearest to rest with this voltage and current; 0 if any will do."""
+    form, slip = form_of(model), 0.0
+    for _ in range(_MOST_SECANTS):
+        errors, nudged = (unrest(model, form, v, i, slip + d) for d in (0, _NUDGE))
+        slopes = [(b - a) / _NUDGE for a, b in zip(errors, nudged, strict=True)]
+        if (size := sum(abs(x) ** 2 for x in slopes)) < 1e-16:
+            break
+        move = sum((a * x.conjugate()).real for a, x in zip(errors, slopes, strict=True)) / size
+        slip -= move
+        if abs(move) < 1e-14:
+            break
+    return slip
+
+
+class Made(NamedTuple):
+    """The kind of a value that `make` makes from a tuple of these kinds."""
+
+    make: Any
+    kinds: tuple[Any, ...]
+
+
+def reader(kind: Any) -> Any:
     """A function of a sequence of complex numbers and an index, which reads a value from there on.
 
-    A kind is a type of number, a tuple of kinds, or the source of a constant. Numba needs each
-    entry of a mixed tuple to be spelt out, so the source is generated.
+    A kind is a type of number, a tuple of kinds, a `Made`, or the source of a value. Numba needs
+    each entry of a mixed tuple to be spelt out, so the source is generated.
     """
     words = {complex: "complex({})", float: "{}.real", int: "int({}.real)", bool: "{}.real != 0"}
-    places = (f"x[at + {k}]" for k in count())
+    places, makers = (f"x[at + {k}]" for k in count()), {}
 
     def source(kind: Any) -> str:
+        if isinstance(kind, Made):
+            makers[name := f"make{len(makers)}"] = kind.make
+            entries = source(kind.kinds)
+            return name + (entries if isinstance(kind.make, type) else f"({entries})")
         if isinstance(kind, tuple):
-            return f"({''.join(f'{source(entry)}, ' for entry in kind)})"
+            return _tuple(map(source, kind))
         return kind if isinstance(kind, str) else words[kind].format(next(places))
 
-    return _function("x, at", "make" * bool(make) + source(kind), make=make)
+    return _function("x, at", source(kind), **makers)
+
+
+def _tuple(sources: Iterable[str]) -> str:
+    return f"({''.join(f'{source}, ' for source in sources)})"
 
 
 def _function(arguments: str, body: str, **scope: object) -> Any:
     return eval(f"lambda {arguments}: {body}", {"__name__": __name__, **scope})
+
+
+def _keys(model: Model) -> str:
+    values = [getattr(model, name) for name in keys_of(type(model))]
+    return repr([_keys(x) if isinstance(x, Model) else x for x in values])
 
 
 def _learn(model: Model) -> Form:
@@ -66,40 +122,62 @@ def _learn(model: Model) -> Form:
     state = _tried(model, model.start, v, i, 0.001)
     first = _numbers(model.start, state)
     turned = _numbers(model.start, _tried(model, model.start, v * turn, i * turn, 0.001), state)
-    rate = _numbers(model.rate, _tried(model, model.rate, state, i), state)
-    black = _numbers(model.black_start, _tried(model, model.black_start), state)
-    if not isinstance(voltage := _tried(model, model.voltage, state), Complex):
-        raise InputError(f"{place_of(model.voltage)}: voltage() gives {_kind(voltage)}, no number")
-    is_complex = tuple(not isinstance(x, Real) for x in first)
-    for method, values in ((model.rate, rate), (model.black_start, black)):
+    others = [
+        (method, _numbers(method, _tried(model, method, *arguments), state))
+        for method, arguments in (
+            (model.rate, (state, i)),
+            (model.black_start, ()),
+            (model.synchronised, (v, i, 0.001)),
+        )
+    ]
+    for method, kind in ((model.voltage, Complex), (model.slip, Real)):
+        if not isinstance(value := _tried(model, method, state), kind):
+            place = f"{place_of(method)}: {method.__name__}()"
+            raise InputError(f"{place} gives {_kind(value)}, no {'real ' * (kind is Real)}number")
+    for method, values in others:
         for k, value in enumerate(values):
-            if not is_complex[k] and not isinstance(value, Real):
+            if isinstance(first[k], Real) and not isinstance(value, Real):
                 raise InputError(
                     f"{place_of(method)}: entry {k} from {method.__name__}() is complex, "
                     "and that from start() is real"
                 )
     pairs = list(zip(first, turned, strict=True))
     return _form(
-        type(state) if isinstance(state, tuple) else None,
-        is_complex,
+        _shape(state),
         tuple(a != 0 and cmath.isclose(b, a * turn) for a, b in pairs),
         tuple(cmath.isclose(b - a, _TURN_RAD) for a, b in pairs),
     )
 
 
+def _shape(state: State) -> Any:
+    """Its kind, as `reader` takes it."""
+    if not isinstance(state, tuple):
+        return float if isinstance(state, Real) else complex
+    kinds = tuple(map(_shape, state))
+    return Made(type(state), kinds) if hasattr(state, "_fields") else kinds
+
+
 @lru_cache(maxsize=256)
-def _form(container: type | None, is_complex: tuple[bool, ...], *turning: tuple[bool, ...]) -> Form:
+def _form(shape: Any, is_phasor: tuple[bool, ...], is_angle: tuple[bool, ...]) -> Form:
     """One object for all that are alike, so that they share their machine code."""
-    kinds = tuple(complex if x else float for x in is_complex)
-    parts = [f"x[{k}]" for k in range(len(kinds))] if container else ["x"]
+    leaves: list[tuple[str, type]] = []
+
+    def turned(kind: Any, path: str) -> str:
+        if isinstance(kind, tuple):
+            kinds = kind.kinds if isinstance(kind, Made) else kind
+            return _tuple([turned(entry, f"{path}[{k}]") for k, entry in enumerate(kinds)])
+        turning = f" + 1j * w * x{path}" * is_phasor[len(leaves)] + " + w" * is_angle[len(leaves)]
+        leaves.append((path, kind))
+        return f"rate{path}{turning}"
+
+    faster = _function("rate, x, w", turned(shape, ""))
     return Form(
-        is_complex,
-        turning[0],
-        turning[1],
-        entries=_function("x", f"({''.join(f'complex({part}), ' for part in parts)})"),
-        state_at=reader(
-            kinds if container else kinds[0], container if hasattr(container, "_fields") else None
-        ),
+        tuple(kind is complex for _, kind in leaves),
+        is_phasor,
+        is_angle,
+        entries=_function("x", _tuple(f"complex(x{path})" for path, _ in leaves)),
+        state_at=reader(shape),
+        turned=faster,
     )
 
 
@@ -111,13 +189,21 @@ def _tried(model: Model, method: Callable[..., Any], *arguments: object) -> Any:
 
 
 def _numbers(method: Callable[..., Any], value: Any, like: Any = None) -> tuple[Any, ...]:
-    entries = value if isinstance(value, tuple) else (value,)
+    entries = _flat(value)
     place = f"{place_of(method)}: {method.__name__}() gives {_kind(value)}"
     if not 0 < len(entries) <= MOST_STATES or not all(isinstance(x, Complex) for x in entries):
         raise InputError(f"{place}; a state is a number, or a tuple of up to {MOST_STATES} numbers")
-    if like is not None and _kind(value) != _kind(like):
+    if like is not None and _nesting(value) != _nesting(like):
         raise InputError(f"{place}, and the state from start() is {_kind(like)}")
     return entries
+
+
+def _flat(value: Any) -> tuple[Any, ...]:
+    return tuple(x for part in value for x in _flat(part)) if isinstance(value, tuple) else (value,)
+
+
+def _nesting(value: Any) -> Any:
+    return tuple(map(_nesting, value)) if isinstance(value, tuple) else None
 
 
 def _kind(value: Any) -> str:

@@ -30,7 +30,7 @@ class Overloads:
 
     def __init__(self, grid: Scenario, findings: Findings, limits: Reals, stride: int) -> None:
         self._grid, self._findings = grid, findings
-        self._ratings = np.array([inverter.rating_pu for inverter in grid.inverters])
+        self._ratings = np.array([inverter.rating_pu for inverter in grid.units])
         self._limits = limits
         self._lasting, self._stride = grid.step_at(LASTING_S), stride
         self._episodes: dict[tuple[str, int], _Episode] = {}

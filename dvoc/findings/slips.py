@@ -44,7 +44,7 @@ class Slips:
         self._names = [driver.name for driver in grid.drivers]
         self._limits = limits
         # In the vote on where an island stands, a source decides, and strength only breaks ties.
-        strengths = np.array([x.rating_pu * (1 if x.i_max_pu else 2) for x in grid.inverters])
+        strengths = np.array([x.rating_pu * (1 if x.i_max_pu else 2) for x in grid.units])
         by_source = 2.0 * len(strengths) * (1 + 1 / np.arange(2, len(grid.sources) + 2))
         self._votes = np.concatenate([1 + strengths / strengths.sum() / 2, by_source])
         self._turned = np.zeros(len(self._names))

@@ -79,7 +79,7 @@ class Grid:
     lines: Lines
     loads: Loads
     drivers: Drivers
-    inverters: Inverters
+    units: Inverters
     sources: Sources
     _make_models: Callable[[], list[Model]]
 
@@ -96,7 +96,7 @@ class Grid:
             _drivers(scenario, bus),
             _inverters(scenario),
             _sources(scenario),
-            lambda: [scenario.model_of(inverter) for inverter in scenario.inverters],
+            lambda: [scenario.model_of(inverter) for inverter in scenario.units],
         )
 
     @cached_property
@@ -105,8 +105,8 @@ class Grid:
         return self._make_models()
 
     @property
-    def inverter_count(self) -> int:
-        return len(self.inverters.ratings)
+    def unit_count(self) -> int:
+        return len(self.units.ratings)
 
     @property
     def omega0(self) -> float:
@@ -145,7 +145,7 @@ def _loads(scenario: Scenario, bus: dict[str, int]) -> Loads:
 
 
 def _drivers(scenario: Scenario, bus: dict[str, int]) -> Drivers:
-    drivers, inverters, sources = scenario.drivers, scenario.inverters, len(scenario.sources)
+    drivers, inverters, sources = scenario.drivers, scenario.units, len(scenario.sources)
     limits = [(inverter.i_max_pu or np.inf) * inverter.rating_pu for inverter in inverters]
     return Drivers(
         names=tuple(driver.name for driver in drivers),
@@ -158,7 +158,7 @@ def _drivers(scenario: Scenario, bus: dict[str, int]) -> Drivers:
 
 
 def _inverters(scenario: Scenario) -> Inverters:
-    inverters = scenario.inverters
+    inverters = scenario.units
     return Inverters(
         powers=np.array([complex(inverter.p, inverter.q) for inverter in inverters]),
         voltages=np.array([inverter.v for inverter in inverters], float),

@@ -49,7 +49,7 @@ class Plant:
         self.faults: list[tuple[int, Fault]] = []
         self.happenings: list[Happening] = []
         self.eventful, self.switched = True, False
-        self.starts = {k: start for k, start in enumerate(starts) if scenario.inverters[k].closed}
+        self.starts = {k: start for k, start in enumerate(starts) if scenario.units[k].closed}
         grid = self._grid = Grid.of(scenario)
         e, self.v_before = (
             np.zeros(size, complex) for size in (len(scenario.drivers), len(starts))
@@ -103,7 +103,7 @@ class Plant:
         if not is_bounded(v):
             index = int(abs(v).argmax())
             raise RunError(
-                f'the run diverged: the voltage of "{self.scenario.inverters[index].name}" passed '
+                f'the run diverged: the voltage of "{self.scenario.units[index].name}" passed '
                 f"{DIVERGED_ABOVE_PU:g} pu by {self.scenario.time_at(self.step + 1):g} s. "
                 "`dvoc check` tells whether the gains or the step are the cause"
             )
@@ -206,7 +206,7 @@ class Plant:
 
     def _start(self, index: int, start: Start) -> None:
         if start.slip is None:
-            model = self.scenario.model_of(self.scenario.inverters[index])
+            model = self.scenario.model_of(self.scenario.units[index])
             start = Start(Controller(model, self.scenario.run.step_s).voltage(), None)
         self.starts[index] = start
         self._put(index, start.v, start.slip or 0)

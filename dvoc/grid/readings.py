@@ -41,7 +41,7 @@ def terminal_flows(
     grid: Grid, u: Phasors, branch_currents: Phasors, currents: Phasors
 ) -> dict[str, tuple[Phasors, Phasors]]:
     """The voltage and current of each line at its `from` end, each load and each source."""
-    lines, loads, count = grid.lines, grid.loads, grid.inverter_count
+    lines, loads, count = grid.lines, grid.loads, grid.unit_count
     u_from, u_load = u[lines.starts], u[loads.buses]
     charging = 0.5j * lines.charging * lines.closed * u_from / lines.taps
     size = np.where(loads.holds_power, np.maximum(abs(u_load), CONSTANT_POWER_ABOVE_PU), 1)

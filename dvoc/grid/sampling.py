@@ -69,7 +69,7 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, plant: Plant) -> Self:
-        network, inverters = plant.circuit.solver.network, plant.scenario.inverters
+        network, inverters = plant.circuit.solver.network, plant.scenario.units
         return cls(
             plant.step,
             network.bus_islands,

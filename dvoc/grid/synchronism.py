@@ -19,7 +19,7 @@ class Probe:
     def __init__(self, network: Network) -> None:
         self._network = network
         self._solver = Solver(network)
-        self._ratings = network.grid.inverters.ratings
+        self._ratings = network.grid.units.ratings
         self._weights: dict[int, Reals] = {}
 
     def read(self, e: Phasors, slips: Reals) -> None:
@@ -46,7 +46,7 @@ class Probe:
     def obstacle(self, table: str, index: int) -> str | None:
         """Why this part's breaker may not close now, if it may not."""
         grid, islands = self._network.grid, self._network.islands
-        driver = grid.inverter_count + index
+        driver = grid.unit_count + index
         if table == "lines":
             start, bus = grid.lines.starts[index], grid.lines.ends[index]
             if islands[start] == islands[bus] or -1 in (islands[start], islands[bus]):

@@ -4,6 +4,7 @@ from typing import Literal, Self
 
 from pydantic import BaseModel, ConfigDict, ValidationError
 
+from dvoc.common.energy import Energy
 from dvoc.findings.finding import Finding
 
 STATE_PERIOD_S = 0.05
@@ -38,7 +39,7 @@ class Setpoint(Payload):
 
 
 class InverterState(Payload):
-    """While its breaker is open, an inverter's readings are all 0."""
+    """A generator's too. While its breaker is open, the first six readings are all 0."""
 
     v: float
     angle_rad: float
@@ -46,6 +47,8 @@ class InverterState(Payload):
     p: float
     q: float
     i: float
+    soc: float | None = None
+    available: float | None = None
     connected: bool
     setpoint: Setpoint
     island: int | None = None
@@ -67,6 +70,7 @@ class Flow(Payload):
     q: float
     i: float
     connected: bool
+    cause: str | None = None
 
 
 class ClockState(Payload):
@@ -95,12 +99,19 @@ class Timestamp(Payload):
 class State(Timestamp):
     nominal_hz: float
     inverters: dict[str, InverterState]
+    generators: dict[str, InverterState] = {}
     buses: dict[str, BusState]
     lines: dict[str, Flow]
     loads: dict[str, Flow]
     sources: dict[str, Flow]
     warnings: list[str]
     findings: list[Finding] = []
+    energy: Energy | None = None
+    """Only a grid with devices counts it."""
+
+    @property
+    def units(self) -> dict[str, InverterState]:
+        return self.inverters | self.generators
 
 
 class Scope(Payload):
@@ -109,6 +120,7 @@ class Scope(Payload):
     run: str
     time_s: list[float]
     inverters: dict[str, dict[str, list[float]]]
+    generators: dict[str, dict[str, list[float]]] = {}
 
 
 class Notice(Payload):

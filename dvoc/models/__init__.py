@@ -1,3 +1,4 @@
 """The built-in models, a file each. A user's model is the same kind of file."""
 
 DEFAULT_LAW = "dvoc"
+GENERATOR_LAW = "generator"

@@ -56,7 +56,7 @@ class OfflineRun:
         self, prepared: Prepared, duration_s: float | None, record_every_s: float | None
     ) -> None:
         scenario = prepared.scenario
-        for inverter in scenario.inverters:
+        for inverter in scenario.units:
             if inverter.external:
                 raise InputError(
                     f'inverter "{inverter.name}" is external, so its controller exists only in a '
@@ -71,7 +71,7 @@ class OfflineRun:
         self.plant = Plant(scenario, prepared.starts)
         self._stride = record_stride(scenario, record_every_s)
         self._sampler, self._watch = Sampler(self.plant, self._stride), Watch(scenario)
-        models = map(scenario.model_of, scenario.inverters)
+        models = map(scenario.model_of, scenario.units)
         self._controllers = [Controller(model, scenario.run.step_s) for model in models]
         self._native = compiled_controllers(self._controllers, {})
         self._v = np.zeros(len(self._controllers), complex)
@@ -130,14 +130,14 @@ class OfflineRun:
                     raise plant.failure()
             else:
                 for k, i in enumerate(plant.currents.tolist()[: len(self._v)]):
-                    if plant.scenario.inverters[k].closed:
+                    if plant.scenario.units[k].closed:
                         self._v[k] = self._controllers[k].advance(i)
             plant.advance(self._v)
 
     def _instruct(self) -> None:
         """Do what set-points and the link's flags do in a live run."""
         plant = self.plant
-        for index, inverter in enumerate(plant.scenario.inverters):
+        for index, inverter in enumerate(plant.scenario.units):
             controller = self._controllers[index]
             controller.dispatch(inverter.p, inverter.q, inverter.v)
             if index in plant.starts:

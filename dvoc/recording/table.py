@@ -1,10 +1,11 @@
 """A recording in memory."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from dvoc.common.energy import Energy
 from dvoc.common.errors import quoted, suggestion
 from dvoc.findings.finding import Finding
 from dvoc.grid.arrays import Indices, Reals
@@ -24,10 +25,13 @@ class Recording:
     warnings: tuple[str, ...] = ()
     """Reasons to doubt the numbers, events that did not happen, and each finding's text."""
     findings: tuple[Finding, ...] = ()
+    extras: dict[str, Reals] = field(default_factory=dict)
+    """The further columns: `NAME.soc` and `NAME.available`, then `bus.NAME.v` and the like."""
+    energy: Energy | None = None
 
     @classmethod
     def of(cls, samples: Samples, grid: Scenario) -> "Recording":
-        names = tuple(inverter.name for inverter in grid.inverters)
+        names = tuple(inverter.name for inverter in grid.units)
         steps, v, v_before, currents = samples
         readings = inverter_readings(v, v_before, currents, grid.base.frequency_hz, grid.run.step_s)
         return cls(names, _times(steps, grid), readings)
@@ -39,9 +43,11 @@ class Recording:
     def __getitem__(self, column: str) -> Reals:
         if column == "time_s":
             return self.time_s
+        if column in self.extras:
+            return self.extras[column]
         name, _, quantity = column.rpartition(".")
         if quantity not in QUANTITIES or (name and name not in self.inverters):
-            known = [*QUANTITIES, *columns(self.inverters)]
+            known = [*QUANTITIES, *columns(self.inverters), *self.extras]
             raise KeyError(f"no column {quoted(column)}{suggestion(column, known)}")
         every = self.readings[..., QUANTITIES.index(quantity)]
         return every[:, self.inverters.index(name)] if name else every

@@ -5,14 +5,24 @@ from contextlib import contextmanager
 
 from dvoc.common.errors import InputError, quoted, suggestion
 from dvoc.control.state import form_of
-from dvoc.scenario.events import Dispatch, Event, Fault, Set
+from dvoc.scenario.events import Close, Dispatch, Event, Fault, Open, Set
 from dvoc.scenario.model import PART_TABLES, Scenario
-from dvoc.scenario.parts import INVERTER_VOLTAGES, MAX_SOURCE_VOLTAGE, Inverter, Load, Part, Source
+from dvoc.scenario.parts import (
+    INVERTER_VOLTAGES,
+    MAX_SOURCE_VOLTAGE,
+    Generator,
+    Inverter,
+    Load,
+    Part,
+    Source,
+    Unit,
+)
 
 _SETTABLE: dict[type[Part], tuple[str, ...]] = {
     Inverter: ("p", "q", "v"),
-    Load: ("p", "q"),
-    Source: ("v", "f_hz", "phase_jump_deg"),
+    Generator: ("p", "q", "v"),
+    Load: ("p", "q", "ramp_s"),
+    Source: ("v", "f_hz", "phase_jump_deg", "r_pu", "x_pu", "ramp_s"),
 }
 
 
@@ -26,16 +36,21 @@ def located(prefix: str) -> Iterator[None]:
 
 
 def check_scenario(scenario: Scenario) -> None:
+    if not scenario.units:
+        raise InputError("inverters: needs at least one entry, unless there is a generator")
     _check_names(scenario)
+    _check_profiles(scenario)
     _check_connections(scenario)
     _check_ideal_sources(scenario)
-    for table in ("inverters", "sources"):
+    for table in ("inverters", "generators", "sources"):
         for index, part in enumerate(getattr(scenario, table)):
             with located(f"{table}[{index}]."):
                 _check_setpoints(scenario, part)
                 _check_rating(part)
-    for inverter in {(x.law, repr(x.model_extra)): x for x in scenario.inverters}.values():
-        form_of(scenario.model_of(inverter))
+                _check_impedance(part)
+    kinds = {(x.law, repr(x.model_extra), x.has_power_limits): x for x in scenario.units}
+    for unit in kinds.values():
+        form_of(scenario.whole_model_of(unit))
     for index, event in enumerate(scenario.events):
         if event.at_s is None:
             raise InputError(f"events[{index}].at_s: missing")
@@ -58,29 +73,35 @@ def _check_possible(grid: Scenario, event: Event) -> None:
     if isinstance(event, Fault):
         _check_bus(grid, "target", event.target)
     elif isinstance(event, Dispatch):
-        inverters = [inverter.name for inverter in grid.inverters]
+        inverters = [unit.name for unit in grid.units]
         for key, table in (("p", event.p), ("v", event.v)):
             for name in table.keys() - inverters:
                 raise InputError(f"{key}: no inverter {quoted(name)}{suggestion(name, inverters)}")
+    elif isinstance(event, Open) and event.target in grid.bus_kv:
+        if not grid.spelt_out(event):
+            raise InputError(f'target: nothing is connected to bus "{event.target}"')
     else:
         with located("target: "):
             part = grid.part(event.target)
+        if isinstance(event, Close) and event.steer and isinstance(part, Unit | Load):
+            raise InputError(f'steer: "{part.name}" closes at once; only a line or a source waits')
         if isinstance(event, Set):
             _check_keys(part, event)
-            _check_setpoints(grid, part.model_copy(update=event.changes))
+            _check_setpoints(grid, after := part.model_copy(update=event.changes))
+            _check_stays_ideal(part, after, event)
 
 
 def _check_keys(part: Part, event: Set) -> None:
     kind, settable = type(part).__name__.lower(), _SETTABLE.get(type(part))
     if settable is None:
         raise InputError(f'target: {kind} "{part.name}" can only be opened and closed')
-    for key in event.changes:
+    for key in [*event.changes, *["ramp_s"] * bool(event.ramp_s)]:
         if key not in settable:
             raise InputError(f'{key}: {kind} "{part.name}" takes only {", ".join(settable)}')
 
 
 def _check_setpoints(grid: Scenario, part: Part) -> None:
-    if isinstance(part, Inverter):
+    if isinstance(part, Unit):
         low, high = INVERTER_VOLTAGES
         if not low <= part.v <= high:
             raise InputError(f'v: {part.v:g} pu for "{part.name}" is outside {low} to {high} pu')
@@ -95,7 +116,7 @@ def _check_setpoints(grid: Scenario, part: Part) -> None:
 
 
 def _check_rating(part: Part) -> None:
-    if not isinstance(part, Inverter):
+    if not isinstance(part, Unit):
         return
     power = abs(complex(part.p, part.q))
     if power > part.rating_pu * (1 + 1e-9):
@@ -105,8 +126,31 @@ def _check_rating(part: Part) -> None:
         )
 
 
+def _check_impedance(part: Part) -> None:
+    if isinstance(part, Inverter) and part.model_class.at_terminals and not part.impedance:
+        raise InputError(f'x_out_pu: missing; the law "{part.law}" needs an output impedance')
+
+
+def _check_stays_ideal(before: Part, after: Part, event: Set) -> None:
+    """The network has a node behind each impedance, and keeps its nodes through a run."""
+    if isinstance(before, Source) and bool(before.impedance) != bool(after.impedance):
+        raise InputError(
+            f'{"r_pu" if event.x_pu is None else "x_pu"}: "{before.name}" cannot gain or lose its '
+            "whole impedance in a run; let a small one, such as x_pu = 0.001, stand for none"
+        )
+
+
+def _check_profiles(scenario: Scenario) -> None:
+    names = [profile.name for profile in scenario.profiles]
+    for table, key in (("inverters", "available"), ("loads", "profile")):
+        for index, part in enumerate(getattr(scenario, table)):
+            if (name := getattr(part, key)) and name not in names:
+                hint = suggestion(name, names)
+                raise InputError(f'{table}[{index}].{key}: no profile "{name}"{hint}')
+
+
 def _check_names(scenario: Scenario) -> None:
-    for tables in (PART_TABLES, ("buses",)):
+    for tables in (PART_TABLES, ("buses",), ("profiles",)):
         owners: dict[str, str] = {}
         for table in tables:
             for index, part in enumerate(getattr(scenario, table)):
@@ -127,7 +171,7 @@ def _check_bus(scenario: Scenario, field: str, name: str) -> None:
 
 
 def _check_connections(scenario: Scenario) -> None:
-    for table in ("inverters", "loads", "sources"):
+    for table in ("inverters", "generators", "loads", "sources"):
         for index, part in enumerate(getattr(scenario, table)):
             _check_bus(scenario, f"{table}[{index}].bus", part.bus)
     for index, line in enumerate(scenario.lines):

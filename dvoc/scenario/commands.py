@@ -14,7 +14,6 @@ from dvoc.scenario.events import Event
 from dvoc.scenario.explain import explain
 from dvoc.scenario.fields import keyword
 from dvoc.scenario.model import Scenario
-from dvoc.scenario.parts import Line
 
 MAX_COMMAND_BYTES = 128 * 1024
 MAX_ID_LENGTH = 128
@@ -113,6 +112,5 @@ def _in_per_unit(grid: Scenario, key: str, value: Any, target: Any) -> Any:
         raise wrong
     if key != "v":
         return number * _PREFIXES[prefix] / (grid.base.power_mva * 1e6)
-    part = grid.part(str(target))
-    bus = part.to_bus if isinstance(part, Line) else part.bus
+    bus = grid.part(str(target)).buses[-1]
     return number * _PREFIXES[prefix] / (grid.bus_kv[bus] * 1e3)

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from dvoc.common.errors import quoted, suggestion
-from dvoc.scenario.fields import Name, NonNegative, Number, Positive, Table, keyword
+from dvoc.scenario.fields import Flag, Name, NonNegative, Number, Positive, Table, keyword
 
 
 class Timed(Table):
@@ -21,27 +21,35 @@ class Set(Timed):
     v: NonNegative | None = None
     f_hz: Positive | None = None
     phase_jump_deg: Number | None = None
+    r_pu: NonNegative | None = None
+    x_pu: NonNegative | None = None
+    ramp_s: NonNegative | None = None
 
     @property
     def changes(self) -> dict[str, float]:
-        keys = ("p", "q", "v", "f_hz", "phase_jump_deg")
+        keys = ("p", "q", "v", "f_hz", "phase_jump_deg", "r_pu", "x_pu")
         return {key: value for key in keys if (value := getattr(self, key)) is not None}
 
     @model_validator(mode="after")
     def _changes_something(self) -> Self:
         if not self.changes:
-            raise ValueError("nothing to set: give p, q or v (a source: v, f_hz, phase_jump_deg)")
+            raise ValueError(
+                "nothing to set: give p, q or v (a source: v, f_hz, phase_jump_deg, r_pu, x_pu)"
+            )
+        if self.ramp_s and self.phase_jump_deg is not None:
+            raise ValueError("ramp_s: a phase jump takes no time; give it an event of its own")
         return self
 
     def __str__(self) -> str:
-        return f"set {self.target} " + " ".join(f"{k}={x:.6g}" for k, x in self.changes.items())
+        values = " ".join(f"{key}={x:.6g}" for key, x in self.changes.items())
+        return f"set {self.target} {values}" + (f" over {self.ramp_s:g} s" if self.ramp_s else "")
 
 
 class Open(Timed):
     type: Literal["open"] = "open"
     target: Name
     cause: Annotated[str, Field(strict=True, max_length=200)] | None = None
-    """Why the emulator tripped an inverter. A trip happens whatever it does to the grid."""
+    """Why the emulator tripped it. A trip happens whatever it does to the grid."""
 
     def __str__(self) -> str:
         return f"open {self.target}" + (f": {self.cause}" if self.cause else "")
@@ -52,9 +60,10 @@ class Close(Timed):
     target: Name
     timeout_s: Annotated[NonNegative, Field(le=600)] = 10.0
     """How long to wait for synchronism between two live islands."""
+    steer: Flag = False
 
     def __str__(self) -> str:
-        return f"close {self.target}"
+        return f"close {self.target}" + ", steered" * self.steer
 
 
 class Fault(Timed):

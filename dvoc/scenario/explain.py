@@ -1,27 +1,19 @@
 """Pydantic's errors, reworded for the person who wrote the file or the command."""
 
 from collections.abc import Sequence
+from typing import Any, get_args
 
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from dvoc.common.errors import InputError, quoted, suggestion
-from dvoc.control.registry import known_keys
+from dvoc.control.model import keys_of
+from dvoc.control.registry import known_keys, model_named
 from dvoc.scenario.events import EVENT_TYPES
 from dvoc.scenario.model import Scenario
-from dvoc.scenario.parts import Base, Bus, Inverter, Line, Load, Run, Source
+from dvoc.scenario.parts import Generator, Inverter
 
 _MOST_SHOWN = 8
-_TABLES: dict[str | int, type[BaseModel]] = {
-    "base": Base,
-    "run": Run,
-    "defaults": Inverter,
-    "buses": Bus,
-    "inverters": Inverter,
-    "lines": Line,
-    "loads": Load,
-    "sources": Source,
-}
 _EXPECTED = {
     "float_type": "a number",
     "finite_number": "a finite number",
@@ -55,7 +47,7 @@ def explain(error: ValidationError) -> InputError:
 
 def _line(detail: ErrorDetails) -> str:
     location = list(detail["loc"])
-    table = _TABLES.get(location[0], Scenario) if len(location) > 1 else Scenario
+    table = _table_at(location[:-1])
     tag_at = 2 if location[:1] == ["events"] else 0
     if len(location) > tag_at and location[tag_at] in EVENT_TYPES:
         table = EVENT_TYPES[str(location.pop(tag_at))]
@@ -64,6 +56,28 @@ def _line(detail: ErrorDetails) -> str:
         return cause
     names_its_key = cause.partition(": ")[0].isidentifier() and ": " in cause
     return f"{place}.{cause}" if names_its_key else f"{place}: {cause}"
+
+
+def _table_at(location: Sequence[str | int]) -> type[BaseModel]:
+    table: type[BaseModel] = Scenario
+    for key in location:
+        fields = table.model_fields | _model_fields(table)
+        if field := fields.get("inverters" if key == "defaults" else str(key)):
+            table = _table_in(field.annotation) or table
+    return table
+
+
+def _table_in(annotation: Any) -> type[BaseModel] | None:
+    if isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_table_in, get_args(annotation))), None)
+
+
+def _model_fields(table: type[BaseModel]) -> dict[str, Any]:
+    if table is not Generator:
+        return {}
+    model = model_named(Generator.law, "generators")
+    return {key: model.model_fields[key] for key in keys_of(model)}
 
 
 def _path(location: Sequence[str | int]) -> str:
@@ -79,6 +93,7 @@ def _cause(detail: ErrorDetails, table: type[BaseModel]) -> str:
     kind, given, context = detail["type"], detail["input"], detail.get("ctx", {})
     if kind == "extra_forbidden":
         keys = [field.alias or name for name, field in table.model_fields.items()]
+        keys += _model_fields(table)
         keys += ["defaults"] if table is Scenario else known_keys() if table is Inverter else []
         return f"unknown key{suggestion(str(detail['loc'][-1]), keys)}"
     if kind == "missing":

@@ -26,6 +26,8 @@ MAX_FILE_BYTES = 32 * 2**20
 MAX_NESTING = 16
 MAX_COUNTS = {
     "inverters": 2_000,
+    "generators": 2_000,
+    "profiles": 2_000,
     "sources": 2_000,
     "buses": 50_000,
     "lines": 100_000,
@@ -106,11 +108,12 @@ def scenario_text(scenario: Scenario) -> str:
     head = {"format": scenario.format, "name": scenario.name, "description": scenario.description}
     rows = {
         table: [_keys(row) for row in getattr(scenario, table)]
-        for table in ("buses", *PART_TABLES, "events")
+        for table in ("buses", *PART_TABLES, "profiles", "events")
     }
     defaults = {
         key: value
-        for key, value in rows["inverters"][0].items()
+        for first in rows["inverters"][:1]
+        for key, value in first.items()
         if key not in ("name", "bus") and all(row.get(key) == value for row in rows["inverters"])
     }
     rows["inverters"] = [
@@ -119,6 +122,7 @@ def scenario_text(scenario: Scenario) -> str:
     ]
     run = {"step_s": scenario.run.step_s} | _keys(scenario.run)
     tables = {"base": _keys(scenario.base), "run": run}
+    tables |= {"secondary": _keys(scenario.secondary)} if scenario.secondary else {}
     return tomli_w.dumps(head | tables | ({"defaults": defaults} if defaults else {})) + "".join(
         _row_text(table, row) for table, entries in rows.items() for row in entries
     )
@@ -137,9 +141,7 @@ def _keys(table: BaseModel) -> dict[str, Any]:
 
 
 def _row_text(table: str, row: dict[str, Any]) -> str:
-    plain = {key: value for key, value in row.items() if not isinstance(value, dict)}
-    nested = (f"[{table}.{key}]\n{tomli_w.dumps(row[key])}" for key in row if key not in plain)
-    return f"\n[[{table}]]\n{tomli_w.dumps(plain)}{''.join(nested)}"
+    return "\n" + tomli_w.dumps({table: row}).replace(f"[{table}]", f"[[{table}]]", 1)
 
 
 def _check_counts(counts: Mapping[str, int]) -> None:

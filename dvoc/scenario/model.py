@@ -5,21 +5,36 @@ import hashlib
 import json
 import math
 import statistics
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cached_property
+from itertools import chain
 from typing import Annotated, Literal, Self
 
 from pydantic import Field
 
 from dvoc.common.errors import InputError, quoted, suggestion
-from dvoc.control.model import Model
-from dvoc.control.registry import Origin, model_named, origin_of
+from dvoc.control.model import UNLIMITED, Model
+from dvoc.control.power_limit import reserves, with_parts, within_supply
+from dvoc.control.registry import Origin, origin_of
 from dvoc.scenario.events import Close, Event, Open, Set
 from dvoc.scenario.fields import Name, Table
 from dvoc.scenario.model_keys import validated
-from dvoc.scenario.parts import Base, Bus, Inverter, Line, Load, Part, Run, Source
+from dvoc.scenario.parts import (
+    Base,
+    Bus,
+    Generator,
+    Inverter,
+    Line,
+    Load,
+    Part,
+    Run,
+    Secondary,
+    Source,
+    Unit,
+)
+from dvoc.scenario.profiles import Profile, Segment
 
-PART_TABLES = ("inverters", "lines", "loads", "sources")
+PART_TABLES = ("inverters", "generators", "lines", "loads", "sources")
 
 
 class Scenario(Table):
@@ -31,10 +46,13 @@ class Scenario(Table):
     base: Base
     run: Run = Field(default_factory=Run)
     buses: tuple[Bus, ...] = ()
-    inverters: tuple[Inverter, ...] = Field(min_length=1)
+    inverters: tuple[Inverter, ...] = ()
+    generators: tuple[Generator, ...] = ()
     lines: tuple[Line, ...] = ()
     loads: tuple[Load, ...] = ()
     sources: tuple[Source, ...] = ()
+    profiles: tuple[Profile, ...] = ()
+    secondary: Secondary | None = None
     events: tuple[Event, ...] = ()
 
     # Copies made by `after` inherit these caches, so they hold nothing that an event changes.
@@ -50,9 +68,9 @@ class Scenario(Table):
 
     @cached_property
     def bus_kv(self) -> dict[str, float]:
-        """Every bus's nominal voltage: the declared buses, then the inverters' own."""
+        """Every bus's nominal voltage: the declared buses, then the units' own."""
         declared = {bus.name: bus.voltage_kv or self.base.voltage_kv for bus in self.buses}
-        own = [inv.bus for inv in self.inverters if inv.bus == inv.name and inv.bus not in declared]
+        own = [x.bus for x in self.units if x.bus == x.name and x.bus not in declared]
         return declared | dict.fromkeys(own, self.base.voltage_kv)
 
     @cached_property
@@ -62,30 +80,75 @@ class Scenario(Table):
 
     @cached_property
     def _median_line_angle(self) -> float:
-        impedances = self.line_impedances or [z for inv in self.inverters if (z := inv.impedance)]
+        impedances = self.line_impedances or [z for unit in self.units if (z := unit.impedance)]
         return statistics.median(map(cmath.phase, impedances or [1j]))
 
     @property
-    def drivers(self) -> tuple[Inverter | Source, ...]:
+    def units(self) -> tuple[Unit, ...]:
+        return self.inverters + self.generators
+
+    @property
+    def drivers(self) -> tuple[Unit | Source, ...]:
         """The parts that impose a voltage."""
-        return *self.inverters, *self.sources
+        return *self.units, *self.sources
 
     @property
     def omega0(self) -> float:
         return math.tau * self.base.frequency_hz
 
-    def kappa(self, inverter: Inverter) -> float:
+    @property
+    def pu_s_per_kwh(self) -> float:
+        return 3.6 / self.base.power_mva
+
+    @property
+    def _kinds(self) -> str:
+        return f"inverter, {'generator, ' * bool(self.generators)}line, load or source"
+
+    def unit_index(self, name: str) -> int | None:
+        """None for any other part, and for a bus."""
+        table, index = self.places.get(name, ("", 0))
+        return {"inverters": index, "generators": len(self.inverters) + index}.get(table)
+
+    def kappa(self, inverter: Unit) -> float:
         """The inverter's κ in radians."""
         if inverter.kappa_deg is None:
             return self._median_line_angle
         return math.radians(inverter.kappa_deg)
 
-    def model_of(self, inverter: Inverter) -> Model:
-        """The inverter's model, at its present set-points."""
-        given = {"p_set": inverter.p, "q_set": inverter.q, "v_set": inverter.v}
-        own = {"rating_pu": inverter.rating_pu, "impedance": inverter.impedance}
-        grid = {"kappa": self.kappa(inverter), "omega0": self.omega0, "v0": complex(*inverter.v0)}
-        return validated(model_named(inverter.law), inverter.model_keys | given | own | grid)
+    def profile(self, name: str | None, time_s: float = 0) -> Segment:
+        """From this time of the run on. With no name it is 1 for ever."""
+        for profile in self.profiles if name else ():
+            if profile.name == name:
+                value, slope, until_s = profile.segment(self.run.profiles_from_s + time_s)
+                return Segment(value, slope, until_s - self.run.profiles_from_s)
+        return Segment(1.0, 0.0, math.inf)
+
+    def power_limits(self, unit: Unit) -> tuple[float, float]:
+        """With its present charge or sun, on the scenario's base."""
+        low, high = (x * unit.rating_pu for x in unit.power_range)
+        give = take = UNLIMITED
+        if unit.available:
+            give, take = self.profile(unit.available).value * unit.rating_pu, 0.0
+        elif cell := unit.battery:
+            capacity = cell.energy_kwh * self.pu_s_per_kwh
+            give, take = reserves(cell.soc, cell.soc_min, cell.soc_max, capacity, cell.efficiency)
+        return within_supply(low, high, give, take)
+
+    def model_of(self, unit: Unit) -> Model:
+        """The unit's model, at its present set-points, without the parts that wrap it."""
+        given = {"p_set": unit.p, "q_set": unit.q, "v_set": unit.v}
+        own = {"rating_pu": unit.rating_pu, "impedance": unit.impedance, "v0": complex(*unit.v0)}
+        grid = {"kappa": self.kappa(unit), "omega0": self.omega0}
+        if self.run.lines == "dynamic":
+            grid["inductance"] = unit.impedance.imag / self.omega0
+        if unit.i_max_pu:
+            own["current_limit"] = unit.i_max_pu * unit.rating_pu
+        if unit.has_power_limits:
+            own["p_low"], own["p_high"] = self.power_limits(unit)
+        return validated(unit.model_class, unit.model_keys | given | own | grid)
+
+    def whole_model_of(self, unit: Unit) -> Model:
+        return with_parts(self.model_of(unit), unit.has_power_limits)
 
     def step_at(self, time_s: float) -> int:
         """The first step at or after a time, forgiving the rounding of decimal fractions."""
@@ -98,7 +161,7 @@ class Scenario(Table):
     def part(self, name: str) -> Part:
         if name not in self.places:
             hint = "; that is a bus" * (name in self.bus_kv) + suggestion(name, self.places)
-            raise InputError(f"no inverter, line, load or source {quoted(name)}{hint}")
+            raise InputError(f"no {self._kinds} {quoted(name)}{hint}")
         table, index = self.places[name]
         part: Part = getattr(self, table)[index]
         return part
@@ -110,13 +173,35 @@ class Scenario(Table):
     def after(self, events: Iterable[Event]) -> Self:
         """The grid as these events leave it. A fault clears, so it leaves no trace here."""
         tables: dict[str, list[Part]] = {}
-        for event in events:
+        for event in chain.from_iterable(map(self.spelt_out, events)):
             if isinstance(event, Set | Open | Close):
                 table, index = self.places[event.target]
                 if table not in tables:
                     tables[table] = list(getattr(self, table))
                 tables[table][index] = _changed(tables[table][index], event)
         return self.model_copy(update={table: tuple(parts) for table, parts in tables.items()})
+
+    def at(self, time_s: float, socs: Mapping[str, float] | None = None) -> Self:
+        """The grid so much later in its profiles, and with its batteries so charged."""
+        if not (self.profiles or socs):
+            return self
+        inverters = tuple(
+            x.model_copy(update={"battery": x.battery.model_copy(update={"soc": socs[x.name]})})
+            if x.battery and socs and x.name in socs
+            else x
+            for x in self.inverters
+        )
+        run = self.run.model_copy(update={"profiles_from_s": self.run.profiles_from_s + time_s})
+        return self.model_copy(update={"run": run, "inverters": inverters})
+
+    def spelt_out(self, event: Event) -> list[Event]:
+        """Opening a bus is opening each part on it. A part of the same name comes first."""
+        if not isinstance(event, Open) or event.target in self.places:
+            return [event]
+        parts: list[Part] = [x for table in PART_TABLES for x in getattr(self, table)]
+        return [
+            event.model_copy(update={"target": x.name}) for x in parts if event.target in x.buses
+        ]
 
     def fingerprint(self) -> str:
         """Equal for two scenarios that describe the same grid and events, with the same models."""

@@ -1,4 +1,4 @@
-"""The keys of an inverter that belong to a model."""
+"""The keys of a unit that belong to a model."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -28,11 +28,13 @@ def validated(model: type[Model], keys: Mapping[str, Any]) -> Model:
     return model.model_validate({k: tuple(x) if k in tuples else x for k, x in keys.items()})
 
 
-def check_model_keys(law: str, given: Mapping[str, Any], is_external: bool) -> None:
-    """Raises what pydantic would, had these been the inverter's own fields."""
-    model = _model(law)
-    faults = _faults(model, own_keys(model, given, is_external))
-    _raise([*faults, *_foreign({k: x for k, x in given.items() if k not in keys_of(model)})])
+def check_model_keys(
+    law: str, given: Mapping[str, Any], is_external: bool = False, table: str = "inverters"
+) -> None:
+    """Raises what pydantic would, had these been the unit's own fields."""
+    model = _model(law, table)
+    others = {key: x for key, x in given.items() if key not in keys_of(model)}
+    _raise([*_faults(model, own_keys(model, given, is_external)), *_foreign(others, table)])
 
 
 def check_shared_keys(law: str, given: Mapping[str, Any]) -> None:
@@ -41,19 +43,20 @@ def check_shared_keys(law: str, given: Mapping[str, Any]) -> None:
     _raise(list(_foreign(given)))
 
 
-def _model(law: str) -> type[Model]:
+def _model(law: str, table: str = "inverters") -> type[Model]:
     try:
-        return model_named(law)
+        return model_named(law, table)
     except InputError as error:
         raise ValueError(f"law: {error}") from None
 
 
-def _foreign(given: Mapping[str, Any]) -> Iterator[ErrorDetails]:
+def _foreign(given: Mapping[str, Any], table: str = "inverters") -> Iterator[ErrorDetails]:
     """Each must suit one of the models that have it."""
     for key, value in given.items():
         verdicts = [
             [fault for fault in _faults(model, {key: value}) if fault["loc"][:1] == (key,)]
             for model in models_with(key)
+            if model.table == table
         ]
         if not verdicts:
             yield ErrorDetails(type="extra_forbidden", loc=(key,), msg="unknown", input=value)

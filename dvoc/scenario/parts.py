@@ -1,17 +1,20 @@
 """The tables of a scenario file. docs/scenario.md gives each key's meaning."""
 
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
+from dvoc.control.model import UNLIMITED, Model
 from dvoc.control.registry import model_named, models_with
-from dvoc.models import DEFAULT_LAW
+from dvoc.models import DEFAULT_LAW, GENERATOR_LAW
 from dvoc.scenario.fields import AnyCase, Finite, Flag, Name, NonNegative, Number, Positive, Table
-from dvoc.scenario.model_keys import check_model_keys, own_keys
+from dvoc.scenario.model_keys import check_model_keys, own_keys, validated
+from dvoc.scenario.trips import Protected
 
 INVERTER_VOLTAGES = (0.5, 1.5)
 MAX_SOURCE_VOLTAGE = 2.0
 _SMALLEST_IMPEDANCE = 1e-9
+_Share = Annotated[Finite, Field(ge=0, le=1)]
 
 
 class Base(Table):
@@ -29,27 +32,46 @@ class Run(Table):
     record_every_s: Positive | None = None
     replay: Flag = False
     """The events have happened in a live run, so they are not judged again."""
+    profiles_from_s: Annotated[Finite, Field(ge=0)] = 0.0
+    record: tuple[Annotated[Literal["buses", "lines", "loads", "sources"], AnyCase], ...] = ()
 
 
-class Inverter(Table):
-    """Its further keys are its model's. Those of another model are checked, and not used."""
+class Secondary(Table):
+    time_constant_s: Annotated[Finite, Field(ge=0.1, le=3600)] = 2.0
+
+
+class Battery(Table):
+    energy_kwh: Positive
+    soc: _Share
+    soc_min: _Share = 0.0
+    soc_max: _Share = 1.0
+    efficiency: Annotated[Finite, Field(gt=0, le=1)] = 1.0
+
+    @model_validator(mode="after")
+    def _has_range(self) -> Self:
+        if self.soc_min >= self.soc_max:
+            raise ValueError(f"soc_min: {self.soc_min:g} must be below soc_max, {self.soc_max:g}")
+        return self
+
+
+class _AtBus(Protected):
+    name: Name
+    bus: Name
+
+    @property
+    def buses(self) -> tuple[str, ...]:
+        return (self.bus,)
+
+
+class _Unit(_AtBus):
+    """Its further keys are its model's."""
 
     model_config = ConfigDict(extra="allow")
 
-    name: Name
-    bus: Name
     p: Number = 0.0
     q: Number = 0.0
     v: Finite = 1.0
-    v0: tuple[Number, Number] = (0.001, 0.001)
-    law: Annotated[str, Field(strict=True), AnyCase] = DEFAULT_LAW
-    kappa_deg: Annotated[Finite, Field(ge=0, le=90)] | None = None
     rating_pu: Positive = 1.0
-    r_out_pu: NonNegative = 0.0
-    x_out_pu: NonNegative = 0.0
-    i_max_pu: Positive | None = None
-    external: Flag = False
-    closed: Flag = True
 
     @model_validator(mode="before")
     @classmethod
@@ -59,9 +81,33 @@ class Inverter(Table):
             return {"name": table["name"], "bus": table["name"], **given}
         return table
 
+
+class Inverter(_Unit):
+    """The keys of another model than its own are checked, and not used."""
+
+    v0: tuple[Number, Number] = (0.001, 0.001)
+    law: Annotated[str, Field(strict=True), AnyCase] = DEFAULT_LAW
+    kappa_deg: Annotated[Finite, Field(ge=0, le=90)] | None = None
+    r_out_pu: NonNegative = 0.0
+    x_out_pu: NonNegative = 0.0
+    i_max_pu: Positive | None = None
+    p_max_pu: Number | None = None
+    p_min_pu: Number | None = None
+    battery: Battery | None = None
+    available: Name | None = None
+    external: Flag = False
+
     @model_validator(mode="after")
     def _fits_its_model(self) -> Self:
         check_model_keys(self.law, self.model_extra or {}, self.external)
+        return self
+
+    @model_validator(mode="after")
+    def _has_range(self) -> Self:
+        if (low := self.power_range[0]) > (high := self.power_range[1]):
+            raise ValueError(f"p_min_pu: {low:g} is above p_max_pu, {high:g}")
+        if self.battery and self.available:
+            raise ValueError("available: a battery has its charge instead; use two inverters")
         return self
 
     @model_validator(mode="after")
@@ -85,13 +131,65 @@ class Inverter(Table):
             return super().__getattr__(key)
 
     @property
+    def model_class(self) -> type[Model]:
+        return model_named(self.law)
+
+    @property
+    def power_range(self) -> tuple[float, float]:
+        """On its rating, whatever its charge or the sun."""
+        low, high = self.p_min_pu, self.p_max_pu
+        return -UNLIMITED if low is None else low, UNLIMITED if high is None else high
+
+    @property
+    def has_power_limits(self) -> bool:
+        return bool(self.battery or self.available) or self.power_range != (-UNLIMITED, UNLIMITED)
+
+    @property
     def model_keys(self) -> dict[str, Any]:
-        return own_keys(model_named(self.law), self.model_extra or {}, self.external)
+        return own_keys(self.model_class, self.model_extra or {}, self.external)
 
     @property
     def impedance(self) -> complex:
         """The output impedance, on the scenario's base."""
         return complex(self.r_out_pu, self.x_out_pu) / self.rating_pu
+
+
+class Generator(_Unit):
+    law: ClassVar = GENERATOR_LAW
+    # What an inverter may have.
+    v0: ClassVar = (1.0, 1.0)
+    kappa_deg: ClassVar = 90.0
+    i_max_pu: ClassVar[None] = None
+    battery: ClassVar[None] = None
+    available: ClassVar[None] = None
+    external: ClassVar = False
+    has_power_limits: ClassVar = False
+
+    @model_validator(mode="after")
+    def _fits_its_model(self) -> Self:
+        check_model_keys(self.law, self.model_keys, table="generators")
+        return self
+
+    @property
+    def model_class(self) -> type[Model]:
+        return model_named(self.law, "generators")
+
+    @property
+    def model_keys(self) -> dict[str, Any]:
+        return dict(self.model_extra or {})
+
+    @property
+    def power_range(self) -> tuple[float, float]:
+        return tuple(self._machine.power_range)
+
+    @property
+    def impedance(self) -> complex:
+        """The subtransient one, on the scenario's base."""
+        return complex(self._machine.own_impedance) / self.rating_pu
+
+    @property
+    def _machine(self) -> Any:
+        return validated(self.model_class, self.model_keys)
 
 
 class Bus(Table):
@@ -101,7 +199,7 @@ class Bus(Table):
     b_pu: Number = 0.0
 
 
-class Line(Table):
+class Line(Protected):
     name: Name
     from_bus: Name = Field(alias="from")
     to_bus: Name = Field(alias="to")
@@ -113,7 +211,6 @@ class Line(Table):
     b_pu: Number = 0.0
     ratio: Annotated[Finite, Field(ge=0.01, le=100)] = 1.0
     shift_deg: Number = 0.0
-    closed: Flag = True
 
     @model_validator(mode="after")
     def _one_impedance(self) -> Self:
@@ -129,35 +226,36 @@ class Line(Table):
             raise ValueError(f'both ends are on bus "{self.to_bus}"')
         return self
 
+    @property
+    def buses(self) -> tuple[str, ...]:
+        return self.from_bus, self.to_bus
+
     def impedance(self, base_ohm: float) -> complex:
         if self.length_km is None:
             return complex(self.r_pu or 0, self.x_pu or 0)
         return self.length_km * complex(self.r_ohm_per_km or 0, self.x_ohm_per_km or 0) / base_ohm
 
 
-class Load(Table):
-    name: Name
-    bus: Name
+class Load(_AtBus):
     p: Number
     q: Number = 0.0
     model: Annotated[Literal["impedance", "power"], AnyCase] = "impedance"
-    closed: Flag = True
+    profile: Name | None = None
 
 
-class Source(Table):
-    name: Name
-    bus: Name
+class Source(_AtBus):
     v: NonNegative = 1.0
     f_hz: Positive | None = None
     angle_deg: Number = 0.0
     r_pu: NonNegative = 0.0
     x_pu: NonNegative = 0.0
-    closed: Flag = True
 
     @property
     def impedance(self) -> complex:
         return complex(self.r_pu, self.x_pu)
 
 
-Part = Inverter | Line | Load | Source
+Unit = Inverter | Generator
+"""Anything that is a process on the link."""
+Part = Unit | Line | Load | Source
 """Anything with a breaker. Their names share one namespace."""

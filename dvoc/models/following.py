@@ -1,0 +1,73 @@
+"""A grid-following inverter: a phase-locked loop, and control of its current.
+
+Its voltage is the one that drives the wanted current through its output impedance.
+"""
+
+import cmath
+from functools import cached_property
+from typing import ClassVar
+
+from dvoc.control.model import Model
+from dvoc.scenario.fields import NonNegative, Positive
+
+State = tuple[complex, complex, float, float, float]
+"""The current loop's integral and proportional parts; the terminals' angle, slip and magnitude."""
+
+CURRENT_LOOP_S = 0.005
+_PLL_RAD_S = 20.0
+_VOLTAGE_FILTER_S = 0.02
+_MODULATOR_S = 0.0005
+_FULL_POWER_ABOVE_PU = 0.7
+_OF_THE_LIMIT = 0.995
+
+
+class Following(Model):
+    law = "following"
+    forms_grid: ClassVar = False
+    at_terminals: ClassVar = True
+
+    droop: Positive | None = None
+    deadband_hz: NonNegative = 0.036
+
+    @cached_property
+    def curtailing(self) -> float:
+        """Power for each unit of slip."""
+        return self.rating_pu / self.droop if self.droop else 0.0
+
+    @cached_property
+    def deadband(self) -> float:
+        return cmath.tau * self.deadband_hz / self.omega0
+
+    def rate(self, state: State, i: complex) -> State:
+        integral, proportional, theta, slip, size = state
+        u, turning = self.voltage(state) - self.impedance * i, 1j * self.omega0 * slip
+        lead = (u * cmath.rect(1.0, -theta)).imag
+        # At its limit the power stage takes over, and the loop backs off until it lets go.
+        is_held = abs(i) > (1 - 1e-6) * self.current_limit
+        miss = ((0j if is_held else self.wanted(theta, slip, size)) - i) / CURRENT_LOOP_S
+        # The proportional part cancels the inductor's own mode, which only dynamic lines have.
+        lag_s = _MODULATOR_S if self.inductance else _VOLTAGE_FILTER_S
+        return (
+            turning * integral + self.impedance * miss,
+            turning * proportional + (self.inductance * miss - proportional) / lag_s,
+            self.omega0 * slip + 2 * _PLL_RAD_S * lead,
+            _PLL_RAD_S**2 * lead / self.omega0,
+            (abs(u) - size) / _VOLTAGE_FILTER_S,
+        )
+
+    def wanted(self, theta: float, slip: float, size: float) -> complex:
+        p = min(self.p_set, self.p_high)
+        p = max(p - self.curtailing * max(slip - self.deadband, 0.0), min(p, 0.0), self.p_low)
+        i = complex(p, -self.q_set) / max(size, _FULL_POWER_ABOVE_PU)
+        most = _OF_THE_LIMIT * self.current_limit
+        return i * cmath.rect(most / max(abs(i), most), theta)
+
+    def voltage(self, state: State) -> complex:
+        return state[0] + state[1]
+
+    def slip(self, state: State) -> float:
+        return state[3]
+
+    def start(self, v: complex, i: complex, slip: float) -> State:
+        u = v - self.impedance * i
+        return v, 1e-30 * v, cmath.phase(u), slip, abs(u)

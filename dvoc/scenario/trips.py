@@ -1,0 +1,89 @@
+"""Protection: the conditions on which a part's breaker opens."""
+
+from typing import Annotated, Any, NamedTuple, Self
+
+from pydantic import Field, PlainSerializer, WrapValidator, model_validator
+
+from dvoc.common.errors import quoted
+from dvoc.scenario.fields import Flag, NonNegative, Positive, Table, keyword
+
+CONDITIONS = ("v_below", "v_above", "f_hz_below", "f_hz_above", "i_above")
+MOST_TRIPS = 32
+_IEEE_1547 = "ieee1547-iii"
+# IEEE 1547-2018, category III, at 60 Hz.
+_STANDARD = (
+    ("v_above", 1.2, 0.16),
+    ("v_above", 1.1, 13.0),
+    ("v_below", 0.88, 21.0),
+    ("v_below", 0.5, 2.0),
+    ("f_hz_above", 62.0, 0.16),
+    ("f_hz_above", 61.2, 300.0),
+    ("f_hz_below", 58.5, 300.0),
+    ("f_hz_below", 56.5, 0.16),
+)
+
+
+class Trip(Table):
+    v_below: Positive | None = None
+    v_above: Positive | None = None
+    f_hz_below: Positive | None = None
+    f_hz_above: Positive | None = None
+    i_above: Positive | None = None
+    after_s: NonNegative
+
+    @model_validator(mode="after")
+    def _one_condition(self) -> Self:
+        if sum(getattr(self, key) is not None for key in CONDITIONS) != 1:
+            raise ValueError(f"give exactly one of {', '.join(CONDITIONS)}")
+        return self
+
+
+class Setting(NamedTuple):
+    condition: str
+    limit: float
+    after_s: float
+
+    def __str__(self) -> str:
+        quantity, _, side = self.condition.rpartition("_")
+        name = {"v": "voltage", "f_hz": "frequency", "i": "current"}[quantity]
+        unit = "Hz" if quantity == "f_hz" else "pu"
+        return f"{name} {side} {self.limit:.6g} {unit} for {self.after_s:g} s"
+
+
+def _list_or_name(value: Any, as_list: Any) -> Any:
+    if not isinstance(value, str):
+        return as_list(value)
+    if keyword(value) != _IEEE_1547:
+        raise ValueError(f'{quoted(value)} is not known; give a list, or "{_IEEE_1547}"')
+    return _IEEE_1547
+
+
+def _as_written(trips: Any) -> Any:
+    return trips if isinstance(trips, str) else [x.model_dump(exclude_none=True) for x in trips]
+
+
+class Protected(Table):
+    """A part with a breaker."""
+
+    closed: Flag = True
+    trips: Annotated[
+        tuple[Trip, ...],
+        Field(max_length=MOST_TRIPS),
+        WrapValidator(_list_or_name),
+        PlainSerializer(_as_written),
+    ] = ()
+    """Or the name of a standard's table."""
+    reclose_s: NonNegative | None = None
+
+    def settings(self, nominal_hz: float) -> list[Setting]:
+        if isinstance(self.trips, str):
+            return [
+                Setting(key, limit * (nominal_hz / 60 if "hz" in key else 1), after_s)
+                for key, limit, after_s in _STANDARD
+            ]
+        return [
+            Setting(key, limit, trip.after_s)
+            for trip in self.trips
+            for key in CONDITIONS
+            if (limit := getattr(trip, key)) is not None
+        ]
