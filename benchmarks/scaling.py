@@ -12,7 +12,8 @@ from typing import Any
 from benchmarks.cases import imported
 from dvoc.analysis.preparation import Prepared, prepare, prepare_file
 from dvoc.offline.simulator import OfflineRun, simulate
-from dvoc.recording.writer import RecordingFile, ReplayFile
+from dvoc.recording.replay import ReplayFile
+from dvoc.recording.writer import RecordingFile
 from dvoc.scenario.events import Close, Event, Open, Set
 from dvoc.scenario.files import parse_scenario, read_scenario
 from dvoc.scenario.model import Scenario

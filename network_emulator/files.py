@@ -8,7 +8,8 @@ from dvoc.findings.finding import Finding
 from dvoc.grid.sampling import Samples
 from dvoc.messaging.telemetry import ClockState
 from dvoc.recording import Recording
-from dvoc.recording.writer import AppendOnlyFile, RecordingFile, ReplayFile
+from dvoc.recording.replay import ReplayFile
+from dvoc.recording.writer import AppendOnlyFile, RecordingFile
 from dvoc.scenario.model import Scenario
 from network_emulator.reports import Report
 from network_emulator.settings import Settings

@@ -1,7 +1,7 @@
 """Writing a run's files so that they are whole whenever the run ends."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,9 +10,6 @@ from dvoc.common.errors import RunError
 from dvoc.findings.file import write_findings
 from dvoc.findings.finding import Finding
 from dvoc.recording.table import Recording, columns
-from dvoc.scenario.events import Event
-from dvoc.scenario.files import event_text, scenario_text
-from dvoc.scenario.model import Scenario
 
 
 class AppendOnlyFile:
@@ -78,22 +75,3 @@ class RecordingFile(AppendOnlyFile):
         rows = "".join(layout % tuple(row) for row in table.tolist())
         self.append(",".join(header) + "\n" + rows if self.is_new else rows)
         self.note(self._findings or [])
-
-
-class ReplayFile(AppendOnlyFile):
-    """The scenario, with what really happened as its events, and the run's length so far."""
-
-    _KEY = "\nduration_s = "
-
-    def __init__(self, path: Path, scenario: Scenario, record_every_s: float) -> None:
-        super().__init__(path)
-        keys = {"duration_s": 0.0, "record_every_s": record_every_s, "replay": True}
-        run = scenario.run.model_copy(update=keys)
-        text = scenario_text(scenario.model_copy(update={"run": run, "events": ()}))
-        before, _, after = text.rpartition(f"{self._KEY}0.0")
-        self._duration_at = len((before + self._KEY).encode())
-        self._head = f"{before}{self._KEY}{0.0:<24}{after}"
-
-    def write(self, events: Iterable[Event], duration_s: float) -> None:
-        self.append((self._head if self.is_new else "") + "".join(map(event_text, events)))
-        self.overwrite(self._duration_at, f"{duration_s!r:<24}")

@@ -10,7 +10,8 @@ import pytest
 import dvoc
 from dvoc.analysis.preparation import prepare
 from dvoc.offline.simulator import OfflineRun
-from dvoc.recording.writer import RecordingFile, ReplayFile
+from dvoc.recording.replay import ReplayFile
+from dvoc.recording.writer import RecordingFile
 from dvoc.scenario.events import Close, Open, Set
 from tests.offline.grids import event, pair, simulate
 
