@@ -18,7 +18,7 @@ class Receiver(NamedTuple):
     """In compiled code, a function that makes an object from a tuple of these fields' values."""
 
     fields: tuple[str, ...]
-    methods: dict[str, FunctionType]
+    methods: tuple[tuple[str, FunctionType], ...]
 
 
 def names_in(code: CodeType) -> Iterator[str]:

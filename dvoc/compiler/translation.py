@@ -101,7 +101,8 @@ def _translate(
 
 
 def _receiver(receiver: Receiver, callers: tuple[Any, ...]) -> _Translation:
-    methods = _members(receiver.methods, frozenset(receiver.methods), callers)
+    scope = dict(receiver.methods)
+    methods = _members(scope, frozenset(scope), callers)
     digest = _digest(methods, receiver.fields)
     if digest not in _translated:
         fields = type(f"Self{digest}", (tuple,), {"_fields": receiver.fields})

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 from dvoc.compiler.jit import inlined
 from dvoc.control.mistakes import mistake, no_number, place_of
-from dvoc.control.model import Model, State
+from dvoc.control.model import Model, State, changed, layers
 from dvoc.control.state import Form, form_of
 
 # A controller's memory is complex numbers: these, its state, and then its last rate.
-CURRENT, VOLTAGE, STEP_S, HAS_HISTORY, STATE = range(5)
+CURRENT, LIMITS, VOLTAGE, SLIP, STEP_S, HAS_HISTORY, STATE = range(7)
+"""`LIMITS` is `p_low + j·p_high`."""
 
 Memory = MutableSequence[complex]
 
@@ -46,7 +47,8 @@ def stepper(form: Form) -> Callable[[Any, Memory], None]:
                 memory[VOLTAGE] = cmath.nan
                 return
         adams_bashforth(memory, rates)
-        memory[VOLTAGE] = complex(model.voltage(state_at(memory, STATE)))
+        state = state_at(memory, STATE)
+        memory[VOLTAGE], memory[SLIP] = complex(model.voltage(state)), model.slip(state)
 
     return step
 
@@ -59,14 +61,17 @@ class Controller:
 
     def __init__(self, model: Model, step_s: float) -> None:
         self.model, self.form = model, form_of(model)
-        self.memory = [0j, 0j, complex(step_s), 0j] + [0j] * (2 * len(self.form.is_complex))
+        self.memory = [0j] * (STATE + 2 * len(self.form.is_complex))
+        self.memory[STEP_S], self.memory[LIMITS] = step_s, complex(model.p_low, model.p_high)
+        self._limits = self.memory[LIMITS]
         self._step = stepper(self.form)
         self.start(Start(model.v0, None), 0j)
 
-    def start(self, start: Start, i: complex) -> None:
-        v, slip = start
-        model = self.model
-        state = self._ask(model.black_start) if slip is None else self._ask(model.start, v, i, slip)
+    def start(self, start: Start, i: complex, step: int = 0) -> None:
+        """On a run's first step it is as if it had always run; on another its breaker closes."""
+        (v, slip), model = start, self.model
+        matched = model.synchronised if step else model.start
+        state = self._ask(model.black_start) if slip is None else self._ask(matched, v, i, slip)
         entries = self.form.entries(state)
         self.memory[STATE : STATE + len(entries)] = entries
         self.restart()
@@ -77,23 +82,37 @@ class Controller:
     def dispatch(self, p: float, q: float, v: float) -> None:
         model = self.model
         if (p, q, v) != (model.p_set, model.q_set, model.v_set):
-            fields = {name: getattr(model, name) for name in type(model).model_fields}
-            fields.update(p_set=p, q_set=q, v_set=v)
-            self.model = model.model_construct(**fields)
+            self.model = changed(model, p_set=p, q_set=q, v_set=v)
             self.restart()
+
+    def limit(self, limits: complex) -> None:
+        """In place: no property depends on them, and they may change on every step."""
+        self.memory[LIMITS] = limits
+        if limits != self._limits:
+            self._limits = limits
+            for layer in layers(self.model):
+                vars(layer).update(p_low=limits.real, p_high=limits.imag)
 
     def advance(self, i: complex) -> complex:
         """Take the current at this step; give the voltage at the next."""
         self.memory[CURRENT] = i
         self._ask(self._step, self.model, self.memory)
         if not cmath.isfinite(v := self.memory[VOLTAGE]):
-            raise no_number(self.model)
+            raise no_number(self.law)
         return v
 
     @property
     def v(self) -> complex:
         """What the last step gave."""
         return self.memory[VOLTAGE]
+
+    @property
+    def slip(self) -> float:
+        return self.memory[SLIP].real
+
+    @property
+    def law(self) -> Model:
+        return layers(self.model)[-1]
 
     def voltage(self) -> complex:
         return complex(self._ask(self.model.voltage, self._state()))
@@ -105,4 +124,4 @@ class Controller:
         try:
             return function(*arguments)
         except Exception as error:
-            raise mistake(error, type(self.model), place_of(self.model.rate)) from None
+            raise mistake(error, type(self.law), place_of(self.law.rate)) from None

@@ -80,6 +80,12 @@ def changed(model: Model, **given: float) -> Model:
     return model.model_construct(**fields | inner | given)
 
 
+def layers(model: Model) -> list[Model]:
+    """The parts that wrap a law, from the outside in, and then the law."""
+    inner = vars(model).get("inner")
+    return [model, *layers(inner)] if isinstance(inner, Model) else [model]
+
+
 def is_marked(model: type[Model], mark: str) -> bool:
     """A promise about a law's equations, which a subclass that changes them does not inherit.
 

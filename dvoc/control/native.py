@@ -15,13 +15,14 @@ import numpy as np
 
 from dvoc.common.errors import InputError, RunError
 from dvoc.compiler.jit import CannotCompile, Receiver, can_compile, names_in, note
-from dvoc.control.controller import CURRENT, STATE, VOLTAGE, Controller, Memory, stepper
+from dvoc.control.controller import CURRENT, LIMITS, STATE, VOLTAGE, Controller, Memory, stepper
 from dvoc.control.mistakes import place_of
-from dvoc.control.model import Model
+from dvoc.control.model import Model, layers
 from dvoc.control.registry import is_built_in
-from dvoc.control.state import MOST_STATES, Form, reader
+from dvoc.control.state import MOST_STATES, Form, Made, reader
 
 _KINDS: dict[Any, type] = {bool | np.bool_: bool, Integral: int, Real: float, Complex: complex}
+_VARYING = {"p_low": f"x[{LIMITS}].real", "p_high": f"x[{LIMITS}].imag"}
 _STEP = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _DIFFERS = "its compiled step differs from Python's, as an integer's negative power does"
 
@@ -47,7 +48,8 @@ class NativeControllers:
     def __init__(self, controllers: Sequence[Controller], addresses: dict[object, int]) -> None:
         self._controllers = controllers
         self._models: list[Model | None] = [None] * len(controllers)
-        self._uses = {kind: _uses(kind) for kind in {type(one.model) for one in controllers}}
+        kinds = {type(layer) for one in controllers for layer in layers(one.model)}
+        self._uses = {kind: _uses(kind) for kind in kinds}
         self._addresses = addresses
         self.memory = np.zeros((len(controllers), 0), complex)
         self.functions = np.zeros(len(controllers), np.int64)
@@ -58,7 +60,7 @@ class NativeControllers:
             # A state that the run may never reach is no ground for an error.
             with suppress(InputError, RunError):
                 if not self._agrees(index):
-                    _decline(type(controller.model), _DIFFERS)
+                    _decline(controller.model, _DIFFERS)
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -69,10 +71,11 @@ class NativeControllers:
         yield
         for values, controller in zip(self.memory.tolist(), self._controllers, strict=True):
             controller.memory = values[: len(controller.memory)]
+            controller.limit(values[LIMITS])
         for index, controller in enumerate(self._controllers):
             if not self._agrees(index):
                 raise RunError(
-                    f"{place_of(controller.model.rate)}: {_DIFFERS}; "
+                    f"{place_of(controller.law.rate)}: {_DIFFERS}; "
                     "NUMBA_DISABLE_JIT=1 runs it interpreted"
                 )
 
@@ -82,35 +85,49 @@ class NativeControllers:
         Compiled code raises little, and its integers are not Python's.
         """
         controller, row = copy(self._controllers[index]), self.memory[index].copy()
-        if is_built_in(type(controller.model)) and cmath.isfinite(controller.v):
+        if is_built_in(type(controller.law)) and cmath.isfinite(controller.v):
             return True
         controller.memory = row[: len(controller.memory)].tolist()
         controller.advance(controller.memory[CURRENT])
         _STEP(int(self.functions[index]))(row.ctypes.data)
         is_finite = cmath.isfinite(self._controllers[index].v)
         return is_finite and bool(
-            np.allclose(row[: len(controller.memory)], controller.memory, 1e-9, 1e-12)
+            np.allclose(row[: len(controller.memory)], controller.memory, 1e-9, 1e-12, True)
         )
 
     def _bind(self) -> None:
         for index, controller in enumerate(self._controllers):
             if (model := controller.model) is self._models[index]:
                 continue
-            names, methods = self._uses[type(model)]
-            kinds, numbers = _constants(model, names)
-            if (key := (type(model), controller.form, *kinds.items())) not in self._addresses:
-                self._addresses[key] = _compile(type(model), controller.form, kinds, methods)
+            numbers: list[complex] = []
+            if (key := (controller.form, self._kind_of(model, numbers))) not in self._addresses:
+                self._addresses[key] = _compile(model, *key)
             self.functions[index], self._models[index] = self._addresses[key], model
             first, end = len(controller.memory), len(controller.memory) + len(numbers)
             if end > self.memory.shape[1]:
                 self.memory = np.pad(self.memory, ((0, 0), (0, end - self.memory.shape[1])))
             self.memory[index, first:end] = numbers
 
+    def _kind_of(self, value: Any, numbers: list[complex]) -> Any:
+        """As `reader` takes it. The numbers that it would read are appended."""
+        if isinstance(value, Model):
+            names, methods = self._uses[type(value)]
+            constants = _constants(value, names)
+            kinds = [_VARYING.get(key) or self._kind_of(x, numbers) for key, x in constants.items()]
+            return Made(Receiver(tuple(constants), tuple(methods.items())), tuple(kinds))
+        if isinstance(value, tuple | list):
+            return tuple(self._kind_of(entry, numbers) for entry in value)
+        for test, kind in _KINDS.items():
+            if isinstance(value, test):
+                numbers.append(value)
+                return kind
+        return repr(value if isinstance(value, str) else None)
+
 
 def _uses(model: type[Model]) -> tuple[list[str], dict[str, FunctionType]]:
     """The attributes that a step may read from `self`, and the methods that it may call."""
     methods: dict[str, FunctionType] = {}
-    waiting, seen = ["rate", "voltage"], set()
+    waiting, seen = ["rate", "voltage", "slip"], set()
     while waiting:
         seen.add(name := waiting.pop())
         member = inspect.getattr_static(model, name, None)
@@ -130,25 +147,14 @@ def _helpers_names(method: FunctionType) -> set[str]:
     return {name for x in helpers if isinstance(x, FunctionType) for name in names_in(x.__code__)}
 
 
-def _constants(model: Model, names: list[str]) -> tuple[dict[str, Any], list[complex]]:
-    """Each one's kind, and their numbers. Code that reads any other object is not compiled."""
-    numbers: list[complex] = []
-
-    def kind_of(value: Any) -> Any:
-        if isinstance(value, tuple | list):
-            return tuple(map(kind_of, value))
-        for test, kind in _KINDS.items():
-            if isinstance(value, test):
-                numbers.append(value)
-                return kind
-        return repr(value if isinstance(value, str) else None)
-
+def _constants(model: Model, names: list[str]) -> dict[str, Any]:
+    """Code that reads any other object is not compiled."""
     values = {}
     for name in names:
         # A step may never read a property that fails. If it does, the interpreted one tells.
         with suppress(Exception):
             values[name] = getattr(model, name)
-    return {name: kind_of(x) for name, x in values.items() if _is_plain(x)}, numbers
+    return {name: x for name, x in values.items() if _is_plain(x) or name == "inner"}
 
 
 def _is_plain(value: Any) -> bool:
@@ -157,18 +163,14 @@ def _is_plain(value: Any) -> bool:
     return isinstance(value, Complex | np.bool_ | str | None)
 
 
-def _compile(
-    model: type[Model], form: Form, kinds: dict[str, Any], methods: dict[str, FunctionType]
-) -> int:
+def _compile(model: Model, form: Form, kind: Made) -> int:
     from dvoc.compiler.translation import address_of
 
-    step, constants_at = stepper(form), reader(tuple(kinds.values()))
-    first = STATE + 2 * len(form.is_complex)
-    make: Any = Receiver(tuple(kinds), methods)
+    step, model_at, first = stepper(form), reader(kind), STATE + 2 * len(form.is_complex)
 
     def step_at(memory: Memory) -> None:
         try:
-            step(make(constants_at(memory, first)), memory)
+            step(model_at(memory, first), memory)
         except Exception:
             memory[VOLTAGE] = cmath.nan
 
@@ -178,7 +180,7 @@ def _compile(
         _decline(model, f"it cannot be compiled: {reason}")
 
 
-def _decline(model: type[Model], reason: str) -> NoReturn:
+def _decline(model: Model, reason: str) -> NoReturn:
     _say_once(f'law "{model.law}" runs interpreted, since {reason}')
     raise CannotCompile(reason)
 

@@ -1,12 +1,14 @@
 """A grid at one instant, as arrays. This is where a scenario stops: the physics sees only these."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from dvoc.control.model import Model
 from dvoc.scenario.events import Fault
@@ -16,6 +18,7 @@ Phasors = NDArray[np.complex128]
 Reals = NDArray[np.float64]
 Indices = NDArray[np.int_]
 Mask = NDArray[np.bool_]
+Records = NDArray[Any]
 
 BOLTED_PU = 1e-6
 """The resistance that stands for a fault of none."""
@@ -39,13 +42,20 @@ class Lines(NamedTuple):
 class Loads(NamedTuple):
     names: tuple[str, ...]
     buses: Indices
-    admittances: Phasors
-    """p − jq, or 0 for one that is open."""
+    demands: Phasors
+    """p − jq, times its profile."""
     holds_power: Mask
+    closed: Mask
+    varies: Mask
+    """Between switchings."""
+
+    @property
+    def admittances(self) -> Phasors:
+        return self.demands * self.closed
 
 
 class Drivers(NamedTuple):
-    """The parts that impose a voltage: the inverters, then the sources."""
+    """The parts that impose a voltage: the inverters, the generators, then the sources."""
 
     names: tuple[str, ...]
     buses: Indices
@@ -54,14 +64,23 @@ class Drivers(NamedTuple):
     """Of the current; infinite for one that has none."""
     kappas: Reals
     closed: Mask
+    """One that follows counts as open while nothing forms its island's grid."""
+    forms_grid: Mask
+    at_terminals: Mask
+    """Whether its meter is at its bus, and not at its own voltage."""
+    varies: Mask
+    """Its impedance, between switchings."""
 
 
-class Inverters(NamedTuple):
+class Units(NamedTuple):
     powers: Phasors
     voltages: Reals
     """Both are set-points."""
     ratings: Reals
     external: Mask
+    p_lows: Reals
+    p_highs: Reals
+    """With its present charge or sun."""
 
 
 class Sources(NamedTuple):
@@ -79,29 +98,33 @@ class Grid:
     lines: Lines
     loads: Loads
     drivers: Drivers
-    units: Inverters
+    units: Units
     sources: Sources
     _make_models: Callable[[], list[Model]]
 
     @classmethod
-    def of(cls, scenario: Scenario, faults: Sequence[Fault] = ()) -> Self:
+    def of(
+        cls, scenario: Scenario, faults: Sequence[Fault] = (), varying: Collection[str] = ()
+    ) -> Self:
+        """`varying` names the loads and sources whose admittance is on a ramp."""
         bus = {name: index for index, name in enumerate(scenario.bus_kv)}
+        lines = _lines(scenario, bus)
         return cls(
             scenario.base.frequency_hz,
             scenario.run.step_s,
             scenario.run.lines == "dynamic",
             _buses(scenario, faults, bus),
-            _lines(scenario, bus),
-            _loads(scenario, bus),
-            _drivers(scenario, bus),
-            _inverters(scenario),
+            lines,
+            _loads(scenario, bus, varying),
+            _energised(_drivers(scenario, bus, varying), lines, len(bus)),
+            _units(scenario),
             _sources(scenario),
-            lambda: [scenario.model_of(inverter) for inverter in scenario.units],
+            lambda: [*map(scenario.whole_model_of, scenario.units)],
         )
 
     @cached_property
     def models(self) -> list[Model]:
-        """The inverters'. The network needs none, so they are made only when asked for."""
+        """The units'. The network needs none, so they are made only when asked for."""
         return self._make_models()
 
     @property
@@ -134,19 +157,23 @@ def _lines(scenario: Scenario, bus: dict[str, int]) -> Lines:
     )
 
 
-def _loads(scenario: Scenario, bus: dict[str, int]) -> Loads:
+def _loads(scenario: Scenario, bus: dict[str, int], varying: Collection[str]) -> Loads:
     loads = scenario.loads
+    demands = [complex(x.p, -x.q) * scenario.profile(x.profile).value for x in loads]
     return Loads(
         names=tuple(load.name for load in loads),
         buses=np.array([bus[load.bus] for load in loads], int),
-        admittances=np.array([complex(load.p, -load.q) * load.closed for load in loads], complex),
+        demands=np.array(demands, complex),
         holds_power=np.array([load.model == "power" for load in loads], bool),
+        closed=np.array([load.closed for load in loads], bool),
+        varies=np.array([bool(load.profile) or load.name in varying for load in loads], bool),
     )
 
 
-def _drivers(scenario: Scenario, bus: dict[str, int]) -> Drivers:
+def _drivers(scenario: Scenario, bus: dict[str, int], varying: Collection[str]) -> Drivers:
     drivers, inverters, sources = scenario.drivers, scenario.units, len(scenario.sources)
     limits = [(inverter.i_max_pu or np.inf) * inverter.rating_pu for inverter in inverters]
+    models = [unit.model_class for unit in inverters]
     return Drivers(
         names=tuple(driver.name for driver in drivers),
         buses=np.array([bus[driver.bus] for driver in drivers]),
@@ -154,16 +181,36 @@ def _drivers(scenario: Scenario, bus: dict[str, int]) -> Drivers:
         limits=np.array(limits + [np.inf] * sources),
         kappas=np.array([*map(scenario.kappa, inverters)] + [0.0] * sources),
         closed=np.array([driver.closed for driver in drivers]),
+        forms_grid=np.array([model.forms_grid for model in models] + [True] * sources),
+        at_terminals=np.array([model.at_terminals for model in models] + [True] * sources),
+        varies=np.array([driver.name in varying for driver in drivers]),
     )
 
 
-def _inverters(scenario: Scenario) -> Inverters:
+def _energised(drivers: Drivers, lines: Lines, buses: int) -> Drivers:
+    if drivers.forms_grid.all():
+        return drivers
+    islands = components(lines.starts[lines.closed], lines.ends[lines.closed], buses)[drivers.buses]
+    is_formed = np.isin(islands, islands[drivers.closed & drivers.forms_grid])
+    return drivers._replace(closed=drivers.closed & is_formed)
+
+
+def components(starts: Indices, ends: Indices, size: int) -> Indices:
+    """A label for each node, which is the same for those that these branches join."""
+    graph = sparse.csr_array((np.ones(len(starts)), (starts, ends)), shape=(size, size))
+    return np.asarray(connected_components(graph, directed=False)[1])
+
+
+def _units(scenario: Scenario) -> Units:
     inverters = scenario.units
-    return Inverters(
+    p_lows, p_highs = np.array([*map(scenario.power_limits, inverters)]).reshape(-1, 2).T
+    return Units(
         powers=np.array([complex(inverter.p, inverter.q) for inverter in inverters]),
         voltages=np.array([inverter.v for inverter in inverters], float),
         ratings=np.array([inverter.rating_pu for inverter in inverters], float),
         external=np.array([inverter.external for inverter in inverters]),
+        p_lows=p_lows,
+        p_highs=p_highs,
     )
 
 

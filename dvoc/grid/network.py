@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from dvoc.common.errors import InputError
 from dvoc.grid.algebra import LinearMap, Matrix, dense, factors_of, scattered
-from dvoc.grid.arrays import Grid, Indices, Phasors, Reals
+from dvoc.grid.arrays import Grid, Indices, Phasors, Reals, components
 
 _LARGEST_DENSE = 64
 _RESONANT_GAIN = 1e7
@@ -130,9 +129,7 @@ class Network:
         return shunts
 
     def _islands(self) -> Indices:
-        edges = self.starts[self.in_service], self.ends[self.in_service]
-        graph = sparse.csr_array((np.ones(len(edges[0])), edges), shape=(self.size, self.size))
-        _, labels = connected_components(graph, directed=False)
+        labels = components(self.starts[self.in_service], self.ends[self.in_service], self.size)
         is_live = np.zeros(self.size, bool)
         is_live[labels[self.terminals[self.grid.drivers.closed]]] = True
         return np.where(is_live[labels], labels, -1)
