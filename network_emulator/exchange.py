@@ -13,7 +13,14 @@ import numpy as np
 
 from dvoc.grid.plant import Plant
 from dvoc.link import frames
-from dvoc.link.frames import MEASUREMENT, MEASUREMENT_FRAME, ROLL_CALL, VOLTAGE_FRAME
+from dvoc.link.frames import (
+    MEASUREMENT,
+    MEASUREMENT_FRAME,
+    OWN_MEASUREMENT_FRAME,
+    OWN_VOLTAGE_FRAME,
+    ROLL_CALL,
+    VOLTAGE_FRAME,
+)
 from network_emulator.membership import Member, Membership
 from network_emulator.plain_steps import ANSWERED, AWAITED, HOLDING, Links
 from network_emulator.reports import Channel
@@ -23,6 +30,7 @@ from network_emulator.shared_memory import SlotServer
 _RESEND_MARGIN_S = 3e-4
 _DATAGRAMS_PER_TURN = 256
 _TIMER_GRAIN_S = 0.01
+_ANSWER_BYTES = VOLTAGE_FRAME.size, OWN_VOLTAGE_FRAME.size
 
 
 def longest_wait_s(timeout_s: float) -> float:
@@ -179,19 +187,19 @@ class Exchange:
         self, member: Member, flags: int, i: complex = 0j, v: complex = 0j, slip: float = 0
     ) -> bytes:
         signals = i.real, i.imag, v.real, v.imag, slip
-        frame = MEASUREMENT_FRAME.pack(
-            MEASUREMENT, member.session, self._step, flags, member.cue, *signals
-        )
-        if not member.external:
-            return frame
-        inverter = self._plant.scenario.units[member.index]
-        return frame + frames.SETPOINT_SUFFIX.pack(inverter.p, inverter.q, inverter.v)
+        fields = MEASUREMENT, member.session, self._step, flags, member.cue, *signals
+        if member.external:
+            setpoints = self._plant.setpoints()[member.index]
+            return MEASUREMENT_FRAME.pack(*fields) + frames.SETPOINT_SUFFIX.pack(*setpoints)
+        devices = self._plant.devices
+        limits, trim = devices.stores.limits.item(member.index), devices.trims.item(member.index)
+        return OWN_MEASUREMENT_FRAME.pack(*fields, limits.real, limits.imag, trim.real, trim.imag)
 
     def _take(self, answer: bytes | None) -> Member | None:
         """Give the inverter whose voltage for this step it is."""
         if not answer:
             return None
-        _, session, step, flags, ticket, v_alpha, v_beta = VOLTAGE_FRAME.unpack(answer)
+        _, session, step, flags, ticket, v_alpha, v_beta = VOLTAGE_FRAME.unpack_from(answer)
         if not (member := self._membership.by_session.get(session)):
             return None
         if flags & ROLL_CALL:
@@ -199,6 +207,8 @@ class Exchange:
             self._membership.hear_roll_call(member, ready_for, monotonic())
         elif step == self._step and self._unanswered.pop(session, None):
             self.v[member.index], member.holding = complex(v_alpha, v_beta) * self._unturn, ticket
+            if len(answer) == OWN_VOLTAGE_FRAME.size and not member.external:
+                self._plant.slips[member.index] = OWN_VOLTAGE_FRAME.unpack(answer)[-1]
             return member
         return None
 
@@ -216,8 +226,8 @@ class Exchange:
             except OSError:
                 return
             frame = frames.unseal(datagram)
-            if frame[:4] == frames.VOLTAGE and len(frame) == VOLTAGE_FRAME.size:
-                is_finite = math.isfinite(sum(VOLTAGE_FRAME.unpack(frame)[-2:]))
+            if frame[:4] == frames.VOLTAGE and len(frame) in _ANSWER_BYTES:
+                is_finite = math.isfinite(sum(VOLTAGE_FRAME.unpack_from(frame)[-2:]))
                 if is_finite and (member := self._take(frame)):
                     self._routes[member].note_round_trip(monotonic() - self._sent_at)
                     if not self._unanswered:

@@ -34,7 +34,7 @@ class RunFiles:
         events = [
             happening.event.model_copy(update={"at_s": grid.time_at(happening.step)})
             for happening in report.happenings
-            if not happening.refusal
+            if happening.is_replayed
         ]
         try:
             # The replay goes first, so that it covers every row whenever the run is killed.

@@ -7,6 +7,7 @@ from typing import Literal
 
 from dvoc.findings.finding import Finding
 from dvoc.grid.plant import Happening
+from dvoc.grid.relays import WAITING
 from dvoc.messaging.telemetry import ClockState, Log, Notice
 from dvoc.scenario.events import Close, Open, Set
 from dvoc.scenario.model import Scenario
@@ -22,7 +23,7 @@ log = logging.getLogger(__name__)
 class Journal:
     def __init__(self, scenario: Scenario, run: str, warnings: list[str]) -> None:
         self.causes: dict[str, str] = {}
-        """Why each tripped inverter was tripped."""
+        """Why each tripped part was tripped."""
         self.findings: list[Finding] = []
         self._scenario, self._run = scenario, run
         self._lasting = list(warnings)
@@ -68,12 +69,18 @@ class Journal:
         step, event = happening.step, happening.event
         if happening.refusal:
             self.note(step, happening.refusal, "warning")
+        elif happening.has_only_begun:
+            self.note(step, f"steering to close {event.target}")
         elif isinstance(event, Open) and event.cause:
             self.causes[event.target] = event.cause
-            self.note(step, f"{event.target} tripped: {event.cause}", "warning")
+            if event.cause == WAITING:
+                self.note(step, f"{event.target} is open: {event.cause}")
+            else:
+                self.note(step, f"{event.target} tripped: {event.cause}", "warning")
         elif isinstance(event, Close) and event.target in self.causes:
             del self.causes[event.target]
-            self.note(step, f"{event.target} is back, matched to its bus")
+            is_unit = self._scenario.unit_index(event.target) is not None
+            self.note(step, f"{event.target} is back{', matched to its bus' * is_unit}")
         else:
             if isinstance(event, Open):
                 self.causes.pop(event.target, None)

@@ -7,7 +7,7 @@ from dvoc.common.errors import quoted
 from dvoc.grid.plant import Happening
 from dvoc.messaging.orders import Booking, Ledger, Order, Outcome
 from dvoc.messaging.telemetry import Pending, Reply, Scheduled
-from dvoc.scenario.events import Action, Dispatch, Fault, Set
+from dvoc.scenario.events import Action, Dispatch, Event, Fault, Open, Set
 from dvoc.scenario.model import Scenario
 from network_emulator.order_queue import Verdict
 
@@ -55,9 +55,10 @@ class Bookkeeper:
         self._next_step = step + 1
         withdrawn = [booking for verdict in verdicts if (booking := self._enter_verdict(verdict))]
         for happening in happenings:
-            if not happening.refusal:
+            if happening.is_done:
                 self._enter_change(happening)
-            self._answer(happening.ticket, happening.step, happening.refusal)
+            if not happening.has_only_begun:
+                self._answer(happening.ticket, happening.step, happening.refusal)
         self._scheduled = {
             ticket: booking
             for ticket, booking in self._scheduled.items()
@@ -90,11 +91,13 @@ class Bookkeeper:
 
     def _fits(self, order: Order) -> bool:
         """The dispatcher has checked it; this keeps a stray publisher from ending the run."""
-        return bool(order.events) == order.reply.ok and all(
-            not isinstance(event, Dispatch)
-            and event.target in (self.grid.bus_kv if isinstance(event, Fault) else self.grid.places)
-            for event in order.events
-        )
+        return bool(order.events) == order.reply.ok and all(map(self._has_target, order.events))
+
+    def _has_target(self, event: Event) -> bool:
+        if isinstance(event, Dispatch):
+            return False
+        is_part = event.target in self.grid.places and not isinstance(event, Fault)
+        return is_part or (event.target in self.grid.bus_kv and isinstance(event, Fault | Open))
 
     def _is_ahead(self, time_s: float | None) -> bool:
         return self.grid.step_at(time_s or 0) >= self._next_step
@@ -106,7 +109,7 @@ class Bookkeeper:
             return None
         order = self._open_orders[ticket]
         for event in order.events:
-            if isinstance(event, Set) and self.grid.places[event.target][0] == "inverters":
+            if isinstance(event, Set) and self.grid.unit_index(event.target) is not None:
                 self._tickets[event.target] = ticket
         self._conclude(ticket, None)
         if order.withdraws:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from dvoc.compiler.jit import can_compile, compile_for, compiled
-from dvoc.grid.plant import NEVER, Plant
+from dvoc.grid.courses import NEVER
+from dvoc.grid.plant import Plant
 from dvoc.grid.sampling import Sampler
 from dvoc.link.slot import Slot
 from dvoc.messaging.telemetry import STATE_PERIOD_S
@@ -48,6 +49,7 @@ class Loop:
 
     def compile(self, shares_memory: bool) -> None:
         """Before the run, so that no step waits for it."""
+        self._plant.read_meters()
         if shares_memory and (links := self._exchange.links()):
             Slot.compile()
             compile_for(plain_steps, *self._arguments(links, Clock(None, 0)), 0, 0, 0.0, 0.0)
@@ -121,6 +123,7 @@ class Loop:
         return (
             *plant.arrays,
             plant.measure_address,
+            plant.devices,
             plant.currents,
             self._sampler.buffers,
             links,

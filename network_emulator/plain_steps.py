@@ -13,14 +13,30 @@ from dvoc.compiler.machine import (
     store_real,
     usleep,
 )
-from dvoc.grid.arrays import Indices, Phasors, Reals
+from dvoc.grid.arrays import Indices, Mask, Phasors, Reals
 from dvoc.grid.circuit import Branches
+from dvoc.grid.devices import Devices, tend_at
 from dvoc.grid.ports import Ports
 from dvoc.grid.sampling import Buffers, is_due, sample
 from dvoc.grid.solver import Equations
 from dvoc.grid.step import Drives, advance, is_bounded, measure_at
 from dvoc.link.frames import OPEN
-from dvoc.link.signals import ALPHA, ARRIVED, BETA, COUNT, FLAGS, SESSION, STEP, arrival, post
+from dvoc.link.signals import (
+    ALPHA,
+    ARRIVED,
+    BETA,
+    COUNT,
+    FLAGS,
+    P_HIGH,
+    P_LOW,
+    P_TRIM,
+    SESSION,
+    SLIP,
+    STEP,
+    V_TRIM,
+    arrival,
+    post,
+)
 from network_emulator.clock import finish_step
 
 # The columns of `Links.table`. The loop writes the last two.
@@ -52,6 +68,7 @@ def plain_steps(
     ports: Ports | None,
     branches: Branches | None,
     measure_address: int,
+    devices: Devices,
     currents: Phasors,
     buffers: Buffers,
     links: Links,
@@ -66,14 +83,14 @@ def plain_steps(
     Gives that step, which is before `until`, and when it began; and False if instead it has no
     solution.
     """
-    drives, equations = borrowed((drives, equations))
+    drives, equations, devices = borrowed((drives, equations, devices))
     currents, buffers, links, pace = borrowed((currents, buffers, links, pace))
     has_room, poll_at, watched = True, began, links.watched
     while True:
-        _post_currents(links, drives, currents, step)
-        is_whole, now = _collect(links, drives, step), monotonic()
+        _post_currents(links, drives.closed, currents, devices.stores.limits, devices.trims, step)
+        is_whole, now = _collect(links, drives.closed, devices.slips, step), monotonic()
         is_last = step + 1 >= until or now + pace.period_s >= until_s or not has_room
-        if is_last or not is_whole or not is_bounded(links.v):
+        if is_last or devices.alarm[0] or not is_whole or not is_bounded(links.v):
             return step, began, True
         if now >= poll_at:
             poll_at = now + _POLL_EVERY_S
@@ -89,25 +106,32 @@ def plain_steps(
         step += 1
         if not measure_at(measure_address, drives, equations, ports, branches, step):
             return step, began, False
+        tend_at(devices, drives, equations, step)
         if is_due(buffers.counts, step):
             has_room = sample(buffers, drives, equations, currents, step)
 
 
-def _post_currents(links: Links, drives: Drives, currents: Phasors, step: int) -> None:
+def _post_currents(
+    links: Links, closed: Mask, currents: Phasors, limits: Phasors, trims: Phasors, step: int
+) -> None:
     table, turn = links.table, cmath.rect(1.0, links.step_rad * step)
     for row in range(len(table)):
         index, half = table[row, INDEX], table[row, OUTGOING]
         i = currents[index] * turn
         release(half + SESSION, table[row, ITS_SESSION])
         release(half + STEP, step)
-        release(half + FLAGS, table[row, CUE] << 32 | (0 if drives.closed[index] else OPEN))
+        release(half + FLAGS, table[row, CUE] << 32 | (0 if closed[index] else OPEN))
         store_real(half + ALPHA, i.real)
         store_real(half + BETA, i.imag)
+        store_real(half + P_LOW, limits[index].real)
+        store_real(half + P_HIGH, limits[index].imag)
+        store_real(half + P_TRIM, trims[index].real)
+        store_real(half + V_TRIM, trims[index].imag)
         post(half, table[row, BELL], table[row, IS_STRICT] != 0)
         table[row, TURN] = AWAITED
 
 
-def _collect(links: Links, drives: Drives, step: int) -> bool:
+def _collect(links: Links, closed: Mask, slips: Reals, step: int) -> bool:
     """The last to be asked first: by its answer the others' are in, so one wait is enough."""
     table, unturn = links.table, cmath.rect(1.0, -links.step_rad * (step + 1))
     for row in range(len(table) - 1, -1, -1):
@@ -118,6 +142,7 @@ def _collect(links: Links, drives: Drives, step: int) -> bool:
             table[row, TURN] = DECLINED
             return False
         index, v = table[row, INDEX], complex(load_real(half + ALPHA), load_real(half + BETA))
-        links.v[index] = v * unturn if drives.closed[index] else 0j
+        links.v[index] = v * unturn if closed[index] else 0j
+        slips[index] = load_real(half + SLIP)
         table[row, HOLDING], table[row, TURN] = acquire(half + FLAGS) >> 32 & 0xFFFFFFFF, ANSWERED
     return True

@@ -119,6 +119,8 @@ class Reporter:
         if report.is_last:
             late = f"{clock.late_steps:,} late" if clock.speed else "unpaced"
             journal.note(report.step, f"the end, after {clock.steps:,} steps ({late})")
+            if report.snapshot and report.snapshot.energy:
+                journal.note(report.step, f"energy: {report.snapshot.energy}")
             self.files.summarise(clock)
 
     def _publish_ledger(self) -> None:

@@ -6,6 +6,7 @@ import socket
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from dvoc.common.energy import Energy
 from dvoc.grid.arrays import Indices, Phasors
 from dvoc.grid.plant import Happening, Plant
 from dvoc.grid.sampling import Batch, Samples
@@ -17,17 +18,22 @@ _MOST_UNSENT_BYTES = 16 * 2**20
 
 class Snapshot(NamedTuple):
     sample: Samples
-    node_voltages: Phasors
-    branch_currents: Phasors
+    readings: Phasors
     islands: Indices
     faulted: list[str]
+    setpoints: list[tuple[float, float, float]]
+    energy: Energy | None
 
     @classmethod
     def of(cls, plant: Plant) -> "Snapshot":
-        circuit = plant.circuit
-        u, islands = circuit.solver.voltages(), circuit.solver.network.driver_islands
-        faulted = [fault.target for _, fault in plant.faults]
-        return cls(Samples.of(plant), u, circuit.branch_currents(u).copy(), islands, faulted)
+        return cls(
+            Samples.of(plant),
+            plant.read_meters(),
+            plant.circuit.solver.network.driver_islands,
+            [fault.target for _, fault in plant.faults],
+            plant.setpoints(),
+            plant.energy(),
+        )
 
 
 @dataclass(slots=True)

@@ -1,9 +1,12 @@
 """From the stepper's raw arrays to the `state` and `scope` messages."""
 
+from typing import Any
+
 import numpy as np
 
-from dvoc.grid.arrays import Grid
-from dvoc.grid.readings import QUANTITIES, terminal_flows
+from dvoc.grid.arrays import Reals
+from dvoc.grid.meters import Readings
+from dvoc.grid.readings import QUANTITIES
 from dvoc.grid.sampling import Samples
 from dvoc.messaging.telemetry import ClockState, Scope, State
 from dvoc.recording import Recording
@@ -18,41 +21,30 @@ _SCOPE_DECIMALS = 6
 def state_of(
     snapshot: Snapshot, grid: Scenario, run: str, clock: ClockState, journal: Journal
 ) -> State:
-    sample, u, branch_currents = (
-        snapshot.sample,
-        snapshot.node_voltages[: len(grid.bus_kv)],
-        snapshot.branch_currents,
-    )
-    rows, islands = Recording.of(sample, grid).readings.tolist(), snapshot.islands.tolist()
-    inverters = {
-        inverter.name: dict(zip(QUANTITIES, readings, strict=True))
+    sample, meters = snapshot.sample, Readings.of(snapshot.readings, grid)
+    rows = _columns(Recording.of(sample, grid))
+    units = {
+        unit.name: {key: column[0] for key, column in rows[unit.name].items()}
         | {
-            "connected": inverter.closed,
-            "setpoint": {"p": inverter.p, "q": inverter.q, "v": inverter.v},
-            "island": island if inverter.closed else None,
-            "cause": journal.causes.get(inverter.name),
+            "connected": unit.closed,
+            "setpoint": dict(zip("pqv", setpoint, strict=True)),
+            "island": island if unit.closed else None,
+            "cause": journal.causes.get(unit.name),
         }
-        for inverter, readings, island in zip(grid.inverters, rows[0], islands, strict=False)
+        for unit, setpoint, island in zip(
+            grid.units, snapshot.setpoints, snapshot.islands.tolist(), strict=False
+        )
     }
+    sizes, angles = abs(meters.u).tolist(), np.angle(meters.u).tolist()
     buses = {
         name: {"v": v, "angle_rad": angle, "faulted": name in snapshot.faulted}
-        for name, v, angle in zip(grid.bus_kv, abs(u).tolist(), np.angle(u).tolist(), strict=True)
+        for name, v, angle in zip(grid.bus_kv, sizes, angles, strict=False)
     }
-    flows = {
-        table: {
-            part.name: {"p": s.real, "q": s.imag, "i": size, "connected": part.closed}
-            for part, s, size in zip(
-                getattr(grid, table), (v * i.conj() + 0).tolist(), abs(i).tolist(), strict=True
-            )
-        }
-        for table, (v, i) in terminal_flows(
-            Grid.of(grid), u, branch_currents, sample.currents[0]
-        ).items()
-    }
+    flows = {table: _flows(meters, grid, table, journal) for table in ("lines", "loads", "sources")}
     head = {"run": run, "time_s": grid.time_at(int(sample.steps[0])), "clock": clock}
     head |= {"warnings": journal.warnings(clock), "findings": journal.findings}
-    parts = {"nominal_hz": grid.base.frequency_hz, "inverters": inverters, "buses": buses}
-    return State.model_validate(head | parts | flows)
+    parts = {"nominal_hz": grid.base.frequency_hz, "buses": buses, "energy": snapshot.energy}
+    return State.model_validate(head | parts | _by_table(units, grid) | flows)
 
 
 def scope_of(samples: Samples, grid: Scenario, run: str) -> Scope:
@@ -60,9 +52,39 @@ def scope_of(samples: Samples, grid: Scenario, run: str) -> Scope:
     rows = Recording.of(
         samples.rows(slice(None, None, 1 + len(samples.steps) // _MOST_SCOPE_ROWS)), grid
     )
-    series = rows.readings.round(_SCOPE_DECIMALS).transpose(1, 2, 0).tolist()
-    inverters = {
+    units = _by_table(_columns(rows, _SCOPE_DECIMALS), grid)
+    return Scope(run=run, time_s=rows.time_s.tolist(), **units)
+
+
+def _columns(rows: Recording, decimals: int | None = None) -> dict[str, dict[str, list[float]]]:
+    """By unit and quantity."""
+
+    def listed(values: Reals) -> Any:
+        return (values if decimals is None else values.round(decimals)).tolist()
+
+    series = listed(rows.readings.transpose(1, 2, 0))
+    units = {
         name: dict(zip(QUANTITIES, columns, strict=True))
         for name, columns in zip(rows.inverters, series, strict=True)
     }
-    return Scope(run=run, time_s=rows.time_s.tolist(), inverters=inverters)
+    for column, values in rows.extras.items():
+        name, _, quantity = column.rpartition(".")
+        if name in units:
+            units[name][quantity] = listed(values)
+    return units
+
+
+def _by_table(units: dict[str, Any], grid: Scenario) -> dict[str, Any]:
+    tables = "inverters", "generators"
+    return {table: {x.name: units[x.name] for x in getattr(grid, table)} for table in tables}
+
+
+def _flows(meters: Readings, grid: Scenario, table: str, journal: Journal) -> dict[str, Any]:
+    v, i = meters.flows(grid, table)
+    return {
+        part.name: {"p": s.real, "q": s.imag, "i": size, "connected": part.closed}
+        | {"cause": journal.causes.get(part.name)}
+        for part, s, size in zip(
+            getattr(grid, table), (v * i.conj() + 0).tolist(), abs(i).tolist(), strict=True
+        )
+    }

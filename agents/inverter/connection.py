@@ -56,7 +56,7 @@ class Connection:
             if time.monotonic() >= self._hello_due:
                 self._say_hello()
             frame = self._receive()
-            if frame[:4] == frames.MEASUREMENT and len(frame) == frames.MEASUREMENT_FRAME.size:
+            if frame[:4] == frames.MEASUREMENT and len(frame) == frames.OWN_MEASUREMENT_FRAME.size:
                 if self._stepper and (answer := self._stepper.answer(frame)):
                     self._send(answer)
                     self._hello_due = time.monotonic() + _SILENT_AFTER_S
@@ -126,13 +126,13 @@ class Connection:
                 if plain and stepper.step >= 0:
                     cue, until = stepper.setpoints.ticket or 0, stepper.setpoints.next_step
                     stepper.step, has_frame = plain.take(
-                        slot, self._mailbox.holding, cue, stepper.step, until
+                        slot, self._mailbox.holding, cue, stepper.trim, stepper.step, until
                     )
                 else:
                     has_frame = slot.wait(sleeps=True)
                 if has_frame:
                     # The emulator's turn comes only after ours, so even no answer is written.
-                    slot.write(stepper.answer(slot.read()) or bytes(frames.VOLTAGE_FRAME.size))
+                    slot.write(stepper.answer(slot.read()) or bytes(frames.OWN_VOLTAGE_FRAME.size))
         self._transport = "UDP"
 
     def _give_way(self, refusal: frames.Refusal) -> None:

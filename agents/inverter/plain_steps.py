@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from dvoc.compiler.jit import compile_for, compiled
+from dvoc.compiler.jit import compile_for, compiled, inlined
 from dvoc.compiler.machine import acquire, call, load_real, release, store_real
-from dvoc.control.controller import CURRENT, VOLTAGE, Controller
+from dvoc.control.controller import CURRENT, LIMITS, VOLTAGE, Controller
+from dvoc.control.controller import SLIP as OWN_SLIP
 from dvoc.control.native import NativeControllers, compiled_controllers
 from dvoc.link.frames import OPEN
 from dvoc.link.signals import (
@@ -19,8 +20,13 @@ from dvoc.link.signals import (
     CLOSED,
     COUNT,
     FLAGS,
+    P_HIGH,
+    P_LOW,
+    P_TRIM,
     SESSION,
+    SLIP,
     STEP,
+    V_TRIM,
     arrival,
     post,
 )
@@ -40,6 +46,7 @@ def plain_steps(
     memory: Any,
     holding: int,
     cue: int,
+    trim: complex,
     step_rad: float,
     step: int,
     until: int,
@@ -50,11 +57,12 @@ def plain_steps(
         outcome = arrival(incoming, acquire(outgoing + COUNT) + 1, bell, is_strict, True)
         if outcome != ARRIVED or acquire(incoming + STEP) != step + 1 or step + 1 >= until:
             return step, outcome
+        if _pair(incoming + P_TRIM, incoming + V_TRIM) != trim:
+            return step, outcome
         flags, v = acquire(incoming + FLAGS) ^ cue << 32, 0j
         if flags == 0:
-            memory[CURRENT] = (
-                complex(load_real(incoming + ALPHA), load_real(incoming + BETA)) * turn.conjugate()
-            )
+            memory[CURRENT] = _pair(incoming + ALPHA, incoming + BETA) * turn.conjugate()
+            memory[LIMITS] = _pair(incoming + P_LOW, incoming + P_HIGH)
             call(function, memory.ctypes.data)
             v = memory[VOLTAGE]
         if flags & ~OPEN or not cmath.isfinite(v):
@@ -66,13 +74,19 @@ def plain_steps(
         release(outgoing + FLAGS, acquire(holding) << 32)
         store_real(outgoing + ALPHA, (v * turn).real)
         store_real(outgoing + BETA, (v * turn).imag)
+        store_real(outgoing + SLIP, memory[OWN_SLIP].real)
         post(outgoing, bell, is_strict)
+
+
+@inlined
+def _pair(real: int, imaginary: int) -> complex:
+    return complex(load_real(real), load_real(imaginary))
 
 
 @cache
 def _compile_loop() -> None:
     Slot.compile()
-    compile_for(plain_steps, 0, 0, 0, False, 0, np.zeros(0, complex), 0, 0, 0.0, 0, 0)
+    compile_for(plain_steps, 0, 0, 0, False, 0, np.zeros(0, complex), 0, 0, 0j, 0.0, 0, 0)
 
 
 class PlainSteps:
@@ -87,12 +101,12 @@ class PlainSteps:
         return cls(native, step_rad) if native else None
 
     def take(
-        self, slot: Slot, holding: "array[int]", cue: int, step: int, until: float
+        self, slot: Slot, holding: "array[int]", cue: int, trim: complex, step: int, until: float
     ) -> tuple[int, bool]:
         """Give the last step answered, and whether a frame waits. Raises `EOFError` like a slot."""
         native, ends = self._native, (slot.incoming, slot.outgoing, slot.bell.fileno())
         with native.running():
-            law = int(native.functions[0]), native.memory[0], holding.buffer_info()[0], cue
+            law = int(native.functions[0]), native.memory[0], holding.buffer_info()[0], cue, trim
             step, outcome = compiled(plain_steps)(
                 *ends, slot.is_strict, *law, self._step_rad, step, int(min(until, _NEVER))
             )

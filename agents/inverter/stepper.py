@@ -7,22 +7,23 @@ from typing import Any
 from agents.inverter.setpoints import Mailbox, Setpoints
 from dvoc.common.errors import InputError, quoted, suggestion
 from dvoc.control.controller import Controller, Start
+from dvoc.control.power_limit import with_parts
 from dvoc.control.registry import Origin, model_named, origin_of
 from dvoc.link.frames import (
     BLACK,
     MATCH,
-    MEASUREMENT_FRAME,
     OPEN,
+    OWN_MEASUREMENT_FRAME,
+    OWN_VOLTAGE_FRAME,
     ROLL_CALL,
     SWITCHED,
     UNREADY,
     VOLTAGE,
-    VOLTAGE_FRAME,
     Welcome,
 )
 from dvoc.scenario.model import Scenario
 
-_unpack, _pack = MEASUREMENT_FRAME.unpack, VOLTAGE_FRAME.pack
+_unpack, _pack = OWN_MEASUREMENT_FRAME.unpack, OWN_VOLTAGE_FRAME.pack
 
 
 @dataclass(frozen=True)
@@ -32,24 +33,29 @@ class Nameplate:
     grid: str
     fingerprint: str
     name: str
+    table: str
     law: str
     fields: dict[str, Any]
     """Of its model, whose class a spawned process must load for itself."""
+    has_power_limits: bool
     origin: Origin | None
     step_s: float
 
     @classmethod
     def all_in(cls, scenario: Scenario) -> dict[str, "Nameplate"]:
-        """For each inverter that is not external."""
+        """For each unit that is not external."""
         fingerprint, step_s = scenario.fingerprint(), scenario.run.step_s
+        origins = scenario.origins()
         return {
             one.name: cls(
                 scenario.name,
                 fingerprint,
                 one.name,
+                one.model_class.table,
                 one.law,
                 dict(scenario.model_of(one)),
-                origin_of(one.law),
+                one.has_power_limits,
+                origins.get(one.law),
                 step_s,
             )
             for one in scenario.units
@@ -68,7 +74,8 @@ class Nameplate:
     def controller(self) -> Controller:
         if self.origin and self.origin != origin_of(self.law):
             raise InputError(f"{self.origin.file}: it has changed since the run began")
-        return Controller(model_named(self.law).model_construct(**self.fields), self.step_s)
+        law = model_named(self.law, self.table).model_construct(**self.fields)
+        return Controller(with_parts(law, self.has_power_limits), self.step_s)
 
 
 class Stepper:
@@ -78,35 +85,40 @@ class Stepper:
         self.session = welcome.session
         self.controller = plate.controller()
         self.setpoints = Setpoints(mailbox, welcome.run)
-        self.step = -1
+        self.step, self.trim = -1, 0j
         self._mailbox = mailbox
         self.step_rad = self.controller.model.omega0 * plate.step_s
 
     def answer(self, frame: bytes) -> bytes | None:
         """A repeated step is answered from memory, and an older one not at all."""
-        _, session, step, flags, cue, i_alpha, i_beta, v_alpha, v_beta, slip = _unpack(frame)
+        _, session, step, flags, cue, *signals = _unpack(frame)
+        i_alpha, i_beta, v_alpha, v_beta, slip, p_low, p_high, p_trim, v_trim = signals
         if session != self.session or step < self.step:
             return None
         if flags & ROLL_CALL:
             return self.present(step, cue)
         controller, setpoints = self.controller, self.setpoints
         if step > self.step:
-            if cue != setpoints.ticket or step >= setpoints.next_step:
+            trim = complex(p_trim, v_trim)
+            if cue != setpoints.ticket or step >= setpoints.next_step or trim != self.trim:
                 if not setpoints.follow(cue, step):
                     return None
-                controller.dispatch(**setpoints.at(step))
+                given, self.trim = setpoints.at(step), trim
+                controller.dispatch(given["p"] + p_trim, given["q"], given["v"] + v_trim)
+            controller.limit(complex(p_low, p_high))
             self.step, unturn = step, rect(1.0, self.step_rad * step).conjugate()
             i = complex(i_alpha, i_beta) * unturn
             if flags & (MATCH | BLACK):
                 v = complex(v_alpha, v_beta) * unturn
-                controller.start(Start(v, slip if flags & MATCH else None), i)
+                controller.start(Start(v, slip if flags & MATCH else None), i, step)
             elif flags & SWITCHED:
                 controller.restart()
             if not flags & OPEN:
                 controller.advance(i)
         v = 0j if flags & OPEN else controller.v * rect(1.0, self.step_rad * (step + 1))
-        return _pack(VOLTAGE, session, step, 0, self._mailbox.holding[0], v.real, v.imag)
+        ticket = self._mailbox.holding[0]
+        return _pack(VOLTAGE, session, step, 0, ticket, v.real, v.imag, controller.slip)
 
     def present(self, step: int, cue: int) -> bytes:
         flags = ROLL_CALL if self.setpoints.catch_up(cue) else ROLL_CALL | UNREADY
-        return _pack(VOLTAGE, self.session, step, flags, cue, 0, 0)
+        return _pack(VOLTAGE, self.session, step, flags, cue, 0, 0, 0)

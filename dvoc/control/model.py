@@ -77,7 +77,7 @@ def changed(model: Model, **given: float) -> Model:
     """A copy with other set-points, say, and so with properties of its own."""
     fields = {name: getattr(model, name) for name in type(model).model_fields}
     inner = {name: changed(x, **given) for name, x in fields.items() if isinstance(x, Model)}
-    return model.model_construct(**fields | inner | given)
+    return model.model_construct(None, **fields | inner | given)
 
 
 def layers(model: Model) -> list[Model]:

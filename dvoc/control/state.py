@@ -90,7 +90,8 @@ def reader(kind: Any) -> Any:
     each entry of a mixed tuple to be spelt out, so the source is generated.
     """
     words = {complex: "complex({})", float: "{}.real", int: "int({}.real)", bool: "{}.real != 0"}
-    places, makers = (f"x[at + {k}]" for k in count()), {}
+    places = (f"x[at + {k}]" for k in count())
+    makers: dict[str, Any] = {}
 
     def source(kind: Any) -> str:
         if isinstance(kind, Made):
@@ -130,9 +131,9 @@ def _learn(model: Model) -> Form:
             (model.synchronised, (v, i, 0.001)),
         )
     ]
-    for method, kind in ((model.voltage, Complex), (model.slip, Real)):
-        if not isinstance(value := _tried(model, method, state), kind):
-            place = f"{place_of(method)}: {method.__name__}()"
+    for output, kind in ((model.voltage, Complex), (model.slip, Real)):
+        if not isinstance(value := _tried(model, output, state), kind):
+            place = f"{place_of(output)}: {output.__name__}()"
             raise InputError(f"{place} gives {_kind(value)}, no {'real ' * (kind is Real)}number")
     for method, values in others:
         for k, value in enumerate(values):

@@ -43,7 +43,7 @@ class Oscillations:
         self._blocks.clear()
 
     def take(self, samples: Samples) -> None:
-        powers = samples.v * samples.currents[:, : len(self._grid.inverters)].conj()
+        powers = samples.metered * samples.currents[:, : len(self._grid.units)].conj()
         self._blocks.append(powers.view(float).reshape(len(powers), -1, 2))
         self._rows, self._last_step = self._rows + len(powers), int(samples.steps[-1])
         while self._rows - len(self._blocks[0]) >= self._most:
@@ -83,7 +83,7 @@ class Oscillations:
         least = _NOTABLE_IF_DOUBLING_PU if growth > 2 else _NOTABLE_PU
         if not (growth > _UNDAMPED_ABOVE and swings.max() > least):
             return {}
-        name, time_s = self._grid.inverters[own[place]].name, self._grid.time_at(self._layout.step)
+        name, time_s = self._grid.units[own[place]].name, self._grid.time_at(self._layout.step)
         text = (
             f"an oscillation is still {'growing' if growth > _GROWING_ABOVE else 'undamped'} at "
             f"{seconds(self._grid.time_at(self._last_step))}: the "

@@ -37,7 +37,7 @@ class Overloads:
 
     def take(self, samples: Samples) -> None:
         steps, i = samples.steps, samples.currents[:, : len(self._ratings)]
-        shares = loading(samples.v, i, self._ratings)
+        shares = loading(samples.metered, i, self._ratings)
         for kind, is_over in (
             ("rating", shares > OVERLOADED_ABOVE),
             ("current_limit", at_limit(samples.currents, self._limits)),
@@ -45,7 +45,7 @@ class Overloads:
             for index in np.flatnonzero(is_over.any(axis=0)).tolist():
                 rows = is_over[:, index]
                 self._follow(
-                    (kind, index), steps[rows], shares[rows, index], samples.v[rows, index]
+                    (kind, index), steps[rows], shares[rows, index], samples.metered[rows, index]
                 )
         for key in list(self._episodes):
             self._report(key, int(steps[-1]))
@@ -68,7 +68,7 @@ class Overloads:
         if is_over:
             del self._episodes[key]
         if (episode.samples - 1) * self._stride >= self._lasting:
-            name, time_s = self._grid.inverters[index].name, self._grid.time_at(episode.first)
+            name, time_s = self._grid.units[index].name, self._grid.time_at(episode.first)
             until_s = self._grid.time_at(episode.last) if is_over else None
             when, over_s = span(time_s, until_s), self._grid.time_at(episode.samples * self._stride)
             if episode.samples * self._stride < 0.9 * (episode.last - episode.first):

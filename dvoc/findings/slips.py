@@ -123,7 +123,7 @@ class Slips:
         return int(order[np.searchsorted(votes, votes[-1] / 2)])
 
     def _rest(self, members: Indices, median: int) -> str:
-        is_named = len(members) == 2 or median >= len(self._grid.inverters)
+        is_named = len(members) == 2 or median >= len(self._grid.units)
         return f'"{self._names[median]}"' if is_named else "the rest of its island"
 
     def _slip(self, index: int, step: int, how: str) -> None:

@@ -107,7 +107,7 @@ class Grid:
         cls, scenario: Scenario, faults: Sequence[Fault] = (), varying: Collection[str] = ()
     ) -> Self:
         """`varying` names the loads and sources whose admittance is on a ramp."""
-        bus = {name: index for index, name in enumerate(scenario.bus_kv)}
+        bus = scenario.bus_index
         lines = _lines(scenario, bus)
         return cls(
             scenario.base.frequency_hz,

@@ -83,13 +83,6 @@ class Circuit:
         else:
             self._settle(Solver(Network(grid, 1j * before)), self.branches, e)
 
-    def branch_currents(self, u: Phasors) -> Phasors:
-        """Given the nodes' voltages."""
-        if self.branches:
-            return self.branches.currents
-        network = self.solver.network
-        return np.asarray(network.series * (u[network.starts] / network.taps - u[network.ends]))
-
     def _settle(self, settled: Solver, branches: Branches, e: Phasors) -> None:
         """Make the first step the steady solution."""
         settled.currents(e)

@@ -8,21 +8,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dvoc.common.energy import Energy
 from dvoc.common.errors import InputError, RunError
 from dvoc.compiler.jit import compile_for, compiled, lowered
 from dvoc.control.controller import Controller, Start
 from dvoc.grid.arrays import Grid, Phasors, Reals
 from dvoc.grid.circuit import Circuit
+from dvoc.grid.courses import OF_THE_NETWORK, Ramps, along
+from dvoc.grid.devices import Devices, tend
+from dvoc.grid.meters import Meters, Readings, read_meters
 from dvoc.grid.network import Network
+from dvoc.grid.ports import vary
 from dvoc.grid.readings import slips_of
+from dvoc.grid.relays import LIVE_ABOVE_PU, UNFORMED, WAITING, Relays, follows
 from dvoc.grid.step import DIVERGED_ABOVE_PU, Drives, advance, is_bounded, measure, turn_sources
-from dvoc.grid.synchronism import Probe
+from dvoc.grid.supplies import Supplies
+from dvoc.grid.synchronism import STEERED, SYNCHRONOUS, Gap, Probe
+from dvoc.grid.trims import Trims
 from dvoc.scenario.events import Action, Close, Dispatch, Fault, Open, Set
 from dvoc.scenario.model import Scenario
-from dvoc.scenario.parts import Inverter
 
-NEVER = 2**62
-"""As a step."""
+OWN = -2
+"""In place of a ticket: the plant does it by itself."""
 
 
 class Happening(NamedTuple):
@@ -32,46 +39,56 @@ class Happening(NamedTuple):
     event: Action
     ticket: int
     refusal: str | None = None
+    has_only_begun: bool = False
+
+    @property
+    def is_done(self) -> bool:
+        return not (self.refusal or self.has_only_begun)
+
+    @property
+    def is_replayed(self) -> bool:
+        """What the plant does by itself, it does again in a replay."""
+        if isinstance(self.event, Close) and self.event.steer:
+            return self.has_only_begun
+        return self.is_done and self.ticket != OWN
 
 
 class Plant:
     """Call `measure`, then `advance`, once for each step. All is in the rotating frame.
 
     A step on which anything happens is `eventful`. On it, `switched` says that the currents may
-    have jumped, and `starts` names the inverters whose controllers begin afresh. The steps before
+    have jumped, and `starts` names the units whose controllers begin afresh. The steps before
     `next_due` are plain: a compiled loop may take them on `arrays`, and then set `step`.
     """
 
     def __init__(self, scenario: Scenario, starts: Sequence[Start]) -> None:
         self.scenario = scenario
-        """As the events have left it."""
+        """As the events have left it, or will when its ramps have ended."""
         self.step = self.next_due = 0
         self.faults: list[tuple[int, Fault]] = []
         self.happenings: list[Happening] = []
-        self.eventful, self.switched = True, False
+        self.eventful, self.switched, self.is_trimmed = True, False, False
         self.starts = {k: start for k, start in enumerate(starts) if scenario.units[k].closed}
         grid = self._grid = Grid.of(scenario)
         e, self.v_before = (
             np.zeros(size, complex) for size in (len(scenario.drivers), len(starts))
         )
-        self.v = e[: len(starts)]
+        self.v, self.slips = e[: len(starts)], np.full(len(starts), np.nan)
+        """The slips are those that the units tell."""
         self._drift: Reals = np.zeros(len(scenario.sources))
         """How far each source has turned by its frequency alone."""
-        self.drives = Drives(e, self.v_before, grid.drivers.closed, e[:0], self._drift.copy(), 0)
-        # Code for ports takes long to compile, so a grid that can never have one goes without.
-        self._has_ports = bool(
-            np.isfinite(grid.drivers.limits).any() or grid.loads.holds_power.any()
-        )
         self._agenda: list[tuple[int, int, Action, int]] = []
         self._order = itertools.count()
         self._waiting: list[tuple[int, Close, int]] = []
         self._probe: Probe | None = None
-        self._retune()
-        for index, start in self.starts.items():
-            self._start(index, start)
-        buses = range(len(grid.buses.names) * grid.has_dynamic_lines)
-        self._connect(np.array([*map(self._probed().slip_at, buses)] if buses else [], complex))
-        self.measure_address = compile_for(measure, *self.arrays, 0)
+        self._ramps, self._relays, self._trims = Ramps(), Relays(scenario), Trims(scenario)
+        self._supplies = Supplies(scenario, grid)
+        self._courses = self._ramps.courses(scenario, grid, 0)
+        self.drives = Drives(e, self.v_before, grid.drivers.closed, *self._courses[3:5], 0)
+        nodes = len(grid.buses.names) + np.count_nonzero(grid.drivers.impedances)
+        self.readings = np.zeros(4 * len(starts) + len(scenario.places) + nodes, complex)
+        self._has_ports, self._tend_address = _may_have_ports(scenario, grid), 0
+        self._begin()
         for event in scenario.events:
             assert not isinstance(event, Dispatch), "dispatches are planned before a run"
             self.schedule(event)
@@ -89,15 +106,36 @@ class Plant:
         return any(entry[-1] == ticket for entry in self._agenda)
 
     def measure(self) -> Phasors:
-        """Let this step's events happen; give the inverters' currents, then the sources'."""
-        if self.step >= self.next_due:
+        """Let this step's events happen; give the units' currents, then the sources'."""
+        if self.step >= self.next_due or self.devices.alarm[0]:
             self._carry_out_events()
-        if not compiled(measure)(*self.arrays, self.step):
+        if self._is_interpreted:
+            solver = self.circuit.solver
+            arrays = self.drives, solver.equations, solver.ports, self.circuit.branches
+            is_solved = measure(*arrays, self.step)
+        else:
+            is_solved = compiled(measure)(*self.arrays, self.step)
+        if not is_solved:
             raise self.failure()
+        if self.scenario.has_devices:
+            compiled(tend)(self.devices, *self.arrays[:2], self.step)
         return self.currents
 
+    def read_meters(self) -> Phasors:
+        """All of `readings` that a grid without devices has too."""
+        compiled(read_meters)(self.devices.meters, self.arrays[1], self.step - self.drives.since)
+        return self.readings.copy()
+
+    def setpoints(self) -> list[tuple[float, float, float]]:
+        """Each unit's p*, q* and v*, with its trims."""
+        pairs = zip(self.scenario.units, self._trims.values.tolist(), strict=True)
+        return [(unit.p + trim.real, unit.q, unit.v + trim.imag) for unit, trim in pairs]
+
+    def energy(self) -> Energy | None:
+        return self._supplies.energy() if self.scenario.has_devices else None
+
     def advance(self, v: Phasors) -> None:
-        """Take the inverters' voltages for the next step. Raises `RunError` if they diverge."""
+        """Take the units' voltages for the next step. Raises `RunError` if they diverge."""
         if len(self._open):
             v[self._open] = 0
         if not is_bounded(v):
@@ -109,62 +147,117 @@ class Plant:
             )
         advance(self.drives, v)
         self.step += 1
-        if self.eventful:
-            self.eventful, self.switched, self.starts = False, False, {}
+        if self.eventful or self.is_trimmed:
+            self.eventful, self.switched, self.is_trimmed, self.starts = False, False, False, {}
 
     def failure(self) -> RunError:
         """Why this step has no solution."""
         cause = self.circuit.solver.failure(self.drives.e)
         return RunError(f"at {self.scenario.time_at(self.step):g} s, {cause}")
 
-    def source_angles(self) -> Reals:
-        turned = self.drives.turns * (self.step - self.drives.since)
-        return np.asarray(self._grid.sources.angles + self._drift + turned)
+    @property
+    def _is_interpreted(self) -> bool:
+        """A command has begun a ramp on a grid without ports, and no step can wait for Numba."""
+        return not self._has_ports and len(self.circuit.solver.ports.inputs) > 0
+
+    def _begin(self) -> None:
+        scenario = self.scenario
+        for unit, is_formed in zip(scenario.units, self._grid.drivers.closed, strict=False):
+            if unit.closed and follows(unit) and not (is_formed and scenario.run.start == "steady"):
+                self._await_voltage(unit.name, WAITING)
+        if self.switched:
+            self._grid, self.switched = Grid.of(self.scenario), False
+        self._retune()
+        for index, start in self.starts.items():
+            self._start(index, start)
+        buses = range(len(self._grid.buses.names) * self._grid.has_dynamic_lines)
+        self._connect(np.array([*map(self._probed().slip_at, buses)] if buses else [], complex))
+        if scenario.run.start == "steady":
+            self._relays.arm(self.circuit.solver.network.bus_islands >= 0)
+        self.measure_address = compile_for(measure, *self.arrays, 0)
+        if scenario.has_devices:
+            self._tend_address = compile_for(tend, self.devices, *self.arrays[:2], 0)
+            self._bind()
 
     def _retune(self) -> None:
-        """A change of a source's frequency keeps its phase continuous."""
-        drives, grid = self.drives, self._grid
+        """Draw up the courses from this step on. A source's phase stays continuous."""
+        grid, steps = self._grid, self.step - self.drives.since
         self._open = np.flatnonzero(~grid.drivers.closed[: len(self.v)])
-        self._drift += drives.turns * (self.step - drives.since)
-        self.drives = drives._replace(
-            closed=grid.drivers.closed,
-            sources=grid.sources.voltages * np.exp(1j * (grid.sources.angles + self._drift)),
-            turns=grid.sources.slips * (grid.omega0 * grid.step_s),
-            since=self.step,
+        self._drift += along(self._courses.turns.T, float(steps))
+        courses = self._courses = self._ramps.courses(self.scenario, grid, self.step)
+        angles = courses.turns + np.outer(grid.sources.angles + self._drift, [1, 0, 0])
+        self.drives = self.drives._replace(
+            closed=grid.drivers.closed, sizes=courses.sizes, angles=angles, since=self.step
         )
         turn_sources(self.drives, self.step)
 
     def _connect(self, before: Circuit | Phasors) -> None:
-        circuit = self.circuit = Circuit(self._grid, self.drives.e, before)
-        self.currents, ports = circuit.solver.i, circuit.solver.ports if self._has_ports else None
-        self.arrays: tuple[Any, ...] = (
-            self.drives,
-            lowered(circuit.solver.equations),
-            ports,
-            circuit.branches,
+        self.circuit = Circuit(self._grid, self.drives.e, before)
+        self.currents = self.circuit.solver.i
+        self._equations = lowered(self.circuit.solver.equations)
+        self._bind()
+
+    def _bind(self) -> None:
+        circuit, courses = self.circuit, self._courses
+        circuit.solver.follow(courses.demands, courses.impedances)
+        ports = circuit.solver.ports if self._has_ports else None
+        self.arrays: tuple[Any, ...] = self.drives, self._equations, ports, circuit.branches
+        readings = Readings.of(self.readings, self.scenario)
+        self.devices = Devices(
+            readings,
+            Meters.of(circuit, readings, courses.demands),
+            self._supplies.stores,
+            self._relays.panel,
+            courses.available,
+            self.slips,
+            self._trims.values,
+            np.zeros(1, bool),
+            self._tend_address,
         )
 
     def _carry_out_events(self) -> None:
         if any(until <= self.step for until, _ in self.faults):
             self.faults = [(until, fault) for until, fault in self.faults if until > self.step]
             self._switch()
+        if is_corner := self.step >= self._courses.until:
+            if self._ramps.end(self.step):
+                self._switch()
+            self._retune()
+        if self.devices.alarm[0]:
+            islands = self.circuit.solver.network.driver_islands
+            for action in [*self._relays.actions(), *self._supplies.trips(islands)]:
+                self._carry_out(action, OWN)
         waiting, self._waiting = self._waiting, []
         for until, close, ticket in waiting:
             self._close(close, ticket, until)
         while self._agenda and self._agenda[0][0] <= self.step:
-            _, _, event, ticket = heapq.heappop(self._agenda)
-            if isinstance(event, Close):
-                self._close(event, ticket, self.step + self.scenario.step_at(event.timeout_s))
-            else:
-                self._apply(event, ticket)
+            self._carry_out(*heapq.heappop(self._agenda)[2:])
+        if self.step >= self._trims.next_step:
+            gaps = [x for _, close, _ in self._waiting if close.steer and (x := self._gap(close))]
+            self.is_trimmed = self._trims.adjust(self.step, self._probed(), gaps)
         if self.switched:
             self._update()
             try:
                 self._connect(self.circuit)
             except (InputError, RunError) as error:
                 raise RunError(f"at {self.scenario.time_at(self.step):g} s, {error}") from None
+        elif is_corner:
+            self._bind()
         upcoming = [entry[0] for entry in self._agenda[:1]] + [until for until, _ in self.faults]
-        self.next_due = self.step + 1 if self._waiting else min(upcoming, default=NEVER)
+        self.next_due = min(*upcoming, self._courses.until, self._trims.next_step)
+        if self._waiting or self._is_interpreted:
+            self.next_due = self.step + 1
+
+    def _carry_out(self, event: Action, ticket: int) -> None:
+        if not isinstance(event, Close):
+            for each in self.scenario.spelt_out(event):
+                assert not isinstance(each, Dispatch)
+                self._apply(each, ticket)
+            return
+        if event.steer:
+            self.happenings.append(Happening(self.step, event, ticket, has_only_begun=True))
+            self._trims.steer_from(self.step)
+        self._close(event, ticket, self.step + self.scenario.step_at(event.timeout_s))
 
     def _apply(self, event: Action, ticket: int) -> None:
         self.eventful = True
@@ -173,29 +266,48 @@ class Plant:
             self.faults.append((self.step + max(1, self.scenario.step_at(event.duration_s)), event))
             self._switch()
             return
-        before, self.scenario = self.scenario.part(event.target), self.scenario.after([event])
-        table, index = self.scenario.places[event.target]
+        before, self.scenario = self.scenario, self.scenario.after([event])
+        has_changed = self.scenario.part(event.target) != before.part(event.target)
+        index = before.unit_index(event.target)
+        if isinstance(event, Set):
+            has_changed = index is None and (
+                self._ramps.begin(event, before, self.step) or has_changed
+            )
+        else:
+            self._relays.note(event.target, isinstance(event, Close), ticket == OWN)
         if isinstance(event, Open):
             self._cancel_closing(event.target)
-        if isinstance(event, Open) and table == "inverters":
+        if isinstance(event, Open) and index is not None:
             self.starts.pop(index, None)
             self._put(index, 0, 0)
-        is_setpoint = isinstance(event, Set) and table == "inverters"
-        if not is_setpoint and self.scenario.part(event.target) != before:
+        if has_changed:
             self._switch()
 
     def _close(self, event: Close, ticket: int, until: int) -> None:
-        part, (table, index) = self.scenario.part(event.target), self.scenario.places[event.target]
-        if not part.closed and isinstance(part, Inverter):
-            self._start(index, self._probed().start_for(index))
-        elif not part.closed and (obstacle := self._probed().obstacle(table, index)):
-            if self.step < until:
-                self._waiting.append((until, event, ticket))
-            else:
-                refusal = f'"{part.name}" stays open: after {event.timeout_s:g} s, {obstacle}'
-                self.happenings.append(Happening(self.step, event, ticket, refusal))
+        part, index = self.scenario.part(event.target), self.scenario.unit_index(event.target)
+        if not part.closed and index is not None:
+            start = self._probed().start_for(index)
+            self._start(index, start)
+            self._apply(event, ticket)
+            if follows(part) and abs(start.v) <= LIVE_ABOVE_PU:
+                self._await_voltage(part.name, WAITING)
             return
-        self._apply(event, ticket)
+        gap, window = self._gap(event), STEERED if event.steer else SYNCHRONOUS
+        if not (obstacle := gap and gap.obstacle(window, self._grid.frequency_hz)):
+            self._apply(event, ticket)
+        elif self.step < until:
+            self._waiting.append((until, event, ticket))
+        else:
+            refusal = f'"{part.name}" stays open: after {event.timeout_s:g} s, {obstacle}'
+            self.happenings.append(Happening(self.step, event, ticket, refusal))
+            self._relays.note(part.name, False, ticket == OWN)
+
+    def _gap(self, event: Close) -> Gap | None:
+        is_closed, place = (
+            self.scenario.part(event.target).closed,
+            self.scenario.places[event.target],
+        )
+        return None if is_closed else self._probed().gap(*place)
 
     def _cancel_closing(self, target: str) -> None:
         for _, close, ticket in self._waiting:
@@ -203,6 +315,10 @@ class Plant:
                 refusal = f'"{target}" was told to open while it waited for synchronism'
                 self.happenings.append(Happening(self.step, close, ticket, refusal))
         self._waiting = [entry for entry in self._waiting if entry[1].target != target]
+
+    def _await_voltage(self, name: str, cause: str) -> None:
+        self._apply(Open(target=name, cause=cause), OWN)
+        self._relays.await_voltage(name)
 
     def _start(self, index: int, start: Start) -> None:
         if start.slip is None:
@@ -212,7 +328,7 @@ class Plant:
         self._put(index, start.v, start.slip or 0)
 
     def _put(self, index: int, v: complex, slip: float) -> None:
-        self.v[index] = v
+        self.v[index], self.slips[index] = v, np.nan
         self.v_before[index] = v * cmath.rect(1, -slip * self._grid.omega0 * self._grid.step_s)
 
     def _switch(self) -> None:
@@ -220,7 +336,11 @@ class Plant:
         self._probe = None
 
     def _update(self) -> None:
-        self._grid = Grid.of(self.scenario, [fault for _, fault in self.faults])
+        present, faults = self._ramps.present(self.scenario, self.step), [x for _, x in self.faults]
+        self._grid = Grid.of(present, faults, self._ramps.varying())
+        for unit, is_formed in zip(present.units, self._grid.drivers.closed, strict=False):
+            if unit.closed and not is_formed:
+                self._await_voltage(unit.name, UNFORMED)
         self._retune()
 
     def _probed(self) -> Probe:
@@ -230,6 +350,20 @@ class Plant:
                 self._update()
             self._probe = Probe(Network(self._grid))
         turn_sources(self.drives, self.step)
-        slips = slips_of(self.v, self.v_before, self._grid.omega0 * self._grid.step_s)
-        self._probe.read(self.drives.e, np.concatenate([slips, self._grid.sources.slips]))
+        steps, step_rad = self.step - self.drives.since, self._grid.omega0 * self._grid.step_s
+        self._probe.solver.follow(self._courses.demands, self._courses.impedances)
+        vary(self._probe.solver.ports, steps)
+        of_sources = self.drives.angles @ [0, 1, 2 * steps] / step_rad
+        slips = np.concatenate([slips_of(self.v, self.v_before, step_rad), of_sources])
+        self._probe.read(self.drives.e, slips)
         return self._probe
+
+
+def _may_have_ports(scenario: Scenario, grid: Grid) -> bool:
+    """Their code takes long to compile, so other grids go without."""
+    ramps = [x for x in scenario.events if isinstance(x, Set) and x.ramp_s]
+    return bool(
+        np.isfinite(grid.drivers.limits).any()
+        or (grid.loads.holds_power | grid.loads.varies).any()
+        or any(key in OF_THE_NETWORK for ramp in ramps for key in ramp.changes)
+    )

@@ -4,6 +4,9 @@ Each such port has one real unknown, its `extra`. A load draws `1 + extra` times
 admittance at 1 pu. A limited inverter adds the series impedance `extra`, at angle κ. The limit is
 solved here, with the network: fed back through a controller one step late, its loop gain would
 exceed 1 on a strong grid.
+
+A load or a source that varies between switchings is a port too, so that the factors hold: its
+`offset` is how far it has moved from what the matrix has.
 """
 
 import math
@@ -14,6 +17,7 @@ import numpy as np
 from dvoc.compiler.jit import inlined
 from dvoc.grid.algebra import LinearMap, apply, copy, inverse, times
 from dvoc.grid.arrays import Indices, Mask, Phasors, Reals
+from dvoc.grid.courses import along
 
 CONSTANT_POWER_ABOVE_PU = 0.7
 MOST_JOINT_PORTS = 5000
@@ -27,8 +31,11 @@ class Ports(NamedTuple):
     loads: int
     inputs: Indices
     outputs: Indices
+    offsets: Phasors
     signs: Phasors
-    """What it adds to its input, as a multiple of `extra` times its output."""
+    """It adds `offset + sign·extra` times its output to its input."""
+    courses: Phasors
+    """Of each one's offset and sign; or of none, if they stay as they are."""
     limits: Reals
     """Of those that are not loads."""
     are_held: bool
@@ -38,7 +45,7 @@ class Ports(NamedTuple):
     sags: Phasors
     """The loads' last two voltages, each over what it would have been with no extras."""
     coupling: Phasors
-    """By the port that acts, how far each one's output falls. Filled in when first needed."""
+    """By the input that rises, how far each one's output falls. Filled in when first needed."""
     is_coupled: Mask
 
 
@@ -48,6 +55,12 @@ def extra_demand(u: Phasors) -> Reals:
     return 1 / (size * size) - 1
 
 
+def vary(ports: Ports, steps: int) -> None:
+    for k in range(len(ports.courses)):
+        ports.offsets[k] = along(ports.courses[k, 0], steps)
+        ports.signs[k] = along(ports.courses[k, 1], steps)
+
+
 @inlined
 def solve_ports(meters: LinearMap, x: Phasors, y: Phasors, ports: Ports) -> bool:
     """Given `y = meters(x)` with no extras, put them into `x`, and its outputs into `y`."""
@@ -55,6 +68,7 @@ def solve_ports(meters: LinearMap, x: Phasors, y: Phasors, ports: Ports) -> bool
     is_solved = not ports.loads or _iterate(meters, x, y, ports, plain[: ports.loads])
     for k in range(len(ports.limits)):
         is_solved &= abs(y[ports.outputs[ports.loads + k]]) <= ports.limits[k]
+        is_solved &= ports.offsets[ports.loads + k] == 0
     return is_solved or _solve_jointly(meters, x, y, ports, plain)
 
 
@@ -64,7 +78,7 @@ def _iterate(meters: LinearMap, x: Phasors, y: Phasors, ports: Ports, plain: Pha
     u = plain * (2 * sags[0] - sags[1])
     for _ in range(_MOST_ITERATIONS):
         extra = ports.extra[:loads] if ports.are_held else extra_demand(u)
-        copy(x[ports.inputs[0] :], extra * u)
+        copy(x[ports.inputs[0] :], (ports.offsets[:loads] + ports.signs[:loads] * extra) * u)
         apply(meters, x, y)
         error = np.abs(y[:loads] - u).max()
         copy(u, y[:loads])
@@ -79,7 +93,7 @@ def _iterate(meters: LinearMap, x: Phasors, y: Phasors, ports: Ports, plain: Pha
 
 @inlined
 def _solve_jointly(meters: LinearMap, x: Phasors, y: Phasors, ports: Ports, plain: Phasors) -> bool:
-    """Solves `outputs = plain − coupling·(extra·outputs)`."""
+    """Solves `outputs = plain − coupling·((offsets + signs·extra)·outputs)`."""
     if len(ports.coupling) < len(plain):
         return False
     if not ports.is_coupled[0]:
@@ -93,7 +107,9 @@ def _solve_jointly(meters: LinearMap, x: Phasors, y: Phasors, ports: Ports, plai
                 ports.drift[k] = extra[k] - ports.extra[k] if ports.extra[k] else 0.0
                 ports.extra[k] = extra[k]
                 own = x[ports.inputs[k]] if k >= ports.loads else 0j
-                x[ports.inputs[k]] = own + ports.signs[k] * extra[k] * outputs[k]
+                x[ports.inputs[k]] = (
+                    own + (ports.offsets[k] + ports.signs[k] * extra[k]) * outputs[k]
+                )
             apply(meters, x, y)
             for k in range(len(extra)):
                 y[ports.outputs[k]] = outputs[k]
@@ -104,7 +120,7 @@ def _solve_jointly(meters: LinearMap, x: Phasors, y: Phasors, ports: Ports, plai
 
 def _couple(meters: LinearMap, x: Phasors, y: Phasors, ports: Ports) -> None:
     for k in range(len(ports.inputs)):
-        x[ports.inputs[k]] = -ports.signs[k]
+        x[ports.inputs[k]] = -1
         apply(meters, x, y)
         copy(ports.coupling[k], y[ports.outputs])
         x[ports.inputs[k]] = 0
@@ -123,11 +139,12 @@ def _bound(extra: Reals, ports: Ports) -> None:
 
 def _respond(extra: Reals, plain: Phasors, ports: Ports) -> tuple[Phasors, Phasors]:
     """The outputs; and by the port that acts, how far they fall with a further current from it."""
-    matrix = ports.coupling * extra.reshape(-1, 1)
+    matrix = ports.coupling * (ports.offsets + ports.signs * extra).reshape(-1, 1)
     for k in range(len(extra)):
         matrix[k, k] += 1
     feedback = inverse(matrix)[0]
-    return times(plain.reshape(1, -1), feedback)[0], times(ports.coupling, feedback)
+    response = ports.signs.reshape(-1, 1) * times(ports.coupling, feedback)
+    return times(plain.reshape(1, -1), feedback)[0], response
 
 
 def _newton(extra: Reals, outputs: Phasors, ports: Ports) -> bool:

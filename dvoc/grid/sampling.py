@@ -8,6 +8,7 @@ import numpy as np
 from dvoc.compiler.jit import inlined
 from dvoc.grid.algebra import apply, copy
 from dvoc.grid.arrays import Indices, Mask, Phasors, Reals
+from dvoc.grid.courses import along
 from dvoc.grid.network import group_islands
 from dvoc.grid.plant import Plant
 from dvoc.grid.solver import Equations
@@ -26,21 +27,29 @@ def watch_stride(step_s: float) -> int:
 
 
 class Samples(NamedTuple):
-    """By row: the step, the inverters' voltages on it and before it, and all drivers' currents."""
+    """By row: the step, the units' voltages on it and before it, and all drivers' currents."""
 
     steps: Indices
     v: Phasors
     v_before: Phasors
     currents: Phasors
+    readings: Phasors
+    """As much of the plant's as the scenario needs."""
 
     @classmethod
     def of(cls, plant: Plant) -> Self:
         """Its present step alone."""
-        signals = plant.v, plant.v_before, plant.currents
+        signals = plant.v, plant.v_before, plant.currents, _needed(plant)
         return cls(np.array([plant.step]), *(np.array([signal]) for signal in signals))
 
     def rows(self, which: slice) -> "Samples":
-        return Samples(self.steps[which], self.v[which], self.v_before[which], self.currents[which])
+        columns: list[Any] = [column[which] for column in self]
+        return Samples(*columns)
+
+    @property
+    def metered(self) -> Phasors:
+        """The units' voltages where their meters are."""
+        return self.readings[:, : self.v.shape[1]] if self.readings.shape[1] else self.v
 
     def then(self, later: "Samples") -> "Samples":
         columns: list[Any] = [np.concatenate(pair) for pair in zip(self, later, strict=True)]
@@ -50,6 +59,13 @@ class Samples(NamedTuple):
         rows = np.flatnonzero(self.steps % stride == 0)
         columns: list[Any] = [column.take(rows, axis=0) for column in self]
         return Samples(*columns)
+
+
+def _needed(plant: Plant) -> Phasors:
+    scenario = plant.scenario
+    return plant.readings[
+        : None if scenario.run.record else 4 * len(plant.v) * scenario.has_devices
+    ]
 
 
 class Layout(NamedTuple):
@@ -64,28 +80,29 @@ class Layout(NamedTuple):
     loaded: Mask
     black_starts: list[int]
     source_angles: Reals
-    source_turns: Reals
-    """Radians in a step."""
+    since: int
+    """Their courses, and the step from which those count."""
 
     @classmethod
     def of(cls, plant: Plant) -> Self:
         network, inverters = plant.circuit.solver.network, plant.scenario.units
+        loads = network.grid.loads
         return cls(
             plant.step,
             network.bus_islands,
             network.driver_islands,
-            np.array([inverter.v for inverter in inverters] + [1] * len(plant.drives.turns)),
-            network.grid.loads.admittances != 0,
+            np.array([inverter.v for inverter in inverters] + [1] * len(plant.drives.angles)),
+            (loads.admittances != 0) | (loads.closed & loads.varies),
             [index for index, start in plant.starts.items() if start.slip is None],
-            plant.source_angles(),
-            plant.drives.turns,
+            plant.drives.angles,
+            plant.drives.since,
         )
 
     def islands(self) -> list[Indices]:
         return group_islands(self.driver_islands)
 
     def source_phases(self, steps: Indices) -> Phasors:
-        angles = self.source_angles + np.outer(steps - self.step, self.source_turns)
+        angles = along(self.source_angles.T, (steps - self.since)[:, None])
         return np.asarray(np.exp(1j * angles))
 
 
@@ -106,6 +123,7 @@ class Batch(NamedTuple):
 
 class Buffers(NamedTuple):
     samples: Samples
+    readings: Phasors
     survey_steps: Indices
     survey_voltages: Phasors
     strides: Indices
@@ -133,6 +151,7 @@ def sample(
         copy(samples.v[row], drives.e[: len(drives.v_before)])
         copy(samples.v_before[row], drives.v_before)
         copy(samples.currents[row], currents)
+        copy(samples.readings[row], buffers.readings)
         for stride in buffers.strides:
             wait = min(wait, stride - step % stride)
         counts[_ROWS], counts[_ROW_DUE] = row + 1, step + wait
@@ -157,10 +176,12 @@ class Sampler:
             len(plant.v),
             len(plant.currents),
         )
-        rows, surveys = (2 + _BUFFER_BYTES // (16 * width) for width in (drivers, network.size))
-        signals = (np.zeros((rows, width), complex) for width in (inverters, inverters, drivers))
+        widths = inverters, inverters, drivers, len(readings := _needed(plant))
+        rows, surveys = (2 + _BUFFER_BYTES // (16 * x) for x in (max(widths), network.size))
+        signals = (np.zeros((rows, width), complex) for width in widths)
         self.buffers = Buffers(
             Samples(np.zeros(rows, int), *signals),
+            readings,
             np.zeros(surveys, int),
             np.zeros((surveys, network.size), complex),
             np.array(sorted({watch_stride(network.grid.step_s), *strides})),

@@ -6,6 +6,7 @@ import numpy as np
 
 from dvoc.common.errors import RunError
 from dvoc.compiler.jit import inlined
+from dvoc.control.model import UNLIMITED
 from dvoc.grid.algebra import LinearMap, apply, copy
 from dvoc.grid.arrays import Phasors, Reals
 from dvoc.grid.network import Network, real_form
@@ -46,15 +47,28 @@ class Solver:
     def __init__(self, network: Network, limited: bool = True, dynamic: bool = False) -> None:
         self.network = network
         loads, drivers = network.grid.loads, network.grid.drivers
-        demand = np.zeros(network.size, complex)
-        np.add.at(demand, loads.buses, loads.admittances * loads.holds_power)
-        self.load_nodes = np.flatnonzero((demand != 0) & (network.islands >= 0))
-        self.load_admittances = demand[self.load_nodes]
+        self._is_port = (loads.holds_power & (loads.demands != 0)) | loads.varies
+        self._is_port &= loads.closed & (network.islands[loads.buses] >= 0)
+        self.load_nodes, self._places = np.unique(loads.buses[self._is_port], return_inverse=True)
+        self.load_admittances = self._by_node(loads.demands * loads.holds_power)
+        """Of those that hold their power."""
         self.equations = self._equations(dynamic)
-        self._limited = np.flatnonzero(np.isfinite(drivers.limits) & drivers.closed & limited)
+        self._limited = np.flatnonzero(
+            ((np.isfinite(drivers.limits) & limited) | drivers.varies) & drivers.closed
+        )
         self.ports = self._ports(dynamic)
         self.i = self.equations.y[len(self.load_nodes) :][: len(drivers.names)]
         """The drivers' currents in the last solution."""
+
+    def follow(self, demands: Phasors, impedances: Phasors) -> None:
+        """Take the courses of the loads and of the drivers' impedances."""
+        loads, drivers = self.network.grid.loads, self.network.grid.drivers
+        if len(courses := self.ports.courses):
+            moved = demands - np.outer(loads.demands, [1, 0, 0])
+            fallen = np.outer(drivers.impedances, [1, 0, 0]) - impedances
+            courses[:, 0] = np.concatenate([self._by_node(moved), fallen[self._limited]])
+            courses[: self.ports.loads, 1] = self._by_node(demands * loads.holds_power[:, None])
+            courses[self.ports.loads :, 1, 0] = self.ports.signs[self.ports.loads :]
 
     def currents(self, e: Phasors) -> Phasors:
         if not solve(self.equations, self.ports, e):
@@ -85,18 +99,19 @@ class Solver:
             name = grid.drivers.names[self._limited[(plain / ports.limits).argmax()]]
             return RunError(f'no series impedance holds "{name}" at its current limit')
         loads, bus = grid.loads, self.load_nodes[plain[: ports.loads].argmin()]
-        name = loads.names[
-            ((loads.buses == bus) & loads.holds_power & (loads.admittances != 0)).argmax()
-        ]
+        name = loads.names[((loads.buses == bus) & self._is_port).argmax()]
         return RunError(f'the grid cannot supply load "{name}": the network has no solution')
+
+    def _by_node(self, by_load: Phasors) -> Phasors:
+        sums = np.zeros((len(self.load_nodes), *by_load.shape[1:]), complex)
+        np.add.at(sums, self._places, by_load[self._is_port])
+        return sums
 
     def _equations(self, dynamic: bool) -> Equations:
         network, nodes = self.network, self.load_nodes
         loads, drivers = np.arange(len(nodes)), len(network.terminals)
         size = drivers + len(loads) + len(network.starts) * dynamic
-        injection = network.scattered(
-            -self.load_admittances, nodes, drivers + loads, (network.size, size)
-        )
+        injection = network.scattered(-1, nodes, drivers + loads, (network.size, size))
         at_drivers = network.at_drivers(len(loads), size)
         readings = (
             network.scattered(1, loads, nodes, (size, network.size)) + at_drivers @ network.matrix
@@ -111,12 +126,15 @@ class Solver:
     def _ports(self, dynamic: bool) -> Ports:
         drivers, limited, loads = self.network.grid.drivers, self._limited, len(self.load_nodes)
         count = loads + len(limited)
+        varies = self.network.grid.loads.varies.any() or drivers.varies.any()
         return Ports(
             loads,
             inputs=np.concatenate([len(drivers.names) + np.arange(loads), limited]),
             outputs=np.concatenate([np.arange(loads), loads + limited]),
-            signs=np.concatenate([np.ones(loads), -np.exp(1j * drivers.kappas[limited])]),
-            limits=drivers.limits[limited],
+            offsets=np.zeros(count, complex),
+            signs=np.concatenate([self.load_admittances, -np.exp(1j * drivers.kappas[limited])]),
+            courses=np.zeros((count * varies, 2, 3), complex),
+            limits=np.minimum(drivers.limits[limited], UNLIMITED),
             are_held=dynamic,
             extra=np.zeros(count),
             drift=np.zeros(count),

@@ -8,7 +8,8 @@ from dvoc.compiler.machine import ask, borrowed
 from dvoc.grid.algebra import all_below, copy
 from dvoc.grid.arrays import Mask, Phasors, Reals
 from dvoc.grid.circuit import Branches, step_circuit
-from dvoc.grid.ports import Ports
+from dvoc.grid.courses import along
+from dvoc.grid.ports import Ports, vary
 from dvoc.grid.solver import Equations
 
 DIVERGED_ABOVE_PU = 10.0
@@ -18,13 +19,12 @@ class Drives(NamedTuple):
     """What drives the network."""
 
     e: Phasors
-    """The inverters' voltages, then the sources'."""
+    """The units' voltages, then the sources'."""
     v_before: Phasors
     closed: Mask
-    sources: Phasors
-    """Their voltages on the step `since`."""
-    turns: Reals
-    """Their radians in a step."""
+    sizes: Reals
+    angles: Reals
+    """The courses of the sources' voltages, from the step `since` as all courses are."""
     since: int
 
 
@@ -34,14 +34,17 @@ def measure(
 ) -> bool:
     """Solve the network for this step, if it has a solution."""
     turn_sources(drives, step)
+    if ports is not None:
+        vary(ports, step - drives.since)
     return step_circuit(equations, ports, branches, drives.e)
 
 
 @inlined
 def turn_sources(drives: Drives, step: int) -> None:
-    for k in range(len(drives.sources)):
-        turn = cmath.rect(1.0, drives.turns[k] * (step - drives.since))
-        drives.e[len(drives.v_before) + k] = drives.sources[k] * turn
+    steps = float(step - drives.since)
+    for k in range(len(drives.sizes)):
+        size, angle = along(drives.sizes[k], steps), along(drives.angles[k], steps)
+        drives.e[len(drives.v_before) + k] = cmath.rect(size, angle)
 
 
 @inlined

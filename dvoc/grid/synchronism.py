@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,27 +11,57 @@ from dvoc.grid.arrays import Phasors, Reals
 from dvoc.grid.network import Network
 from dvoc.grid.solver import Solver
 
-MAX_FREQUENCY_GAP_HZ = 0.1
-MAX_VOLTAGE_GAP_PU = 0.03
-MAX_ANGLE_GAP_DEG = 10.0
+
+class Window(NamedTuple):
+    hertz: float
+    percent: float
+    degrees: float
+
+
+SYNCHRONOUS, STEERED = Window(0.1, 3, 10), Window(0.02, 1, 2)
+
+
+class Gap(NamedTuple):
+    """Two islands, and how far the second is ahead. An open source is the island -1."""
+
+    near: int
+    far: int
+    slip: float
+    volts: float
+    angle: float
+
+    def reversed(self) -> "Gap":
+        return Gap(self.far, self.near, -self.slip, -self.volts, -self.angle)
+
+    def obstacle(self, window: Window, frequency_hz: float) -> str | None:
+        """Why its breaker may not close now, if it may not."""
+        sizes = self.slip * frequency_hz, 100 * self.volts, math.degrees(self.angle)
+        gaps = [
+            f"{abs(size):.3g}{unit} (at most {limit:g}{unit})"
+            for size, limit, unit in zip(sizes, window, (" Hz", " %", "°"), strict=True)
+            if abs(size) > limit
+        ]
+        return f"its two sides are out of synchronism by {' and '.join(gaps)}" if gaps else None
 
 
 class Probe:
     def __init__(self, network: Network) -> None:
-        self._network = network
-        self._solver = Solver(network)
+        self.network, self.solver = network, Solver(network)
         self._ratings = network.grid.units.ratings
         self._weights: dict[int, Reals] = {}
 
     def read(self, e: Phasors, slips: Reals) -> None:
-        """Solve the network for these drivers' voltages, turning at these slips."""
-        self._solver.currents(e)
-        self._u = self._solver.voltages()
+        """These drivers' voltages, turning at these slips."""
+        self.solver.currents(e)
+        self._u = self.solver.voltages()
         self._e, self._slips = e, slips
 
+    def voltage_at(self, bus: int) -> complex:
+        return complex(self._u[bus])
+
     def slip_at(self, bus: int) -> float:
-        """That of the island's first source, or else its inverters' mean by rating."""
-        island = int(self._network.islands[bus])
+        """That of the island's first source, or else its forming units' mean by rating."""
+        island = int(self.network.islands[bus])
         if island < 0:
             return 0.0
         if island not in self._weights:
@@ -39,40 +70,31 @@ class Probe:
 
     def start_for(self, inverter: int) -> Start:
         """Matched to its bus, so that no current flows; or a black start if the bus is dead."""
-        bus = self._network.grid.drivers.buses[inverter]
-        v = complex(self._u[bus])
+        bus = self.network.grid.drivers.buses[inverter]
+        v = self.voltage_at(bus)
         return Start(v, self.slip_at(bus) if v else None)
 
-    def obstacle(self, table: str, index: int) -> str | None:
-        """Why this part's breaker may not close now, if it may not."""
-        grid, islands = self._network.grid, self._network.islands
+    def gap(self, table: str, index: int) -> Gap | None:
+        """Across this part's open breaker, if there is a voltage of its own on each side."""
+        grid, islands = self.network.grid, self.network.islands
         driver = grid.unit_count + index
         if table == "lines":
             start, bus = grid.lines.starts[index], grid.lines.ends[index]
             if islands[start] == islands[bus] or -1 in (islands[start], islands[bus]):
                 return None
             far, far_slip = self._u[start] / grid.lines.taps[index], self.slip_at(start)
+            island = islands[start]
         elif table == "sources" and islands[bus := grid.drivers.buses[driver]] >= 0:
-            far, far_slip = self._e[driver], self._slips[driver]
+            far, far_slip, island = self._e[driver], self._slips[driver], -1
         else:
             return None
         near = self._u[bus]
-        hertz = abs(far_slip - self.slip_at(bus)) * grid.frequency_hz
-        volts = abs(abs(far) - abs(near))
-        degrees = abs(math.degrees(cmath.phase(far * near.conjugate())))
-        gaps = [
-            f"{gap:.3g}{unit} (at most {limit:g}{unit})"
-            for gap, limit, unit in (
-                (hertz, MAX_FREQUENCY_GAP_HZ, " Hz"),
-                (100 * volts, 100 * MAX_VOLTAGE_GAP_PU, " %"),
-                (degrees, MAX_ANGLE_GAP_DEG, "°"),
-            )
-            if gap > limit
-        ]
-        return f"its two sides are out of synchronism by {' and '.join(gaps)}" if gaps else None
+        angle = cmath.phase(far * near.conjugate())
+        return Gap(islands[bus], island, far_slip - self.slip_at(bus), abs(far) - abs(near), angle)
 
     def _weights_in(self, island: int) -> Reals:
-        members = np.flatnonzero(self._network.driver_islands == island)
+        is_member = self.network.driver_islands == island
+        members = np.flatnonzero(is_member & self.network.grid.drivers.forms_grid)
         weights = np.zeros(len(self._slips))
         if len(sources := members[members >= len(self._ratings)]):
             weights[sources[0]] = 1

@@ -57,7 +57,7 @@ def disagreement(case: Case, flow: Flow) -> Iterator[str]:
 
 
 def instability(point: Point) -> Iterator[str]:
-    growth = np.linalg.eigvals(static_jacobian(point, point.inverters)).real.max()
+    growth = np.linalg.eigvals(static_jacobian(point, point.units)).real.max()
     if growth > _GROWING_PER_S:
         yield (
             f"with these gains the power flow is unstable: a disturbance grows at {growth:.3g} /s; "

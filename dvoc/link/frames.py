@@ -21,6 +21,10 @@ SETPOINT_SUFFIX = struct.Struct("<3d")
 """After an external controller's measurement: p*, q* and v*."""
 VOLTAGE_FRAME = struct.Struct("<4sQqII2d")
 """Header, session, step, flags, ticket, v (α, β)."""
+OWN_MEASUREMENT_FRAME = struct.Struct(MEASUREMENT_FRAME.format + "4d")
+"""To our own processes: with the lower and upper power limits, and the trims of p* and v*."""
+OWN_VOLTAGE_FRAME = struct.Struct(VOLTAGE_FRAME.format + "d")
+"""From them: with the slip, or NaN."""
 
 # Flags are plain numbers, because an IntFlag's arithmetic would cost more than the control law.
 ROLL_CALL = 1

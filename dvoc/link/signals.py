@@ -21,10 +21,11 @@ from dvoc.compiler.machine import (
     send,
 )
 
-HALF_BYTES = 128
-COUNT, SESSION, STEP, FLAGS, ALPHA, BETA = range(0, 48, 8)
+HALF_BYTES = 192
+COUNT, SESSION, STEP, FLAGS, ALPHA, BETA, SLIP = range(0, 56, 8)
 """The flags share their word with the cue or the ticket."""
-_RINGS, SPIN_S, _ASLEEP = 88, 104, 120
+P_LOW, P_HIGH, P_TRIM, V_TRIM = range(72, 104, 8)
+SPIN_S, _ASLEEP, _RINGS = 104, 120, 128
 """The emulator sets `SPIN_S` in both halves, to how long a reader is to yield before it sleeps."""
 CLOSED, NOT_YET, ARRIVED = -1, 0, 1
 _DONT_WAIT = int(socket.MSG_DONTWAIT)

@@ -32,7 +32,9 @@ class Slot:
         self._ours, self._theirs = (0, HALF_BYTES) if is_emulator else (HALF_BYTES, 0)
         self._lead = int(not is_emulator)
         self._header = frames.VOLTAGE if is_emulator else frames.MEASUREMENT
-        self._size = (frames.VOLTAGE_FRAME if is_emulator else frames.MEASUREMENT_FRAME).size
+        self._size = (
+            frames.OWN_VOLTAGE_FRAME if is_emulator else frames.OWN_MEASUREMENT_FRAME
+        ).size
         address = ctypes.addressof(ctypes.c_char.from_buffer(self._memory))
         self.outgoing, self.incoming = address + self._ours, address + self._theirs
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from dataclasses import replace
 from os import PathLike
 from time import monotonic
 
@@ -14,10 +15,12 @@ from dvoc.control.controller import Controller
 from dvoc.control.native import compiled_controllers
 from dvoc.findings.finding import Finding
 from dvoc.findings.watch import Watch
-from dvoc.grid.plant import Plant
+from dvoc.grid.plant import OWN, Plant
+from dvoc.grid.relays import WAITING
 from dvoc.grid.sampling import Sampler, Samples
 from dvoc.offline.plain_steps import plain_steps
 from dvoc.recording import Recording
+from dvoc.scenario.events import Open
 from dvoc.scenario.files import DEFAULT_SCENARIO
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.timing import last_step, record_stride
@@ -71,7 +74,7 @@ class OfflineRun:
         self.plant = Plant(scenario, prepared.starts)
         self._stride = record_stride(scenario, record_every_s)
         self._sampler, self._watch = Sampler(self.plant, self._stride), Watch(scenario)
-        models = map(scenario.model_of, scenario.units)
+        models = map(scenario.whole_model_of, scenario.units)
         self._controllers = [Controller(model, scenario.run.step_s) for model in models]
         self._native = compiled_controllers(self._controllers, {})
         self._v = np.zeros(len(self._controllers), complex)
@@ -85,15 +88,14 @@ class OfflineRun:
             finally:
                 batch = self._sampler.hand_over()
                 self._watch.take(batch)
-                self._note_refusals()
+                self._note_happenings()
                 block = Recording.of(batch.samples.every(self._stride), self.plant.scenario)
                 if len(block.time_s):
                     yield block
 
     def recording(self) -> Recording:
         blocks = list(self.blocks())
-        time_s = np.concatenate([block.time_s for block in blocks])
-        return Recording(blocks[0].inverters, time_s, np.concatenate([x.readings for x in blocks]))
+        return replace(Recording.joined(blocks), energy=self.plant.energy())
 
     def findings(self) -> list[Finding]:
         return self._watch.lasting() + self._watch.oscillations()
@@ -105,7 +107,7 @@ class OfflineRun:
         plant, sampler = self.plant, self._sampler
         while sampler.has_room and monotonic() < until_s:
             plant.measure()
-            if plant.eventful:
+            if plant.eventful or plant.is_trimmed:
                 self._instruct()
             sampler.take()
             if plant.step == self.last_step:
@@ -117,6 +119,7 @@ class OfflineRun:
                     arguments = (
                         *plant.arrays,
                         plant.measure_address,
+                        plant.devices,
                         plant.currents,
                         sampler.buffers,
                         self._native.functions,
@@ -129,26 +132,34 @@ class OfflineRun:
                 if not is_solved:
                     raise plant.failure()
             else:
-                for k, i in enumerate(plant.currents.tolist()[: len(self._v)]):
-                    if plant.scenario.units[k].closed:
-                        self._v[k] = self._controllers[k].advance(i)
+                self._take_step()
             plant.advance(self._v)
+
+    def _take_step(self) -> None:
+        plant = self.plant
+        given = plant.drives.closed, plant.currents.tolist(), plant.devices.stores.limits.tolist()
+        for k, (is_closed, i, limits) in enumerate(zip(*given, strict=False)):
+            if is_closed:
+                controller = self._controllers[k]
+                controller.limit(limits)
+                self._v[k], plant.slips[k] = controller.advance(i), controller.slip
 
     def _instruct(self) -> None:
         """Do what set-points and the link's flags do in a live run."""
         plant = self.plant
-        for index, inverter in enumerate(plant.scenario.units):
+        for index, setpoints in enumerate(plant.setpoints()):
             controller = self._controllers[index]
-            controller.dispatch(inverter.p, inverter.q, inverter.v)
+            controller.dispatch(*setpoints)
             if index in plant.starts:
-                controller.start(plant.starts[index], complex(plant.currents[index]))
+                controller.limit(complex(plant.devices.stores.limits[index]))
+                controller.start(plant.starts[index], complex(plant.currents[index]), plant.step)
             elif plant.switched:
                 controller.restart()
 
-    def _note_refusals(self) -> None:
-        self.warnings += [
-            f"at {self.plant.scenario.time_at(happening.step):g} s, {happening.refusal}"
-            for happening in self.plant.happenings
-            if happening.refusal
-        ]
+    def _note_happenings(self) -> None:
+        for step, event, ticket, text, _ in self.plant.happenings:
+            if ticket == OWN and isinstance(event, Open) and event.cause != WAITING:
+                text = f'"{event.target}" tripped: {event.cause}'
+            if text:
+                self.warnings.append(f"at {self.plant.scenario.time_at(step):.10g} s, {text}")
         self.plant.happenings.clear()

@@ -1,7 +1,8 @@
 """A recording in memory."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,7 +10,8 @@ from dvoc.common.energy import Energy
 from dvoc.common.errors import quoted, suggestion
 from dvoc.findings.finding import Finding
 from dvoc.grid.arrays import Indices, Reals
-from dvoc.grid.readings import QUANTITIES, inverter_readings
+from dvoc.grid.meters import Readings
+from dvoc.grid.readings import QUANTITIES, slips_of, unit_readings
 from dvoc.grid.sampling import Samples
 from dvoc.scenario.model import Scenario
 
@@ -32,9 +34,25 @@ class Recording:
     @classmethod
     def of(cls, samples: Samples, grid: Scenario) -> "Recording":
         names = tuple(inverter.name for inverter in grid.units)
-        steps, v, v_before, currents = samples
-        readings = inverter_readings(v, v_before, currents, grid.base.frequency_hz, grid.run.step_s)
-        return cls(names, _times(steps, grid), readings)
+        slips, extras = slips_of(samples.v, samples.v_before, grid.omega0 * grid.run.step_s), {}
+        if grid.has_devices:
+            meters = Readings.of(samples.readings, grid)
+            slips = np.where(np.isnan(meters.slips.real), slips, meters.slips.real)
+            extras = dict(_extras(meters, grid))
+        i = samples.currents[:, : len(names)]
+        readings = unit_readings(samples.metered, i, slips, grid.base.frequency_hz)
+        return cls(names, _times(samples.steps, grid), readings, extras=extras)
+
+    @classmethod
+    def joined(cls, blocks: Sequence["Recording"]) -> "Recording":
+        return cls(
+            blocks[0].inverters,
+            np.concatenate([block.time_s for block in blocks]),
+            np.concatenate([block.readings for block in blocks]),
+            extras={
+                key: np.concatenate([x.extras[key] for x in blocks]) for key in blocks[0].extras
+            },
+        )
 
     def with_findings(self, findings: Sequence[Finding], *warnings: str) -> "Recording":
         texts = (*self.warnings, *warnings, *(finding.text for finding in findings))
@@ -55,6 +73,24 @@ class Recording:
 
 def columns(inverters: Sequence[str]) -> list[str]:
     return ["time_s", *(f"{name}.{quantity}" for name in inverters for quantity in QUANTITIES)]
+
+
+def _extras(meters: Readings, grid: Scenario) -> Iterator[tuple[str, Any]]:
+    for k, unit in enumerate(grid.units):
+        if unit.battery:
+            yield f"{unit.name}.soc", meters.socs[:, k].real
+        if unit.available:
+            yield f"{unit.name}.available", meters.available[:, k].real
+    for k, name in enumerate(grid.bus_kv if "buses" in grid.run.record else ()):
+        yield f"bus.{name}.v", abs(meters.u[:, k])
+        yield f"bus.{name}.angle_rad", np.angle(meters.u[:, k] + 0)
+    for table in ("lines", "loads", "sources"):
+        if table in grid.run.record:
+            v, i = meters.flows(grid, table)
+            s = v * i.conj() + 0
+            for k, part in enumerate(getattr(grid, table)):
+                for key, column in (("p", s[:, k].real), ("q", s[:, k].imag), ("i", abs(i[:, k]))):
+                    yield f"{table[:-1]}.{part.name}.{key}", column
 
 
 def _times(steps: Indices, grid: Scenario) -> Reals:

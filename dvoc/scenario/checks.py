@@ -133,7 +133,9 @@ def _check_impedance(part: Part) -> None:
 
 def _check_stays_ideal(before: Part, after: Part, event: Set) -> None:
     """The network has a node behind each impedance, and keeps its nodes through a run."""
-    if isinstance(before, Source) and bool(before.impedance) != bool(after.impedance):
+    if not (isinstance(before, Source) and isinstance(after, Source)):
+        return
+    if bool(before.impedance) != bool(after.impedance):
         raise InputError(
             f'{"r_pu" if event.x_pu is None else "x_pu"}: "{before.name}" cannot gain or lose its '
             "whole impedance in a run; let a small one, such as x_pu = 0.001, stand for none"

@@ -74,6 +74,21 @@ class Scenario(Table):
         return declared | dict.fromkeys(own, self.base.voltage_kv)
 
     @cached_property
+    def bus_index(self) -> dict[str, int]:
+        return {name: index for index, name in enumerate(self.bus_kv)}
+
+    @cached_property
+    def has_devices(self) -> bool:
+        """Whether each step needs more than the drivers' voltages and currents."""
+        models = {unit.model_class for unit in self.units}
+        return (
+            any(model.at_terminals or model.slip is not Model.slip for model in models)
+            or any(unit.has_power_limits for unit in self.units)
+            or any(self.part(name).trips for name in self.places)
+            or bool(self.profiles or self.run.record)
+        )
+
+    @cached_property
     def line_impedances(self) -> list[complex]:
         base_mva = self.base.power_mva
         return [line.impedance(self.bus_kv[line.to_bus] ** 2 / base_mva) for line in self.lines]

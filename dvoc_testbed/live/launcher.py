@@ -51,7 +51,7 @@ class Addresses:
 
 def run_grid(source: str, scenario: Scenario, settings: Settings, asked_for: Addresses) -> int:
     """Give the exit status."""
-    allow_open_files(len(scenario.inverters))
+    allow_open_files(len(scenario.units))
     with ExitStack() as stack:
         ports, grid = Ports(stack), scenario.name
         broker = asked_for.broker or Broker(_LOOPBACK, ports.choose("broker", None, BROKER_PORT))
@@ -126,7 +126,9 @@ def _supervise_inverters(scenario: Scenario, broker: Broker, link: LinkAddress) 
     if link.shares_memory and can_compile():
         from agents.inverter.plain_steps import PlainSteps
 
-        for plate in {plate.law: plate for plate in plates.values()}.values():
+        for plate in {
+            (plate.law, plate.has_power_limits): plate for plate in plates.values()
+        }.values():
             PlainSteps.of(plate.controller(), 0.0)
     with Supervisor() as supervisor:
         for name, plate in plates.items():

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 import dvoc
 from dvoc.grid.arrays import Grid
 from dvoc.grid.circuit import Circuit
+from dvoc.grid.meters import Meters, Readings, read_meters
 from dvoc.grid.network import Network
-from dvoc.grid.readings import terminal_flows
 from dvoc.grid.solver import Solver
 from tests.offline.grids import (
     builtin,
@@ -151,11 +151,13 @@ def test_power_balances_at_every_bus_of_a_random_network(seed):
         taken[each.to_bus] += far * np.conj(y * (far - near) + charging * far)
     assert list(taken.values()) == pytest.approx([0] * len(taken), abs=1e-7)
 
-    flows = terminal_flows(
-        Grid.of(grid), voltages := circuit.solver.voltages(), circuit.branch_currents(voltages), i
-    )
+    size = 4 * len(grid.units) + len(grid.places) + circuit.solver.network.size
+    readings = Readings.of(np.zeros(size, complex), grid)
+    courses = np.outer(Grid.of(grid).loads.demands, [1, 0, 0])
+    read_meters(Meters.of(circuit, readings, courses), circuit.solver.equations, 0)
     for table, expected in (("lines", sent), ("loads", demands)):
-        assert flows[table][0] * flows[table][1].conj() == pytest.approx(expected, abs=1e-7)
+        voltages, currents = readings.flows(grid, table)
+        assert voltages * currents.conj() == pytest.approx(expected, abs=1e-7)
 
     for inverter, own, current in zip(grid.inverters, e, i, strict=False):
         assert abs(current) <= inverter.i_max_pu * (1 + 1e-7) * inverter.closed
@@ -205,7 +207,8 @@ def test_an_island_with_no_source_is_dead(lines):
     plant = plant_after(tables, 0.02)
     middle, spur, end = abs(plant.circuit.solver.voltages()[:3])
     assert middle > 0.9
-    assert spur == end == plant.circuit.branch_currents(plant.circuit.solver.voltages())[-1] == 0
+    _, currents = Readings.of(plant.read_meters(), plant.scenario).flows(plant.scenario, "lines")
+    assert spur == end == currents[-1] == 0
 
 
 def test_a_black_start_picks_up_a_constant_power_load():

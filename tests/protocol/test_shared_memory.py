@@ -27,7 +27,7 @@ def server():
 
 
 def measurement(step):
-    return frames.MEASUREMENT_FRAME.pack(frames.MEASUREMENT, SESSION, step, 0, 0, *[step] * 5)
+    return frames.OWN_MEASUREMENT_FRAME.pack(frames.MEASUREMENT, SESSION, step, 0, 0, *[step] * 9)
 
 
 def echo(path, is_compiled, dies_at):
@@ -35,9 +35,9 @@ def echo(path, is_compiled, dies_at):
     slot = request_slot(path, SESSION, is_compiled)
     while True:
         if slot.wait(sleeps=True):
-            _, _, step, _, _, *signals = frames.MEASUREMENT_FRAME.unpack(slot.read())
-            answer = frames.VOLTAGE_FRAME.pack(
-                frames.VOLTAGE, SESSION, step, 0, 0, sum(signals), step
+            _, _, step, _, _, *signals = frames.OWN_MEASUREMENT_FRAME.unpack(slot.read())
+            answer = frames.OWN_VOLTAGE_FRAME.pack(
+                frames.VOLTAGE, SESSION, step, 0, 0, sum(signals), step, -step
             )
             if step == dies_at:
                 slot._memory[slot._ours + 8 : slot._ours + 40] = answer[4:36]
@@ -60,7 +60,7 @@ def test_frames_arrive_whole_and_half_of_one_never_does(server, is_compiled, spi
         route.send(measurement(step))
         while not (answer := route.receive(sleeps=True)):
             assert route.slot
-        assert frames.VOLTAGE_FRAME.unpack(answer)[2:] == (step, 0, 0, 5 * step, step)
+        assert frames.OWN_VOLTAGE_FRAME.unpack(answer)[2:] == (step, 0, 0, 9 * step, step, -step)
     route.send(measurement(2000))
     answers = []
     wait_for(

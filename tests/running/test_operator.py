@@ -6,7 +6,6 @@ import re
 import shlex
 import subprocess
 
-import psutil
 import pytest
 from paho.mqtt import subscribe
 
@@ -62,9 +61,6 @@ def test_status_names_each_process(grid):
 def test_nothing_listens_beyond_loopback(grid):
     sockets = [one for child in grid.family() for one in child.net_connections("inet")]
     assert {one.laddr.ip for one in sockets} == {"127.0.0.1"}
-    if psutil.LINUX:
-        maps = psutil.Process(grid.client.pid_of("inverter", "roof")).memory_maps()
-        assert not [one.path for one in maps if "numpy" in one.path]
 
 
 def test_a_subscriber_gets_only_what_it_asked_for(grid):

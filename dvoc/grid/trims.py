@@ -1,0 +1,114 @@
+"""Secondary control and steering: slow corrections to the set-points of the units that form a grid.
+
+They act on exact steps, in the plant, so that a live run and an offline one agree.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from dvoc.control.model import UNLIMITED, changed
+from dvoc.control.state import own_slip
+from dvoc.grid.arrays import Indices, Reals
+from dvoc.grid.courses import NEVER
+from dvoc.grid.network import group_islands
+from dvoc.grid.synchronism import Gap, Probe
+from dvoc.scenario.model import Scenario
+from dvoc.scenario.parts import Secondary, Unit
+
+_EVERY_S, _STEERING_EVERY_S = 0.25, 0.1
+_FREQUENCY_S, _ANGLE_S, _VOLTAGE_S = 0.35, 1.0, 0.7
+"""Steering's time constants."""
+_FASTEST_HZ = 0.2
+_MOST_POWER, _MOST_VOLTAGE = 2.0, 0.15
+_HELD_BELOW_PU = 0.7
+_NEGLIGIBLE = 1e-7
+
+
+class Trims:
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self.values = np.zeros(len(scenario.units), complex)
+        """By unit, to its `p* + j·v*`."""
+        self.next_step = scenario.step_at(_EVERY_S) if scenario.secondary else NEVER
+        self._ratings = np.array([unit.rating_pu for unit in scenario.units])
+        self._lag_s = (scenario.secondary or Secondary()).time_constant_s
+
+    def steer_from(self, step: int) -> None:
+        self.next_step = min(self.next_step, step)
+
+    def adjust(self, step: int, probe: Probe, gaps: Sequence[Gap]) -> bool:
+        """Steer across these gaps. Gives whether anything has changed."""
+        every_s = _STEERING_EVERY_S if gaps else _EVERY_S
+        network, count = probe.network, len(self.values)
+        drivers, values = network.grid.drivers, np.zeros_like(self.values)
+        formers = {
+            int(network.islands[drivers.buses[members[0]]]): members[drivers.forms_grid[members]]
+            for members in group_islands(network.driver_islands)
+        }
+        steered = {gap.near: gap for gap in (self._movable(gap, formers) for gap in gaps)}
+        share = 1 - math.exp(-every_s / self._lag_s)
+        for island, members in formers.items():
+            own, bus = members[members < count], drivers.buses[members[0]]
+            trims, is_free = self.values[own], len(own) == len(members)
+            if abs(probe.voltage_at(bus)) < _HELD_BELOW_PU:
+                values[own] = trims
+            elif is_free and (gap := steered.get(island)):
+                fastest = _FASTEST_HZ / network.grid.frequency_hz
+                closing = np.clip(gap.angle / (network.grid.omega0 * _ANGLE_S), -fastest, fastest)
+                slip = (gap.slip + closing) * every_s / _FREQUENCY_S
+                values[own] = (
+                    trims + self._powers(own, slip) + 1j * gap.volts * every_s / _VOLTAGE_S
+                )
+            elif is_free and self._scenario.secondary:
+                # Those who have only just joined come to their share too.
+                fair = self._ratings[own] * trims.real.sum() / self._ratings[own].sum()
+                values[own] = trims + share * (
+                    fair - trims + self._powers(own, -probe.slip_at(bus))
+                )
+            else:
+                values[own] = trims * (1 - share)
+        values.real = (
+            np.clip(values.real / self._ratings, -_MOST_POWER, _MOST_POWER) * self._ratings
+        )
+        values.imag = np.clip(values.imag, -_MOST_VOLTAGE, _MOST_VOLTAGE)
+        is_needed = bool(gaps or self._scenario.secondary)
+        if not is_needed and abs(values).max() < 100 * _NEGLIGIBLE:
+            values[:] = 0
+        self.next_step = (
+            step + self._scenario.step_at(every_s) if is_needed or values.any() else NEVER
+        )
+        if is_needed and abs(values - self.values).max() < _NEGLIGIBLE:
+            return False
+        self.values[:] = values
+        return True
+
+    def _movable(self, gap: Gap, formers: dict[int, Indices]) -> Gap:
+        """Seen from the side with the least behind it. A source is immovable."""
+
+        def weight(island: int) -> float:
+            is_free = island in formers and formers[island][-1] < len(self.values)
+            return self._ratings[formers[island]].sum() if is_free else math.inf
+
+        return min(gap, gap.reversed(), key=lambda one: weight(one.near))
+
+    def _powers(self, own: Indices, slip: float) -> Reals:
+        """In proportion to rating, those that move these units' island by this slip."""
+        ratings = self._ratings[own] * (self._stiffness[own] > 0)
+        return np.asarray(slip * self._stiffness[own].sum() * ratings / (ratings.sum() or 1))
+
+    @cached_property
+    def _stiffness(self) -> Reals:
+        return np.array([self._stiffness_of(unit) for unit in self._scenario.units])
+
+    def _stiffness_of(self, unit: Unit) -> float:
+        """The power that it adds for each unit of slip lost; 0 if it has no droop."""
+        p, more = 0.5 * unit.rating_pu, 0.01 * unit.rating_pu
+        setpoints = {"p_set": p + more, "q_set": 0.0, "v_set": 1.0}
+        model = changed(
+            self._scenario.model_of(unit), **setpoints, p_low=-UNLIMITED, p_high=UNLIMITED
+        )
+        slip = own_slip(model, 1 + model.impedance * p * model.at_terminals, complex(p))
+        return more / slip if slip > 1e-9 else 0.0
