@@ -41,7 +41,7 @@ def stages(grid: Scenario, events: Iterable[Event]) -> Iterator[Stage]:
 
 
 def switches_network(grid: Scenario, event: Event) -> bool:
-    return not (isinstance(event, Set) and grid.places[event.target][0] == "inverters")
+    return not (isinstance(event, Set) and grid.unit_index(event.target) is not None)
 
 
 def admit(

@@ -12,6 +12,7 @@ from dvoc.control.state import form_of, unrest
 from dvoc.grid.arrays import Reals
 
 _NUDGE = 1e-6
+_JUMP = 10
 
 
 class Linear(NamedTuple):
@@ -23,9 +24,17 @@ class Linear(NamedTuple):
 
 
 def slopes(function: Callable[[Reals], Reals], at: Reals) -> Reals:
-    """A small function's Jacobian, by central differences."""
-    nudges = _NUDGE * np.eye(len(at))
-    return np.array([function(at + d) - function(at - d) for d in nudges]).T / (2 * _NUDGE)
+    """A small function's Jacobian, by central differences.
+
+    Where it jumps, as the rate of a state that rests on a limit does, the smooth side counts.
+    """
+    middle, columns = function(at), []
+    for d in _NUDGE * np.eye(len(at)):
+        sides = function(at + d) - middle, middle - function(at - d)
+        gentle, steep = sorted(sides, key=lambda side: abs(side).max())
+        jumps = abs(steep).max() > _JUMP * abs(gentle).max()
+        columns.append(gentle if jumps else (gentle + steep) / 2)
+    return np.array(columns).T / _NUDGE
 
 
 def unrest_slopes(model: Model, v: complex, i: complex, slip: float) -> Reals:

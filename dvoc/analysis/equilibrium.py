@@ -1,7 +1,8 @@
 """Where the controllers settle, whether or not their set-points agree with the network."""
 
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,9 +10,10 @@ from numpy.typing import NDArray
 from dvoc.analysis.dynamics import unrest_slopes
 from dvoc.common.errors import InputError, RunError
 from dvoc.control.mistakes import place_of
-from dvoc.control.model import Model
+from dvoc.control.model import UNLIMITED, Model
 from dvoc.grid.arrays import Grid, Indices, Phasors, Reals
 from dvoc.grid.network import Network, group_islands
+from dvoc.grid.ports import CONSTANT_POWER_ABOVE_PU
 from dvoc.grid.readings import OVERLOADED_ABOVE, loading
 from dvoc.grid.solver import Solver
 
@@ -19,6 +21,8 @@ _TOLERANCE = 1e-13
 _ACCEPTABLE = 1e-10
 _AT_REST = 1e-6
 _LARGEST_MOVE = 0.5
+_AT_A_LIMIT = 1e-7
+_SLIPS_TRIED = (0.002, 0.01, 0.03, 0.06, 0.09, 0.15)
 
 
 @dataclass(frozen=True)
@@ -36,15 +40,24 @@ class Point:
         """The closed ones."""
         return [*map(int, np.flatnonzero(self.grid.drivers.closed[: self.grid.unit_count]))]
 
+    @property
+    def metered(self) -> Phasors:
+        """The voltages to which set-points and readings refer."""
+        return self.e - unmetered(self.grid) * self.i
+
+    @property
+    def powers(self) -> Phasors:
+        return self.metered * self.i.conj()
+
     def limited(self) -> list[str]:
         """Inverters past their current limit. The point ignores limits, so then it is not real."""
         drivers = self.grid.drivers
         return [drivers.names[k] for k in np.flatnonzero(abs(self.i) > drivers.limits)]
 
     def overloaded(self) -> dict[str, float]:
-        """The inverters above their rating, the worst first, each with its share of that."""
+        """The units above their rating, the worst first, each with its share of that."""
         count = self.grid.unit_count
-        shares = loading(self.e[:count], self.i[:count], self.grid.units.ratings)
+        shares = loading(self.metered[:count], self.i[:count], self.grid.units.ratings)
         worst = np.argsort(-shares)[: np.count_nonzero(shares > OVERLOADED_ABOVE)]
         return {self.grid.drivers.names[k]: float(shares[k]) for k in worst}
 
@@ -52,29 +65,53 @@ class Point:
         return float(self.grid.frequency_hz * (1 + self.slips[inverter]))
 
 
-def nominal_point(grid: Grid, network: Network | None = None) -> Point:
-    """Each inverter at its voltage set-point, at about the angle its other set-points ask for.
+def unmetered(grid: Grid) -> Phasors:
+    """The impedance between each driver's voltage and its meter."""
+    return np.asarray(grid.drivers.impedances * grid.drivers.at_terminals)
 
-    `network` saves building one, if only inverters' set-points have changed since it was built.
+
+def nominal_point(grid: Grid, network: Network | None = None) -> Point:
+    """Each unit at its voltage set-point, at about the angle its other set-points ask for.
+
+    One that follows is at about its powers instead. `network` saves building one, if only units'
+    set-points have changed since it was built.
     """
     network = network or Network(grid)
-    count, inverters, sources = grid.unit_count, grid.units, grid.sources
+    count, units, sources = grid.unit_count, grid.units, grid.sources
+    powers = units.powers.real.clip(units.p_lows, units.p_highs) + 1j * units.powers.imag
+    # With consistent set-points, each unit looks like the admittance it asks for.
+    wanted = powers.conj() / units.voltages**2
+    rise = 1 + unmetered(grid)[:count] * wanted
     e: Phasors = np.concatenate(
-        [inverters.voltages, sources.voltages * np.exp(1j * sources.angles)]
+        [units.voltages * abs(rise), sources.voltages * np.exp(1j * sources.angles)]
     )
     e *= grid.drivers.closed
     slips = np.concatenate([np.zeros(count), sources.slips]) * grid.drivers.closed
-    wanted = inverters.powers.conj() / inverters.voltages**2
     for members in islands_of(network):
         anchors = members[members >= count] if members[-1] >= count else members[:1]
         rest = np.setdiff1d(members, anchors)
         slips[rest] = slips[anchors[0]]
-        # With consistent set-points, each inverter looks like the admittance it asks for.
-        matrix = network.admittance[np.ix_(rest, rest)] - np.diag(wanted[rest])
+        matrix = network.admittance[np.ix_(rest, rest)] - np.diag(wanted[rest] / rise[rest])
         known = -network.admittance[np.ix_(rest, anchors)] @ e[anchors]
         e[rest] *= np.exp(1j * np.angle(_solution(matrix, known)))
+    _follow(grid, network, powers, e)
     solver = Solver(network, limited=False)
     return Point(grid, solver, e, solver.currents(e), slips)
+
+
+def _follow(grid: Grid, network: Network, powers: Phasors, e: Phasors) -> None:
+    """In place: from no current, a few rounds towards that which gives the followers' powers."""
+    drivers = grid.drivers
+    own = np.flatnonzero(drivers.closed & ~drivers.forms_grid)
+    rows, i = network.admittance[own], np.zeros(len(own), complex)
+    for _ in range(4 * bool(len(own))):
+        e[own] += _solution(rows[:, own], i - rows @ e)
+        u = e[own] - unmetered(grid)[own] * i
+        size = np.minimum(
+            abs(powers[own]) / np.maximum(abs(u), CONSTANT_POWER_ABOVE_PU),
+            0.99 * drivers.limits[own],
+        )
+        i = size * np.exp(1j * (np.angle(u) - np.angle(powers[own])))
 
 
 def find_equilibrium(grid: Grid, network: Network | None = None) -> Point | None:
@@ -91,8 +128,11 @@ def find_equilibrium(grid: Grid, network: Network | None = None) -> Point | None
 
 
 def islands_of(network: Network) -> list[Indices]:
-    """The closed drivers of each live island, inverters first."""
-    return group_islands(network.driver_islands)
+    """The closed drivers of each live island: units that form it, those that follow, sources."""
+    grid = network.grid
+    rank = np.where(np.arange(len(grid.drivers.names)) < grid.unit_count, 0, 2)
+    rank += ~grid.drivers.forms_grid
+    return [x[np.argsort(rank[x], kind="stable")] for x in group_islands(network.driver_islands)]
 
 
 def _at_own_frequency(point: Point) -> Point:
@@ -116,40 +156,92 @@ def settle(point: Point) -> Point | None:
 
 
 def _settle_island(point: Point, members: Indices, e: Phasors, slips: Reals) -> bool:
-    """Newton's method on log(v), in place. With no source, the slip replaces the first angle."""
-    grid, solver = point.grid, point.solver
-    own = members[members < grid.unit_count]
+    """In place. Where every unit is at a limit or in a deadband, no power depends on the slip and
+    Newton's method has no slope to follow. The slip is then searched for.
+    """
+    grid, own = point.grid, members[members < point.grid.unit_count]
     is_free = len(own) == len(members)
+
+    def settles() -> bool:
+        is_solved = _newton(point, own, e, slips, "slip" if is_free else None) is not None
+        return is_solved and _keeps_to_limits(point, own, e)
+
+    def surplus(slip: float) -> float:
+        e[own], slips[own] = point.e[own], slip
+        if (found := _newton(point, own, e, slips, "surplus")) is None:
+            raise RunError("no equilibrium")
+        return found
+
+    if settles():
+        return True
+    if is_free and ((grid.units.p_highs - grid.units.p_lows)[own] < UNLIMITED * 1.5).any():
+        from scipy.optimize import brentq
+
+        with suppress(RunError):
+            near, sign = 0.0, np.sign(surplus(0.0))
+            for far in sign * np.array(_SLIPS_TRIED):
+                if sign * surplus(far) < 0:
+                    surplus(brentq(surplus, near, far, xtol=1e-9))
+                    return settles()
+                near = far
+    return False
+
+
+def _keeps_to_limits(point: Point, own: Indices, e: Phasors) -> bool:
+    """A law that has shifted its frequency as far as it can may be at rest beyond its limit."""
+    p = (e * point.solver.currents(e).conj()).real
+    return all(
+        model.p_low - _AT_A_LIMIT <= p[k] <= model.p_high + _AT_A_LIMIT
+        for k in own
+        if (model := point.grid.models[k]).forms_grid
+    )
+
+
+def _newton(
+    point: Point, own: Indices, e: Phasors, slips: Reals, free: Literal["slip", "surplus"] | None
+) -> float | None:
+    """Newton's method on log(v), in place. With no source, `free` replaces the first angle.
+
+    Gives the surplus, or None if it fails. That is a conductance for each unit of rating, which
+    takes what the units that form the grid give and the network does not.
+    """
+    grid, solver, surplus = point.grid, point.solver, 0.0
     models = [grid.models[k] for k in own]
+    shares = grid.units.ratings[own] * grid.drivers.forms_grid[own]
     pairs = np.stack([2 * own, 2 * own + 1], axis=1).ravel()
+    diagonal = np.arange(len(own))
     for _ in range(50):
         if not 1e-6 < abs(e[own]).min() <= abs(e[own]).max() < 1e3:
-            return False
-        i = solver.currents(e)
-        cases = zip(models, e[own].tolist(), i[own].tolist(), slips[own].tolist(), strict=True)
+            return None
+        drawn = shares * e[own]
+        i = solver.currents(e)[own] + surplus * drawn
+        cases = zip(models, e[own].tolist(), i.tolist(), slips[own].tolist(), strict=True)
         if (conditions := _conditions(models, [unrest_slopes(*case) for case in cases])) is None:
-            return False
+            return None
         residual, partials = conditions[..., 0].ravel(), conditions[..., 1:]
         if (error := abs(residual).max()) < _TOLERANCE:
-            return True
+            return surplus
+        by_voltage = solver.sensitivity()[np.ix_(pairs, pairs)]
+        by_voltage[np.diag_indices(len(pairs))] += surplus * shares.repeat(2)
         # de = e·d(log e), so each row's pair of columns turns by conj(e).
-        by_voltage = solver.sensitivity()[np.ix_(pairs, pairs)].view(complex)
-        by_log = (by_voltage * e[own].conj()).view(float)
+        by_log = (by_voltage.view(complex) * e[own].conj()).view(float)
         blocks = partials[..., 2:4] @ by_log.reshape(len(own), 2, -1)
-        diagonal = np.arange(len(own))
         blocks.reshape(len(own), 2, -1, 2)[diagonal, :, diagonal] += partials[..., :2]
         jacobian = blocks.reshape(len(pairs), -1)
-        if is_free:
+        if free == "slip":
             jacobian[:, 1] = partials[..., 4].ravel()
+        elif free:
+            jacobian[:, 1] = (partials[..., 2:4] @ drawn.view(float).reshape(-1, 2, 1)).ravel()
         move = _solution(jacobian, -residual)
         move *= _LARGEST_MOVE / max(abs(move).max(), _LARGEST_MOVE)
-        if is_free:
-            slips[own] += move[1]
+        if free:
+            slips[own] += move[1] * (free == "slip")
+            surplus += move[1] * (free == "surplus")
             move[1] = 0
         e[own] *= np.exp(move.view(complex))
         if error < _ACCEPTABLE:
-            return True
-    return False
+            return surplus
+    return None
 
 
 def _conditions(models: list[Model], unrests: list[Reals]) -> Reals | None:

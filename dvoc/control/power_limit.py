@@ -80,12 +80,13 @@ def _limited(kind: type[Model], form: Form) -> type[Model]:
             return self.inner.slip(state[0]) + self.shift(state[1], state[2])
 
         def start(self, v: complex, i: complex, slip: float) -> State:
-            p = (v * i.conjugate()).real
-            held = self.shift(p, slip - own_slip(self.inner, v, i))
-            return self.inner.start(v, i, slip - held), p, held
+            """The law is at rest, so only the shift can be amiss."""
+            own = own_slip(self.inner, v, i)
+            return self.inner.start(v, i, own), (v * i.conjugate()).real, slip - own
 
         def synchronised(self, v: complex, i: complex, slip: float) -> State:
-            _, p, held = self.start(v, i, slip)
+            _, p, missing = self.start(v, i, slip)
+            held = self.shift(p, missing)
             return self.inner.synchronised(v, i, slip - held), p, held
 
         def black_start(self) -> State:
