@@ -72,6 +72,11 @@ class Model(Table):
         """For its reading of frequency. Without one, that is how fast its voltage turns."""
         return math.nan
 
+    @property
+    def governor_lag_s(self) -> float:
+        """How slowly its power follows p*. Steering allows for it."""
+        return 0.0
+
 
 def changed(model: Model, **given: float) -> Model:
     """A copy with other set-points, say, and so with properties of its own."""

@@ -1,7 +1,7 @@
 """Swings in the inverters' powers that do not die away."""
 
 from collections import deque
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,8 @@ _LONGEST_S = 20.0
 _UNDAMPED_ABOVE, _GROWING_ABOVE = 0.95, 1.1
 """Of the later swing to the earlier."""
 _NOTABLE_PU, _NOTABLE_IF_DOUBLING_PU = 1e-5, 1e-8
+_DRIVEN_NOTABLE_PU, _ROUNDING_PU = 1e-3, 1e-9
+_REVERSALS_BY_A_CORNER = 4
 
 
 class _Swing(NamedTuple):
@@ -28,6 +30,8 @@ class Oscillations:
     """Only the time since the last event is judged, since any event sets a grid swinging.
 
     Until that is long enough, what was found before the event stands, unless it has calmed down.
+    Profiles, power limits and secondary control move a grid without an event, so with those a swing
+    must be larger, and reverse more often than they can explain.
     """
 
     def __init__(self, grid: Scenario, stride: int) -> None:
@@ -36,6 +40,9 @@ class Oscillations:
         self._blocks: deque[Reals] = deque()
         self._rows = self._last_step = 0
         self._earlier: dict[int, _Swing] = {}
+        self._stride_s = grid.time_at(stride)
+        has_limits = any(unit.has_power_limits for unit in grid.units)
+        self._is_driven = bool(grid.profiles or grid.secondary or has_limits)
 
     def switch(self, layout: Layout) -> None:
         self._earlier = self._judged()
@@ -68,12 +75,31 @@ class Oscillations:
         for members in self._layout.islands():
             own = members[members < signals.shape[1]]
             moves = np.diff(signals[:, own].reshape(len(signals), -1), axis=0)
-            if comparison := _compared(moves):
+            if comparison := _compared(moves, self._has_cycles):
                 found |= self._lasting(own, signals[-comparison[0] :, own], *comparison[1:])
             elif standing := earlier.keys() & set(own.tolist()):
                 pace = _pace(moves[len(moves) // 2 :])
                 found |= {k: earlier[k] for k in standing if pace > earlier[k].pace / 4}
         return found
+
+    def _has_cycles(self, stretches: Reals) -> bool:
+        if not self._is_driven:
+            return bool((np.diff(stretches > 0, axis=1).sum(axis=1) >= 2).all())
+        span_s, end_s = stretches.shape[1] * self._stride_s, self._grid.time_at(self._last_step)
+        for moves, from_s in zip(stretches, (end_s - 2 * span_s, end_s - span_s), strict=True):
+            clear = moves[abs(moves) > max(0.1 * abs(moves).max(), _ROUNDING_PU)]
+            corners = np.diff(clear > 0).sum() // _REVERSALS_BY_A_CORNER - 1
+            if corners < 0 or self._has_more_corners(corners, from_s, from_s + span_s):
+                return False
+        return bool(np.ptp(np.cumsum(stretches[1] - stretches[1].mean())) > _DRIVEN_NOTABLE_PU)
+
+    def _has_more_corners(self, count: int, from_s: float, to_s: float) -> bool:
+        for _ in range(count + 1):
+            segments = (self._grid.profile(x.name, from_s + 1e-6) for x in self._grid.profiles)
+            from_s = min((segment.until_s for segment in segments), default=to_s)
+            if from_s >= to_s:
+                return False
+        return True
 
     def _lasting(
         self, own: Indices, latest: Reals, pace: float, growth: float
@@ -96,7 +122,7 @@ class Oscillations:
         }
 
 
-def _compared(moves: Reals) -> tuple[int, float, float] | None:
+def _compared(moves: Reals, has_cycles: Callable[[Reals], bool]) -> tuple[int, float, float] | None:
     """The latest stretch's rows and pace, and its growth; or None if it holds no whole cycle.
 
     The last third is held against the one before, which leaves out the event's own transient. A
@@ -107,7 +133,7 @@ def _compared(moves: Reals) -> tuple[int, float, float] | None:
             continue
         stretches = moves[-2 * rows :].reshape(2, rows, -1)
         widest = stretches[..., np.ptp(stretches[1], axis=0).argmax()]
-        if (np.diff(widest > 0, axis=1).sum(axis=1) >= 2).all():
+        if has_cycles(widest):
             earlier, later = map(_pace, stretches)
             return rows, later, later / earlier
     return None

@@ -14,6 +14,9 @@ from dvoc.grid.network import Network
 from dvoc.grid.sampling import Batch, watch_stride
 from dvoc.scenario.model import Scenario
 
+_FOLLOWERS_LIMIT = 0.99
+"""One that controls its current stops just short of the limit."""
+
 
 class Watch:
     """What it finds does not depend on how the run is cut into batches."""
@@ -21,7 +24,8 @@ class Watch:
     def __init__(self, grid: Scenario) -> None:
         self._stride, self._findings = watch_stride(grid.run.step_s), Findings()
         network = Network(Grid.of(grid))
-        limits = network.grid.drivers.limits
+        drivers = network.grid.drivers
+        limits = drivers.limits * np.where(drivers.forms_grid, 1, _FOLLOWERS_LIMIT)
         self._slips = Slips(grid, self._findings, limits)
         self._overloads = Overloads(grid, self._findings, limits, self._stride)
         self._collapses = Collapses(grid, self._findings)

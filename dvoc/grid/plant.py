@@ -23,7 +23,7 @@ from dvoc.grid.readings import slips_of
 from dvoc.grid.relays import LIVE_ABOVE_PU, UNFORMED, WAITING, Relays, follows
 from dvoc.grid.step import DIVERGED_ABOVE_PU, Drives, advance, is_bounded, measure, turn_sources
 from dvoc.grid.supplies import Supplies
-from dvoc.grid.synchronism import STEERED, SYNCHRONOUS, Gap, Probe
+from dvoc.grid.synchronism import Gap, Probe, window_of
 from dvoc.grid.trims import Trims
 from dvoc.scenario.events import Action, Close, Dispatch, Fault, Open, Set
 from dvoc.scenario.model import Scenario
@@ -292,7 +292,7 @@ class Plant:
             if follows(part) and abs(start.v) <= LIVE_ABOVE_PU:
                 self._await_voltage(part.name, WAITING)
             return
-        gap, window = self._gap(event), STEERED if event.steer else SYNCHRONOUS
+        gap, window = self._gap(event), window_of(event, (until - self.step) * self._grid.step_s)
         if not (obstacle := gap and gap.obstacle(window, self._grid.frequency_hz)):
             self._apply(event, ticket)
         elif self.step < until:

@@ -10,6 +10,7 @@ from dvoc.control.controller import Start
 from dvoc.grid.arrays import Phasors, Reals
 from dvoc.grid.network import Network
 from dvoc.grid.solver import Solver
+from dvoc.scenario.events import Close
 
 
 class Window(NamedTuple):
@@ -18,7 +19,14 @@ class Window(NamedTuple):
     degrees: float
 
 
-SYNCHRONOUS, STEERED = Window(0.1, 3, 10), Window(0.02, 1, 2)
+_SYNCHRONOUS, _STEERED, _CENTRED = Window(0.1, 3, 10), Window(0.02, 1, 2), Window(0.005, 0.2, 0.3)
+
+
+def window_of(close: Close, left_s: float) -> Window:
+    """On a strong grid even 2° is a jolt, so steering aims better while it has time to."""
+    if not close.steer:
+        return _SYNCHRONOUS
+    return _CENTRED if left_s > close.timeout_s / 2 else _STEERED
 
 
 class Gap(NamedTuple):

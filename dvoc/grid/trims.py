@@ -11,7 +11,7 @@ import numpy as np
 
 from dvoc.control.model import UNLIMITED, changed
 from dvoc.control.state import own_slip
-from dvoc.grid.arrays import Indices, Reals
+from dvoc.grid.arrays import Indices, Phasors, Reals
 from dvoc.grid.courses import NEVER
 from dvoc.grid.network import group_islands
 from dvoc.grid.synchronism import Gap, Probe
@@ -19,8 +19,9 @@ from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import Secondary, Unit
 
 _EVERY_S, _STEERING_EVERY_S = 0.25, 0.1
-_FREQUENCY_S, _ANGLE_S, _VOLTAGE_S = 0.35, 1.0, 0.7
-"""Steering's time constants."""
+_FREQUENCY_S, _VOLTAGE_S = 0.3, 0.7
+"""Steering's time constants. That of the frequency grows with the governors' lag."""
+_ANGLE_TO_FREQUENCY = 3.0
 _FASTEST_HZ = 0.2
 _MOST_POWER, _MOST_VOLTAGE = 2.0, 0.15
 _HELD_BELOW_PU = 0.7
@@ -56,12 +57,7 @@ class Trims:
             if abs(probe.voltage_at(bus)) < _HELD_BELOW_PU:
                 values[own] = trims
             elif is_free and (gap := steered.get(island)):
-                fastest = _FASTEST_HZ / network.grid.frequency_hz
-                closing = np.clip(gap.angle / (network.grid.omega0 * _ANGLE_S), -fastest, fastest)
-                slip = (gap.slip + closing) * every_s / _FREQUENCY_S
-                values[own] = (
-                    trims + self._powers(own, slip) + 1j * gap.volts * every_s / _VOLTAGE_S
-                )
+                values[own] = trims + self._steering(own, gap) * every_s
             elif is_free and self._scenario.secondary:
                 # Those who have only just joined come to their share too.
                 fair = self._ratings[own] * trims.real.sum() / self._ratings[own].sum()
@@ -94,6 +90,15 @@ class Trims:
 
         return min(gap, gap.reversed(), key=lambda one: weight(one.near))
 
+    def _steering(self, own: Indices, gap: Gap) -> Phasors:
+        """How fast each trim moves."""
+        scenario, weights = self._scenario, self._stiffness[own]
+        lag_s = weights @ self._lags_s[own] / (weights.sum() or 1)
+        time_s, fastest = _FREQUENCY_S + 1.5 * lag_s, _FASTEST_HZ / scenario.base.frequency_hz
+        closing = gap.angle / (scenario.omega0 * _ANGLE_TO_FREQUENCY * time_s)
+        slip = gap.slip + min(max(closing, -fastest), fastest)
+        return np.asarray(self._powers(own, slip) / time_s + 1j * gap.volts / _VOLTAGE_S)
+
     def _powers(self, own: Indices, slip: float) -> Reals:
         """In proportion to rating, those that move these units' island by this slip."""
         ratings = self._ratings[own] * (self._stiffness[own] > 0)
@@ -102,6 +107,10 @@ class Trims:
     @cached_property
     def _stiffness(self) -> Reals:
         return np.array([self._stiffness_of(unit) for unit in self._scenario.units])
+
+    @cached_property
+    def _lags_s(self) -> Reals:
+        return np.array([self._scenario.model_of(x).governor_lag_s for x in self._scenario.units])
 
     def _stiffness_of(self, unit: Unit) -> float:
         """The power that it adds for each unit of slip lost; 0 if it has no droop."""

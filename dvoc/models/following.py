@@ -40,7 +40,7 @@ class Following(Model):
 
     def rate(self, state: State, i: complex) -> State:
         integral, proportional, theta, slip, size = state
-        u, turning = self.voltage(state) - self.impedance * i, 1j * self.omega0 * slip
+        u, turning = self.terminal(self.voltage(state), i, slip), 1j * self.omega0 * slip
         lead = (u * cmath.rect(1.0, -theta)).imag
         # At its limit the power stage takes over, and the loop backs off until it lets go.
         is_held = abs(i) > (1 - 1e-6) * self.current_limit
@@ -54,6 +54,9 @@ class Following(Model):
             _PLL_RAD_S**2 * lead / self.omega0,
             (abs(u) - size) / _VOLTAGE_FILTER_S,
         )
+
+    def terminal(self, v: complex, i: complex, slip: float) -> complex:
+        return v - (self.impedance + 1j * self.omega0 * slip * self.inductance) * i
 
     def wanted(self, theta: float, slip: float, size: float) -> complex:
         p = min(self.p_set, self.p_high)
@@ -69,5 +72,5 @@ class Following(Model):
         return state[3]
 
     def start(self, v: complex, i: complex, slip: float) -> State:
-        u = v - self.impedance * i
+        u = self.terminal(v, i, slip)
         return v, 1e-30 * v, cmath.phase(u), slip, abs(u)

@@ -116,6 +116,10 @@ class Generator(Model):
         low, high = self.governing[4:]
         return low, high - self.r_a_pu
 
+    @property
+    def governor_lag_s(self) -> float:
+        return g.t1_s + max(g.t3_s - g.t2_s, 0) if (g := self.governor) else 0.0
+
     @cached_property
     def gammas(self) -> tuple[float, float]:
         leakage = self.x_2_pu - self.x_l_pu

@@ -62,6 +62,12 @@ class Close(Timed):
     """How long to wait for synchronism between two live islands."""
     steer: Flag = False
 
+    @model_validator(mode="before")
+    @classmethod
+    def _steering_takes_longer(cls, table: Any) -> Any:
+        is_steered = isinstance(table, dict) and table.get("steer") is True
+        return {"timeout_s": 40.0} | table if is_steered else table
+
     def __str__(self) -> str:
         return f"close {self.target}" + ", steered" * self.steer
 
