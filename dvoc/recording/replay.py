@@ -1,16 +1,20 @@
 """The file from which a live run can be repeated."""
 
 from collections.abc import Iterable
+from contextlib import closing
 from pathlib import Path
 
 from dvoc.recording.writer import AppendOnlyFile
 from dvoc.scenario.events import Event
-from dvoc.scenario.files import event_text, scenario_text
+from dvoc.scenario.files import event_text, profile_copies, scenario_text
 from dvoc.scenario.model import Scenario
 
 
 class ReplayFile(AppendOnlyFile):
-    """The scenario, with what really happened as its events, and the run's length so far."""
+    """The scenario, with what really happened as its events, and the run's length so far.
+
+    Its profiles' files are copied beside it, as they were when the run read them.
+    """
 
     _KEY = "\nduration_s = "
 
@@ -18,11 +22,15 @@ class ReplayFile(AppendOnlyFile):
         super().__init__(path)
         keys = {"duration_s": 0.0, "record_every_s": record_every_s, "replay": True}
         run = scenario.run.model_copy(update=keys)
-        text = scenario_text(scenario.model_copy(update={"run": run, "events": ()}))
+        self._copies = profile_copies(scenario, path)
+        text = scenario_text(scenario.model_copy(update={"run": run, "events": ()}), self._copies)
         before, _, after = text.rpartition(f"{self._KEY}0.0")
         self._duration_at = len((before + self._KEY).encode())
         self._head = f"{before}{self._KEY}{0.0:<24}{after}"
 
     def write(self, events: Iterable[Event], duration_s: float) -> None:
+        for file, path in self._copies.items() if self.is_new else ():
+            with closing(AppendOnlyFile(path)) as copy:
+                copy.append(file.text)
         self.append((self._head if self.is_new else "") + "".join(map(event_text, events)))
         self.overwrite(self._duration_at, f"{duration_s!r:<24}")

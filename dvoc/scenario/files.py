@@ -20,6 +20,7 @@ from dvoc.scenario.fields import Table
 from dvoc.scenario.model import PART_TABLES, Scenario
 from dvoc.scenario.model_keys import check_shared_keys
 from dvoc.scenario.parts import Inverter
+from dvoc.scenario.profile_file import Folder, ProfileFile
 
 DEFAULT_SCENARIO = "three-inverter"
 MAX_FILE_BYTES = 32 * 2**20
@@ -75,16 +76,39 @@ def scenario_path(source: str | PathLike[str]) -> Path:
 
 def read_scenario(source: str | PathLike[str]) -> Scenario:
     """Read a file or built-in scenario, with the checks that need no network solution."""
+    scenario = skim_scenario(source)
+    with located(f"{source}: "):
+        return _with_profiles_parsed(scenario)
+
+
+def skim_scenario(source: str | PathLike[str]) -> Scenario:
+    """The same, but a profile's file is parsed only if it is used, since that can take seconds."""
     load_models()  # Those of DVOC_MODELS, so that a fault in one is not put down to this file.
     path = scenario_path(source)
     text = read_text(path, MAX_FILE_BYTES)
     with located(f"{source}: "):
         name = re.sub(r"[^A-Za-z0-9_-]+", "-", path.stem)[:64] or "grid"
-        return parse_scenario({"name": name} | _parse_toml(text))
+        return _scenario_of({"name": name} | _parse_toml(text), path.parent)
 
 
 def parse_scenario(tables: Mapping[str, Any]) -> Scenario:
-    """Build a scenario from tables laid out as in a file."""
+    """Build a scenario from tables laid out as in a file. Paths start at the current folder."""
+    return _with_profiles_parsed(_scenario_of(tables, Path()))
+
+
+def input_paths(source: str | PathLike[str], scenario: Scenario) -> list[Path]:
+    """The files that the scenario was read from."""
+    return [scenario_path(source), *(x.file.path for x in scenario.profiles if x.file)]
+
+
+def _with_profiles_parsed(scenario: Scenario) -> Scenario:
+    for index, profile in enumerate(scenario.profiles):
+        with located(f"profiles[{index}].file: "):
+            profile.rows()
+    return scenario
+
+
+def _scenario_of(tables: Mapping[str, Any], folder: Path) -> Scenario:
     tables = dict(tables)
     version = tables.get("format", 1)
     if isinstance(version, int) and version > 1:
@@ -96,20 +120,43 @@ def parse_scenario(tables: Mapping[str, Any]) -> Scenario:
     if _is_rows(tables.get("lines")):
         tables["lines"] = _named_lines(tables["lines"])
     try:
-        scenario = Scenario.model_validate(tables)
+        scenario = Scenario.model_validate(tables, context=Folder(folder))
     except ValidationError as error:
         raise explain(error) from None
     check_scenario(scenario)
     return scenario
 
 
-def scenario_text(scenario: Scenario) -> str:
-    """The scenario as a file that reads back equal, with shared inverter keys as defaults."""
+def profile_copies(scenario: Scenario, path: Path) -> dict[ProfileFile, Path]:
+    """Where its profiles' files go, if the scenario is written to this path."""
+    files = dict.fromkeys(profile.file for profile in scenario.profiles if profile.file)
+    return {file: path.with_suffix(f".profile-{n}.csv") for n, file in enumerate(files, 1)}
+
+
+def standalone_text(source: str | PathLike[str]) -> str:
+    """A scenario's file as it was written, unless that needs other files."""
+    scenario = read_scenario(source)
+    if any(profile.file for profile in scenario.profiles):
+        return scenario_text(scenario)
+    return read_text(scenario_path(source), MAX_FILE_BYTES)
+
+
+def scenario_text(scenario: Scenario, copies: Mapping[ProfileFile, Path] | None = None) -> str:
+    """The scenario as a file that reads back the same, with shared inverter keys as defaults.
+
+    A profile's rows are written into it, unless `copies` puts their file beside it.
+    """
+    copies = copies or {}
+    profiles = tuple(x if x.file in copies else x.inline() for x in scenario.profiles)
+    scenario = scenario.model_copy(update={"profiles": profiles})
     head = {"format": scenario.format, "name": scenario.name, "description": scenario.description}
     rows = {
         table: [_keys(row) for row in getattr(scenario, table)]
         for table in ("buses", *PART_TABLES, "profiles", "events")
     }
+    for row, profile in zip(rows["profiles"], profiles, strict=True):
+        if profile.file:
+            row["file"] = copies[profile.file].name
     defaults = {
         key: value
         for first in rows["inverters"][:1]

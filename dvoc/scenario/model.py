@@ -32,6 +32,7 @@ from dvoc.scenario.parts import (
     Source,
     Unit,
 )
+from dvoc.scenario.profile_file import BY_CONTENT
 from dvoc.scenario.profiles import Profile, Segment
 
 PART_TABLES = ("inverters", "generators", "lines", "loads", "sources")
@@ -220,7 +221,7 @@ class Scenario(Table):
 
     def fingerprint(self) -> str:
         """Equal for two scenarios that describe the same grid and events, with the same models."""
-        tables = self.model_dump(exclude={"description"}, exclude_defaults=True)
+        tables = self.model_dump(exclude={"description"}, exclude_defaults=True, context=BY_CONTENT)
         sources = {law: origin.digest for law, origin in self.origins().items()}
         content = json.dumps([tables, sources], sort_keys=True, default=str)
         return hashlib.sha256(content.encode()).hexdigest()[:16]

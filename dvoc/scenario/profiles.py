@@ -2,12 +2,17 @@
 
 import bisect
 import math
-from itertools import pairwise
-from typing import NamedTuple, Self
+from collections.abc import Sequence
+from functools import cached_property
+from operator import sub
+from typing import Annotated, Literal, NamedTuple, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
-from dvoc.scenario.fields import Flag, Name, Number, Table
+from dvoc.scenario.fields import LARGEST, AnyCase, Flag, Name, Number, Positive, Table
+from dvoc.scenario.profile_file import DAY_S, FileField, Notation, TimeZone
+
+_FILE_KEYS = ("column", *Notation._fields)
 
 
 class Segment(NamedTuple):
@@ -20,29 +25,72 @@ class Segment(NamedTuple):
 
 class Profile(Table):
     name: Name
-    time_s: tuple[Number, ...]
-    values: tuple[Number, ...]
+    time_s: tuple[Number, ...] = ()
+    values: tuple[Number, ...] = ()
+    file: FileField | None = None
+    column: Annotated[str, Field(strict=True)] | None = None
+    date_order: Annotated[Literal["dmy", "mdy", "ymd"], AnyCase] | None = None
+    time_zone: TimeZone | None = None
+    decimal: Literal[".", ","] | None = None
+    max_gap_s: Positive | None = None
     scale: Number = 1.0
     repeat: Flag = False
 
     @model_validator(mode="after")
-    def _is_in_order(self) -> Self:
-        if not 0 < len(self.values) == len(self.time_s):
+    def _has_rows(self) -> Self:
+        if self.file:
+            if self.time_s or self.values:
+                raise ValueError("file: give either this, or time_s and values")
+            return self
+        for key in _FILE_KEYS:
+            if getattr(self, key) is not None:
+                raise ValueError(f"{key}: only a profile from a file has this")
+        if not (self.time_s or self.values):
+            raise ValueError("needs a file, or time_s and values")
+        if len(self.values) != len(self.time_s):
             raise ValueError(f"values: {len(self.values)} of them for {len(self.time_s)} times")
-        if any(b <= a for a, b in pairwise(self.time_s)):
-            raise ValueError("time_s: it must rise")
+        for index, step_s in enumerate(map(sub, self.time_s[1:], self.time_s)):
+            if step_s < 1 / LARGEST:
+                raise ValueError(f"time_s: it must rise, and does not after {self.time_s[index]:g}")
         return self
 
+    def rows(self) -> tuple[Sequence[float], Sequence[float]]:
+        """The times, and the values before `scale`. The first call parses the file."""
+        if not self.file:
+            return self.time_s, self.values
+        notation = Notation(self.date_order, self.time_zone, self.decimal, self.max_gap_s)
+        return self.file.rows(self.column, notation)
+
+    def inline(self) -> "Profile":
+        """The same profile, with no need of a file."""
+        times, values = map(tuple, self.rows())
+        return self.model_copy(
+            update=dict.fromkeys(("file", *_FILE_KEYS)) | {"time_s": times, "values": values}
+        )
+
+    @cached_property
+    def _period_s(self) -> float:
+        """A day whose last row is 23:45 lasts 24 h, and so does one whose last is 24:00."""
+        times, _ = self.rows()
+        span_s = times[-1] - times[0]
+        days_s = math.ceil(span_s / DAY_S - 1e-9) * DAY_S
+        longest_step_s = max(map(sub, times[1:], times), default=0)
+        return days_s if 0 < days_s - span_s <= longest_step_s + 1e-3 else span_s
+
     def segment(self, at_s: float) -> Segment:
-        times, values = self.time_s, self.values
-        period = times[-1] - times[0]
-        lap = math.floor((at_s - times[0]) / period) * period if self.repeat and period else 0
-        row = bisect.bisect(times, at_s - lap)
+        """Its `until_s` is later than `at_s`, by more than rounding can undo."""
+        times, values = self.rows()
+        ahead_s = at_s + 16 * math.ulp(abs(at_s) + abs(times[0]) + 1)
+        period_s = self._period_s if self.repeat else 0
+        lap_s = math.floor((ahead_s - times[0]) / period_s) * period_s if period_s else 0
+        row = bisect.bisect(times, ahead_s - lap_s)
         if row == 0:
-            return Segment(self.scale * values[0], 0.0, times[0] + lap)
-        if row == len(times):
-            until_s = at_s if self.repeat and period else math.inf
-            return Segment(self.scale * values[-1], 0.0, until_s)
-        slope = (values[row] - values[row - 1]) / (times[row] - times[row - 1])
-        value = values[row - 1] + slope * (at_s - lap - times[row - 1])
-        return Segment(self.scale * value, self.scale * slope, times[row] + lap)
+            return Segment(self.scale * values[0], 0.0, times[0] + lap_s)
+        if row < len(times):
+            end_s, end = times[row], values[row]
+        else:
+            end_s, end = times[0] + period_s if period_s else math.inf, values[0]
+        start_s, start = times[row - 1], values[row - 1]
+        slope = (end - start) / (end_s - start_s) if start_s < end_s < math.inf else 0.0
+        value = start + slope * max(at_s - lap_s - start_s, 0)
+        return Segment(self.scale * value, self.scale * slope, end_s + lap_s)

@@ -28,12 +28,12 @@ def check(
     from dvoc.analysis.report import moments_of, report_on
     from dvoc.common.outputs import check_writable
     from dvoc.scenario.checks import located
-    from dvoc.scenario.files import read_scenario, scenario_path
+    from dvoc.scenario.files import input_paths, read_scenario
     from dvoc_testbed.views.check import show_report
 
     grid = read_scenario(scenario)
     if plot:
-        check_writable(plot, scenario_path(scenario))
+        check_writable(plot, *input_paths(scenario, grid))
     with located(f"{scenario}: "):
         moments = moments_of(grid)
         report = report_on(grid, moments)

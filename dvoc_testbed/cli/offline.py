@@ -37,13 +37,13 @@ def simulate(
     from dvoc.findings.finding import fail_on
     from dvoc.offline.simulator import OfflineRun
     from dvoc.recording.writer import RecordingFile
-    from dvoc.scenario.files import scenario_path
+    from dvoc.scenario.files import input_paths
     from dvoc_testbed.views.offline import progress, show_last_row
 
     run = OfflineRun(prepare_file(scenario), duration, record_every)
     grid = run.plant.scenario
     if record:
-        check_writable(record, scenario_path(scenario), kind=".csv")
+        check_writable(record, *input_paths(scenario, grid), kind=".csv")
     file = record and RecordingFile(record)
     try:
         with progress(grid.name, grid.time_at(run.last_step)) as report:
@@ -105,14 +105,14 @@ def scenarios(
     ```
     """
     from dvoc.common.errors import InputError, quoted, suggestion
-    from dvoc.scenario.files import builtin_names, read_scenario, scenario_path
+    from dvoc.scenario.files import builtin_names, skim_scenario, standalone_text
 
     names = builtin_names()
     if name is None:
         for each in names:
-            print(f"{each:<{max(map(len, names))}}  {read_scenario(each).description}")
+            print(f"{each:<{max(map(len, names))}}  {skim_scenario(each).description}")
     elif name in names:
-        print(scenario_path(name).read_text(encoding="utf-8"), end="")
+        print(standalone_text(name), end="")
     else:
         raise InputError(f"no built-in scenario {quoted(name)}{suggestion(name, names)}")
 

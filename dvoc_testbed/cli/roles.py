@@ -83,9 +83,9 @@ def inverter(
     ```
     """
     from agents.inverter import Nameplate, run_inverter
-    from dvoc.scenario.files import read_scenario
+    from dvoc.scenario.files import skim_scenario
 
-    plate = Nameplate.of(read_scenario(scenario), name)
+    plate = Nameplate.of(skim_scenario(scenario), name)
     run_inverter(
         plate, role_broker(plate.grid, broker, ca_file), _link(plate.grid, link, transport)
     )
@@ -127,9 +127,9 @@ def exporter(
     ```
     """
     from agents.exporter import run_exporter
-    from dvoc.scenario.files import read_scenario
+    from dvoc.scenario.files import skim_scenario
 
-    grid = read_scenario(scenario).name
+    grid = skim_scenario(scenario).name
     run_exporter(grid, role_broker(grid, broker, ca_file), host, port)
 
 

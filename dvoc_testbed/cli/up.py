@@ -95,18 +95,20 @@ def run_settings(
     strict: bool,
 ) -> "Settings":
     from dvoc.common.outputs import check_writable, findings_path, replay_path
-    from dvoc.scenario.files import scenario_path
+    from dvoc.scenario.files import input_paths, profile_copies
     from network_emulator.settings import Settings
 
     try:
         ratio = None if speed.lower() == "max" else float(speed)
     except ValueError:
         raise InputError(f"--speed: must be max or a number, not {quoted(speed)}") from None
-    taken = [scenario_path(source)]
+    taken = input_paths(source, grid)
     if record:
         check_writable(record, *taken, kind=".csv")
-        check_writable(replay_path(record), record, *taken)
-        taken += [record, replay_path(record), findings_path(record)]
+        replay = [replay_path(record), *profile_copies(grid, replay_path(record)).values()]
+        for path in replay:
+            check_writable(path, record, *taken)
+        taken += [record, *replay, findings_path(record)]
     if summary:
         check_writable(summary, *taken, kind=".json")
     return Settings.of(grid, ratio, duration, record, record_every, summary, strict)

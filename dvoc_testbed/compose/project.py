@@ -7,7 +7,7 @@ from pathlib import Path
 
 from dvoc.common.errors import InputError, RunError
 from dvoc.control.registry import built_in_laws, models_with, origin_of
-from dvoc.scenario.files import builtin_names, scenario_path
+from dvoc.scenario.files import builtin_names, profile_copies, scenario_path, scenario_text
 from dvoc.scenario.model import Scenario
 from dvoc_testbed.compose.accounts import access_list
 from dvoc_testbed.compose.colours import colour_inverters
@@ -60,11 +60,14 @@ def _project_files(scenario: Scenario, source: str, swarm_seed: bytes | None) ->
     is_built_in = source in builtin_names() and not Path(source).is_file()
     # A file with no `name` takes it from the file's own.
     scenario_file = None if is_built_in else f"scenario/{scenario.name}.toml"
+    copies = profile_copies(scenario, Path(scenario_file)) if scenario_file else {}
+    files |= (profiles := {path.as_posix(): file.text.encode() for file, path in copies.items()})
     if scenario_file:
-        files[scenario_file] = scenario_path(source).read_bytes()
+        written = scenario_path(source).read_bytes()
+        files[scenario_file] = scenario_text(scenario, copies).encode() if copies else written
 
     files |= (models := _model_files(scenario))
-    document = compose_file(scenario, scenario_file, models)
+    document = compose_file(scenario, scenario_file, models, profiles)
     if swarm_seed:
         files |= secret_files(Credentials(scenario, swarm_seed))
         document = swarm_file(document, files)

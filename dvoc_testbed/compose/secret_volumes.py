@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 from dvoc.common.errors import InputError, quoted, suggestion
-from dvoc.scenario.files import read_scenario
+from dvoc.scenario.files import skim_scenario
 from dvoc.system.processes import errors_reported
 from dvoc_testbed.compose.credentials import SEED_BYTES, Credentials
 
@@ -17,7 +17,7 @@ def main(asked: list[str], volumes: Path = Path(VOLUMES)) -> None:
     seed = volumes / "secrets" / "seed"
     if not seed.exists():
         _replace(seed, secrets.token_bytes(SEED_BYTES), 0o400)
-    credentials = Credentials(read_scenario(os.environ["DVOC_SCENARIO"]), seed.read_bytes())
+    credentials = Credentials(skim_scenario(os.environ["DVOC_SCENARIO"]), seed.read_bytes())
     answers = credentials.for_people()
     answers["console"] = f"{os.environ['CONSOLE_URL']}?token={answers['console-token']}"
     for name in asked:
