@@ -28,9 +28,14 @@ def precompile() -> None:
     if not can_compile():
         return
     base = read_scenario(DEFAULT_SCENARIO)
-    for law in built_in_laws():
-        model = base.model_of(base.inverters[0].model_copy(update={"law": law}))
-        PlainSteps.of(Controller(model, base.run.step_s), 0.0)
+    island = read_scenario("island")
+    inverters = [
+        base.inverters[0].model_copy(update={"law": law, "p_max_pu": limit, "x_out_pu": 0.1})
+        for law, limit in product(built_in_laws(), (None, 1.0))
+    ]
+    for unit in *inverters, *island.units:
+        PlainSteps.of(Controller(base.whole_model_of(unit), base.run.step_s), 0.0)
+    _compile_loops(island)
     for limit, lines in product((None, 2.0), ("static", "dynamic")):
         inverters = tuple(x.model_copy(update={"i_max_pu": limit}) for x in base.inverters)
         run = base.run.model_copy(update={"lines": lines, "step_s": 1e-4})
