@@ -1,11 +1,11 @@
-"""What the dispatcher knows of the emulator's clock. The caller tells its own time."""
+"""What the dispatcher knows of the emulator's clock and state. The caller tells its own time."""
 
 import math
 from typing import NamedTuple
 
 from dvoc.common.errors import InputError
 from dvoc.messaging.orders import COMMAND_LIFE_S
-from dvoc.messaging.telemetry import SILENT_AFTER_S, Timestamp
+from dvoc.messaging.telemetry import SILENT_AFTER_S, State, Timestamp
 
 _BACKLOG_S = 0.5
 
@@ -39,6 +39,12 @@ class EmulatorClock:
 
     def latest(self, now: float) -> Timestamp | None:
         return Timestamp.decode(self._state) if now - self._heard_at < SILENT_AFTER_S else None
+
+    def socs(self, run: str) -> dict[str, float]:
+        """Each battery's charge in the last state heard, if that is of this run."""
+        state = State.decode(self._state)
+        inverters = state.inverters if state and state.run == run else {}
+        return {name: x.soc for name, x in inverters.items() if x.soc is not None}
 
     def date(self, now: float) -> Arrival:
         """Raises `InputError` for a command that finds no grid, or that may be old."""

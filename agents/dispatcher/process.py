@@ -4,6 +4,7 @@ import asyncio
 import hashlib
 import json
 import logging
+import math
 import secrets
 import sys
 from contextlib import suppress
@@ -29,6 +30,9 @@ MAX_WAITING_COMMANDS = 256
 _RESEND_EVERY_S = 0.5
 _VERDICT_MARGIN_S = 1.0
 _ASSESS_AFTER_S = 0.2
+_REASSESS_AFTER_S = 2.0
+_MOST_BUSY = 0.05
+"""The share of time that goes into assessing a grid again as its profiles and charges move."""
 _NEW_RUN = "the emulator has restarted, and a new run has begun"
 
 log = logging.getLogger(__name__)
@@ -48,6 +52,7 @@ class Dispatcher:
     def __init__(self, prepared: Prepared, session: Session) -> None:
         self._prepared, self._session, self._topics = prepared, session, session.topics
         self._timeline: Timeline | None = None
+        self._has_batteries = any(x.battery for x in prepared.scenario.inverters)
         self._foreign_run: str | None = None
         self._clock = EmulatorClock()
         self._commands: asyncio.Queue[tuple[Command, Arrival]] = asyncio.Queue(MAX_WAITING_COMMANDS)
@@ -72,16 +77,28 @@ class Dispatcher:
                 self._refuse(command.id, f"the command could not be checked: {error!r}")
 
     async def keep_assessing(self) -> None:
-        assessed = None
+        assessed, stale_at = None, math.inf
         while True:
             await asyncio.sleep(_ASSESS_AFTER_S)
             if self._foreign_run and self._live_run() == self._foreign_run:
                 raise RunError("the emulator's scenario differs from the dispatcher's")
-            timeline = self._timeline
-            if timeline and (subject := (timeline.ledger.run, timeline.ledger.changes)) != assessed:
-                assessed, verdict = subject, await in_thread(partial(assess, timeline.grid))
-                assessment = Assessment(run=timeline.ledger.run, **vars(verdict))
-                self._session.retain(self._topics.assessment, assessment.encode())
+            if not (timeline := self._timeline):
+                continue
+            ledger, began = timeline.ledger, monotonic()
+            if (ledger.run, ledger.changes) == assessed and began < stale_at:
+                continue
+            assessed, stamp = (ledger.run, ledger.changes), self._clock.latest(began)
+            is_live = stamp and stamp.run == ledger.run
+            now_s = stamp.time_s if stamp and is_live else timeline.grid.time_at(ledger.step)
+            grid = timeline.grid.at(now_s, self._socs(ledger.run))
+            verdict = await in_thread(partial(assess, grid))
+            assessment = Assessment(run=ledger.run, **vars(verdict))
+            self._session.retain(self._topics.assessment, assessment.encode())
+            if grid.profiles or self._has_batteries:
+                stale_at = began + max(_REASSESS_AFTER_S, (monotonic() - began) / _MOST_BUSY)
+
+    def _socs(self, run: str) -> dict[str, float]:
+        return self._clock.socs(run) if self._has_batteries else {}
 
     def _live_run(self) -> str | None:
         stamp = self._clock.latest(monotonic())
@@ -107,7 +124,7 @@ class Dispatcher:
                 del self._synchronising[outcome.ticket]
                 self._answer(outcome.reply)
         self._timeline = Timeline(self._prepared.scenario, ledger)
-        self._publish_setpoints([inverter.name for inverter in self._timeline.grid.units])
+        self._publish_setpoints([unit.name for unit in self._timeline.grid.units])
         self._news.set()
 
     def _hear_command(self, message: Message) -> None:
@@ -146,7 +163,8 @@ class Dispatcher:
         if monotonic() > arrival.give_up_at:
             raise InputError("the command waited too long behind others; nothing has changed")
         try:
-            plan = await in_thread(partial(review, command, timeline, arrival.time_s))
+            socs = self._socs(arrival.run)
+            plan = await in_thread(partial(review, command, timeline, arrival.time_s, socs))
         except InputError as error:
             if command.id is None or command.dry_run:
                 raise

@@ -1,6 +1,6 @@
 """Whether a command may be carried out, and as which events. No sockets."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from agents.dispatcher.timeline import Timeline
@@ -32,8 +32,13 @@ class Plan(NamedTuple):
         return reply.model_copy(update={"frequency_hz": frequency_hz, "note": note})
 
 
-def review(command: Command, timeline: Timeline, now_s: float) -> Plan:
-    """Raises `InputError` with the reason for a refusal."""
+def review(
+    command: Command, timeline: Timeline, now_s: float, socs: Mapping[str, float] | None = None
+) -> Plan:
+    """Raises `InputError` with the reason for a refusal.
+
+    A command is judged at its own time in the profiles, and with the batteries' present charge.
+    """
     event = command.event(timeline.grid)
     if isinstance(event, Cancel):
         return _review_cancel(event, Reply(id=command.id, ok=True), timeline)
@@ -42,20 +47,20 @@ def review(command: Command, timeline: Timeline, now_s: float) -> Plan:
     if event.at_s is not None:
         ahead = sum(timeline.step_of(other) <= timeline.step_of(event) for other in timeline.future)
     earlier, later = timeline.future[:ahead], timeline.future[ahead:]
-    grid = timeline.grid.after(earlier)
+    grid = timeline.grid.after(earlier).at(0, socs)
+    at_s = now_s if event.at_s is None else event.at_s
     check_event(grid, event)
     reply = Reply(id=command.id, ok=True)
     events: list[Event] = [event]
     if isinstance(event, Dispatch):
-        sets = plan_dispatch(grid, event)
+        sets = plan_dispatch(grid.at(at_s), event)
         events = [*sets]
         reply.plan = {one.target: Setpoint(**one.changes) for one in sets}
     faults = [*timeline.faults, *(other for other in earlier if isinstance(other, Fault))]
-    at_s = now_s if event.at_s is None else event.at_s
     timed = [one.model_copy(update={"at_s": at_s}) for one in events]
     warnings = _check_from(grid, faults, timed, later, switches_network(grid, events[0]))
     reply.note = "; ".join(warnings) or None
-    return Plan(events, reply, grid.after(events))
+    return Plan(events, reply, grid.after(events).at(at_s))
 
 
 def _review_cancel(cancel: Cancel, reply: Reply, timeline: Timeline) -> Plan:
@@ -85,7 +90,7 @@ def _review_cancel(cancel: Cancel, reply: Reply, timeline: Timeline) -> Plan:
 
 def _check_envelope(event: Event, timeline: Timeline, now_s: float) -> None:
     if isinstance(event, Open) and event.cause:
-        raise InputError("cause: only the emulator trips an inverter; leave it out")
+        raise InputError("cause: only the emulator trips a breaker; leave it out")
     if event.at_s is not None and event.at_s < now_s:
         raise InputError(f"at_s: {event.at_s:g} s is past; the grid is at {now_s:g} s")
     scheduled = sum(len(one.events) for one in timeline.ledger.scheduled)

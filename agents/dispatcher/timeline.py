@@ -6,6 +6,7 @@ from functools import cached_property
 from dvoc.messaging.orders import Change, Ledger, Order, Proposal, Schedule
 from dvoc.scenario.events import Event, Fault, Set
 from dvoc.scenario.model import Scenario
+from dvoc.scenario.parts import Unit
 
 
 class Timeline:
@@ -26,11 +27,12 @@ class Timeline:
         return self.grid.step_at(event.at_s or 0)
 
     def schedule(self, name: str, proposal: Proposal | None = None) -> Schedule:
-        inverter = self.grid.units[self.grid.places[name][1]]
+        unit = self.grid.part(name)
+        assert isinstance(unit, Unit)
         return Schedule(
-            p=inverter.p,
-            q=inverter.q,
-            v=inverter.v,
+            p=unit.p,
+            q=unit.q,
+            v=unit.v,
             run=self.ledger.run,
             ticket=self.ledger.tickets.get(name, 0),
             schedule=self._changes[name],
@@ -38,13 +40,13 @@ class Timeline:
         )
 
     def proposals(self, order: Order) -> dict[str, Proposal]:
-        """For each inverter whose set-points this order changes."""
+        """For each unit whose set-points this order changes."""
         return {
             event.target: Proposal(ticket=order.ticket, withdraws=order.withdraws)
             if order.withdraws
             else Proposal(**dict(self._change(event, order.ticket)))
             for event in order.events
-            if isinstance(event, Set) and self.grid.places[event.target][0] == "inverters"
+            if isinstance(event, Set) and self.grid.unit_index(event.target) is not None
         }
 
     @cached_property

@@ -15,13 +15,14 @@ from dvoc.grid.ports import CONSTANT_POWER_ABOVE_PU
 from dvoc.scenario.checks import located
 from dvoc.scenario.events import Event, Fault, Open, Set
 from dvoc.scenario.model import Scenario
+from dvoc.scenario.parts import Load
 
 STEP_MARGIN = 4
 """A step within this factor of the longest stable one runs, with a warning."""
 
 
 class Stage(NamedTuple):
-    """The grid just after an event, with the faults that are then on it."""
+    """The grid just after an event, at that time in its profiles, with the faults then on it."""
 
     event: Event
     before: Scenario
@@ -37,7 +38,7 @@ def stages(grid: Scenario, events: Iterable[Event]) -> Iterator[Stage]:
         faults = [fault for fault in faults if (fault.at_s or 0) + fault.duration_s > now]
         faults += [event] if isinstance(event, Fault) else []
         before, grid = grid, grid.after([event])
-        yield Stage(event, before, grid, faults)
+        yield Stage(event, before.at(now), grid.at(now), faults)
 
 
 def switches_network(grid: Scenario, event: Event) -> bool:
@@ -57,7 +58,7 @@ def admit(
         starved = {name: why for name, why in starved.items() if name not in already}
     for why in starved.values():
         raise InputError(why)
-    return [*_check_step(grid, faults), *_overloads(Grid.of(grid))]
+    return [*_check_step(grid, faults), *overloads(Grid.of(grid))]
 
 
 def admit_events(grid: Scenario, events: Sequence[Event], places: Sequence[str]) -> list[str]:
@@ -80,7 +81,7 @@ def admit_events(grid: Scenario, events: Sequence[Event], places: Sequence[str])
 
 
 class _Hardest:
-    """The highest demands and lowest source voltages yet, by arrangement of breakers and faults.
+    """The highest demands, and lowest source voltages and sun, yet seen in each arrangement.
 
     Only a grid that passes one of them is worth solving, so a long load profile loads quickly.
     """
@@ -92,14 +93,20 @@ class _Hardest:
     def is_passed_by(self, grid: Scenario, faults: Sequence[Fault]) -> bool:
         arrangement = (
             bytes(x.closed for parts in (grid.units, grid.lines, grid.sources) for x in parts),
+            *(source.impedance for source in grid.sources),
             *((fault.target, fault.r_pu, fault.x_pu) for fault in faults),
         )
-        demands = [complex(load.p, load.q) * load.closed for load in grid.loads]
+        demands = [_demand(grid, load) * load.closed for load in grid.loads]
         sags = [-source.v for source in grid.sources]
-        strains = np.array([*demands, sum(demands), *sags], complex).view(float)
+        shades = [-grid.profile(x.available).value for x in grid.inverters if x.available]
+        strains = np.array([*demands, sum(demands), *sags, *shades], complex).view(float)
         highs = self._highs.get(arrangement, -np.inf)
         self._highs[arrangement] = np.maximum(highs, strains)
         return bool((strains > highs).any())
+
+
+def _demand(grid: Scenario, load: Load) -> complex:
+    return complex(load.p, load.q) * grid.profile(load.profile).value
 
 
 def _is_trip(event: Event) -> bool:
@@ -153,15 +160,16 @@ def _starved_loads(grid: Scenario) -> dict[str, str]:
     u, is_live = abs(point.solver.voltages())[buses], point.solver.network.islands[buses] >= 0
     starved = np.flatnonzero(arrays.loads.holds_power & is_live & (u < CONSTANT_POWER_ABOVE_PU))
     return {
-        load.name: f'the grid cannot supply load "{load.name}" at p = {load.p:g}, q = {load.q:g}: '
+        load.name: f'the grid cannot supply load "{load.name}" at p = {s.real:g}, q = {s.imag:g}: '
         f'bus "{load.bus}" would fall to {u[k]:.2f} pu. Lower or open the '
         'load first, or give it model = "impedance"'
         for k in sorted(starved, key=lambda k: -abs(arrays.loads.admittances[k]))
-        if (load := grid.loads[k]).closed
+        if (load := grid.loads[k]).closed and (s := _demand(grid, load))
     }
 
 
-def _overloads(grid: Grid) -> Iterator[str]:
+def overloads(grid: Grid) -> Iterator[str]:
+    """Of the islands with no source."""
     if not grid.loads.names:
         return
     network = Network(grid)
@@ -170,9 +178,12 @@ def _overloads(grid: Grid) -> Iterator[str]:
             continue
         is_within = network.islands[grid.loads.buses] == network.driver_islands[members[0]]
         demand = grid.loads.admittances.real[is_within].sum()
-        rating = grid.units.ratings[members].sum()
-        if demand > rating:
+        units, ratings = grid.units, grid.units.ratings[members]
+        highs = np.where(grid.drivers.forms_grid[members], np.inf, units.powers.real[members])
+        most = np.minimum.reduce([ratings, highs, units.p_highs[members]]).sum()
+        if demand > most:
+            supply = "inverters' ratings sum to" if most == ratings.sum() else "units can give"
             yield (
                 f'the island of "{grid.drivers.names[members[0]]}" is overloaded: its loads take '
-                f"{demand:.4g} pu in total, and its inverters' ratings sum to {rating:.4g} pu"
+                f"{demand:.4g} pu in total, and its {supply} {most:z.4g} pu"
             )

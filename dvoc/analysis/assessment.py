@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from numpy.linalg import LinAlgError
 
 from dvoc.analysis.equilibrium import find_equilibrium
+from dvoc.analysis.limits import setpoints_beyond_limits
 from dvoc.analysis.operating_point import OperatingPoint, analyse
 from dvoc.analysis.settling import frequency_at, network_of
 from dvoc.common.errors import InputError, RunError
@@ -32,16 +33,19 @@ class Assessment:
 
 def assess(grid: Scenario) -> Assessment:
     try:
-        point = analyse(Grid.of(grid))
+        point = analyse(grid)
     except _UNSOLVABLE as error:
         return Assessment(False, None, None, None, None, f"The grid cannot be analysed: {error}.")
+    frequency_hz = point.frequency_hz if point.stable else None
+    if frequency_hz and grid.secondary:
+        frequency_hz = forecast(grid, point.islands[0].inverters[0])[0] or frequency_hz
     return Assessment(
         point.feasible,
         point.mismatch_pu,
-        point.frequency_hz if point.stable else None,
+        frequency_hz,
         point.stable,
         point.lyapunov.rate_per_s if point.lyapunov else None,
-        _summary(point),
+        _summary(point, frequency_hz),
     )
 
 
@@ -64,7 +68,11 @@ def forecast(grid: Scenario, target: str) -> tuple[float | None, str | None]:
         return None, _NO_EQUILIBRIUM
     if limited := point.limited():
         return None, _at_its_limit(limited[0])
-    return frequency_at(point, arrays.buses.names.index(bus)), above_rating(point.overloaded())
+    frequency_hz = frequency_at(point, arrays.buses.names.index(bus), bool(grid.secondary))
+    warnings = [above_rating(point.overloaded())]
+    if beyond := setpoints_beyond_limits(grid).get(target):
+        warnings.append(f'for "{target}", {beyond}')
+    return frequency_hz, "; ".join(filter(None, warnings)) or None
 
 
 def above_rating(overloaded: dict[str, float]) -> str | None:
@@ -78,7 +86,7 @@ def _at_its_limit(inverter: str) -> str:
     return f'"{inverter}" reaches its current limit, and the grid may lose synchronism'
 
 
-def _summary(point: OperatingPoint) -> str:
+def _summary(point: OperatingPoint, frequency_hz: float | None) -> str:
     if point.stable is None and not point.limited:
         return "No inverter is connected."
     setpoints = (
@@ -86,12 +94,12 @@ def _summary(point: OperatingPoint) -> str:
         if point.feasible
         else f"The set-points miss the power flow by {point.mismatch_pu:.3g} pu"
     )
-    return (
-        "; ".join(filter(None, [setpoints, _outcome(point), above_rating(point.overloaded)])) + "."
-    )
+    held = [f'"{name}" is at its power limit' for name in point.at_power_limit[:1]]
+    clauses = setpoints, _outcome(point, frequency_hz), *held, above_rating(point.overloaded)
+    return "; ".join(filter(None, clauses)) + "."
 
 
-def _outcome(point: OperatingPoint) -> str:
+def _outcome(point: OperatingPoint, frequency_hz: float | None) -> str:
     if point.stable is None:
         return _at_its_limit(point.limited[0])
     if not point.islands:
@@ -101,7 +109,7 @@ def _outcome(point: OperatingPoint) -> str:
     which = (
         "the grid" if len(point.islands) == 1 else f"the largest of {len(point.islands)} islands"
     )
-    settles = f"{which} settles at {point.frequency_hz:.4f} Hz"
+    settles = f"{which} settles at {frequency_hz:.4f} Hz"
     if point.limited:
         return f'{settles} with "{point.limited[0]}" at its current limit'
     if point.lyapunov is None:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import eigvalsh, null_space
 
-from dvoc.analysis.equilibrium import Point
+from dvoc.analysis.equilibrium import Point, has_power_limits
 from dvoc.analysis.power_flow import Members, has_source, unit_islands
 from dvoc.control.model import is_marked
 from dvoc.grid.arrays import Phasors
@@ -126,6 +126,12 @@ def _obstacles(flow: Point, members: Members) -> Iterator[str]:
         name = grid.drivers.names[k]
         if grid.units.external[k]:
             yield f'"{name}" has an external controller'
+        if model.table != "inverters":
+            yield f'"{name}" is a {model.table.removesuffix("s")}'
+        if not model.forms_grid:
+            yield f'"{name}" follows the grid'
+        if has_power_limits(grid)[k]:
+            yield f'"{name}" has a limit of power, charge or sun'
         if not is_marked(type(model), "is_certifiable"):
             yield f'"{name}" runs the {model.law} law'
         if np.isfinite(grid.drivers.limits[k]):

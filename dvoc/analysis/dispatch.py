@@ -5,12 +5,13 @@ from contextlib import suppress
 import numpy as np
 
 from dvoc.analysis.equilibrium import Point, nominal_point
+from dvoc.analysis.limits import beyond_limit
 from dvoc.analysis.power_flow import (
     FEASIBLE_BELOW_PU,
     SOLVED_BELOW_PU,
     Members,
     has_source,
-    powers,
+    intended_powers,
     share_balance,
     unit_islands,
 )
@@ -20,16 +21,17 @@ from dvoc.grid.arrays import Grid, Reals
 from dvoc.scenario.checks import check_event
 from dvoc.scenario.events import Dispatch, Set
 from dvoc.scenario.model import Scenario
-from dvoc.scenario.parts import Inverter
+from dvoc.scenario.parts import Unit
 
 
 def plan_dispatch(grid: Scenario, event: Dispatch) -> list[Set]:
-    """New set-points for every closed inverter of the grid as it stands.
+    """New set-points for every closed unit of the grid as it stands.
 
-    The inverters with no `p` share the whole balance by rating. A network is seldom built for that
-    flow, so where it does not fit they keep their set-points and share only what those leave.
+    Those with no `p` that form the grid share the whole balance by rating, within their power
+    limits. A network is seldom built for that flow, so where it does not fit they keep their
+    set-points and share only what those leave.
 
-    Raises `InputError` if there are none, or if they overload an inverter or are unstable.
+    Raises `InputError` if there are none, or if they overload a unit or are unstable.
     """
     _check_request(grid, event)
     grid = grid.after(Set(target=name, v=v) for name, v in event.v.items())
@@ -61,26 +63,82 @@ def _check_request(grid: Scenario, event: Dispatch) -> None:
     check_event(grid, event)
     if not any(inverter.closed for inverter in grid.units):
         raise InputError("every inverter is open, so there is nothing to dispatch")
+    is_live = Grid.of(grid).drivers.closed
     for key, table in (("p", event.p), ("v", event.v)):
         for name, value in table.items():
             if not grid.part(name).closed:
                 raise InputError(f'{key}: "{name}" is open; close it first, or leave it out')
+            index = grid.unit_index(name) or 0
+            if not is_live[index]:
+                raise InputError(f'{key}: "{name}" is on a dead bus; leave it out')
+            unit = grid.units[index]
+            if key == "v" and not unit.model_class.forms_grid:
+                raise InputError(f'v: "{name}" follows the grid and holds no voltage; leave it out')
             alone = {"target": name, "p": 0.0, "q": 0.0, key: value}
             check_event(grid, Set.model_validate(alone))
+            if key == "p" and (words := beyond_limit(grid, unit, value)):
+                raise InputError(f'p: {value:g} pu for "{name}" is {words}')
 
 
 def _plan_island(
     grid: Scenario, point: Point, members: Members, event: Dispatch, kept: Reals
 ) -> dict[int, Set]:
-    inverters = {int(k): grid.units[k] for k in members if k < len(grid.units)}
-    given = {k: event.p[x.name] for k, x in inverters.items() if x.name in event.p}
+    units = {int(k): grid.units[k] for k in members if k < point.grid.unit_count}
+    given = {k: event.p[x.name] for k, x in units.items() if x.name in event.p}
+    keeping = [k for k, x in units.items() if not (k in given or x.model_class.forms_grid)]
+    given |= {k: intended_powers(point.grid)[k].real for k in keeping}
+    flow = _flow_within_limits(point, members, given, kept)
+    plan = {}
+    for k, unit in units.items():
+        # Rounding gives back the operator's own figure, and 0 for what is zero.
+        p, q = (round(float(x), 11) + 0.0 for x in (flow.powers[k].real, flow.powers[k].imag))
+        if not unit.model_class.forms_grid:
+            p, q = event.p.get(unit.name, unit.p), unit.q
+        if k not in keeping and (overload := _overload(unit, p, q, abs(flow.metered[k]))):
+            hint = "; give every inverter a p, and the source supplies the rest"
+            spares_source = has_source(point, members) and k not in given and abs(p) > abs(q)
+            raise InputError(overload + hint * spares_source)
+        plan[k] = Set(target=unit.name, p=p, q=q, v=unit.v, at_s=event.at_s)
+    return plan
+
+
+def _flow_within_limits(
+    point: Point, members: Members, given: dict[int, float], kept: Reals
+) -> Point:
+    """Those whose share passes a power limit are held at it, and the others share again."""
+    units, held = point.grid.units, dict[int, float]()
+    while True:
+        flow = _flow(point, members, given | held, kept)
+        sharing = [k for k in members if k < point.grid.unit_count and k not in given | held]
+        p = flow.powers.real[sharing]
+        limits = p.clip(units.p_lows[sharing], units.p_highs[sharing])
+        excess = p - limits
+        if not (abs(excess) > SOLVED_BELOW_PU).any():
+            return flow
+        # Sharing again moves all the same way, which may bring back those beyond the other limit.
+        passing = np.flatnonzero(excess * (excess.sum() or excess.max()) > 0)
+        if len(passing) == len(sharing) and not has_source(point, members):
+            raise InputError(_beyond_limits(point, sharing, float(excess.sum())))
+        held |= {sharing[k]: limits[k] for k in passing}
+
+
+def _beyond_limits(point: Point, sharing: list[int], excess: float) -> str:
+    amiss = f"{excess:.4g} pu short" if excess > 0 else f"left with {-excess:.4g} pu too much"
+    remedy = "raise another's p, or shed load" if excess > 0 else "lower another's p"
+    return (
+        f'the island of "{point.grid.drivers.names[sharing[0]]}" is {amiss} when the units that '
+        f"balance it are at their limits of power, charge or sun; {remedy}"
+    )
+
+
+def _flow(point: Point, members: Members, given: dict[int, float], kept: Reals) -> Point:
     flow, errors = share_balance(point, members, given, kept)
-    error, power = float(abs(errors).max()), powers(flow)
+    error, total = float(abs(errors).max()), flow.powers[members].real.sum()
     nobody_balances = len(given) == len(members)
     if nobody_balances and not error < FEASIBLE_BELOW_PU:
         raise InputError(
             f"the power flow has no solution: these powers sum to {sum(given.values()):z.4g} pu, "
-            f"but the nearest that the network takes sum to {power[members].real.sum():z.4g} pu; "
+            f"but the nearest that the network takes sum to {total:z.4g} pu; "
             "leave out one inverter's p, and it takes the balance"
         )
     if not nobody_balances and not error < SOLVED_BELOW_PU:
@@ -88,28 +146,20 @@ def _plan_island(
             "the power flow has no solution: the network cannot carry these powers at these "
             f"voltages, and the nearest flow misses by {error:.3g} pu"
         )
-    plan = {}
-    for k, inverter in inverters.items():
-        # Rounding gives back the operator's own figure, and 0 for what is zero.
-        p, q = (round(float(x), 11) + 0.0 for x in (power[k].real, power[k].imag))
-        if overload := _overload(inverter, p, q):
-            hint = "; give every inverter a p, and the source supplies the rest"
-            spares_source = has_source(point, members) and k not in given and abs(p) > abs(q)
-            raise InputError(overload + hint * spares_source)
-        plan[k] = Set(target=inverter.name, p=p, q=q, v=inverter.v, at_s=event.at_s)
-    return plan
+    return flow
 
 
-def _overload(inverter: Inverter, p: float, q: float) -> str | None:
-    power, rating = abs(complex(p, q)), inverter.rating_pu
-    need = f'"{inverter.name}" would need p = {p:.4g} and q = {q:.4g}'
+def _overload(unit: Unit, p: float, q: float, v: float) -> str | None:
+    power, rating = abs(complex(p, q)), unit.rating_pu
+    need = f'"{unit.name}" would need p = {p:.4g} and q = {q:.4g}'
     if power > rating * (1 + 1e-9):
-        hint = f"; {'lower' if q > 0 else 'raise'} its v to relieve it" * (abs(q) > abs(p))
+        hint = f"; {'lower' if q > 0 else 'raise'} its v to relieve it"
+        hint *= abs(q) > abs(p) and unit.model_class.forms_grid
         return f"{need}, which make {power:.4g} pu, beyond its rating of {rating:g} pu{hint}"
-    if inverter.i_max_pu and power / inverter.v > inverter.i_max_pu * rating:
+    if unit.i_max_pu and power / v > unit.i_max_pu * rating:
         return (
-            f"{need}, a current of {power / inverter.v:.4g} pu, beyond its current limit of "
-            f"{inverter.i_max_pu * rating:g} pu"
+            f"{need}, a current of {power / v:.4g} pu, beyond its current limit of "
+            f"{unit.i_max_pu * rating:g} pu"
         )
     return None
 

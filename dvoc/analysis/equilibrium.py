@@ -11,7 +11,7 @@ from dvoc.analysis.dynamics import unrest_slopes
 from dvoc.common.errors import InputError, RunError
 from dvoc.control.mistakes import place_of
 from dvoc.control.model import UNLIMITED, Model
-from dvoc.grid.arrays import Grid, Indices, Phasors, Reals
+from dvoc.grid.arrays import Grid, Indices, Mask, Phasors, Reals
 from dvoc.grid.network import Network, group_islands
 from dvoc.grid.ports import CONSTANT_POWER_ABOVE_PU
 from dvoc.grid.readings import OVERLOADED_ABOVE, loading
@@ -54,6 +54,16 @@ class Point:
         drivers = self.grid.drivers
         return [drivers.names[k] for k in np.flatnonzero(abs(self.i) > drivers.limits)]
 
+    def at_power_limit(self) -> list[str]:
+        """The units that form the grid, and would give or take more if they could."""
+        grid, p = self.grid, self.powers.real[: self.grid.unit_count]
+        room = np.minimum(grid.units.p_highs - p, p - grid.units.p_lows)
+        return [
+            grid.drivers.names[k]
+            for k in self.units
+            if grid.drivers.forms_grid[k] and room[k] < _AT_A_LIMIT
+        ]
+
     def overloaded(self) -> dict[str, float]:
         """The units above their rating, the worst first, each with its share of that."""
         count = self.grid.unit_count
@@ -68,6 +78,12 @@ class Point:
 def unmetered(grid: Grid) -> Phasors:
     """The impedance between each driver's voltage and its meter."""
     return np.asarray(grid.drivers.impedances * grid.drivers.at_terminals)
+
+
+def has_power_limits(grid: Grid) -> Mask:
+    """By unit."""
+    units = grid.units
+    return np.minimum(units.p_highs, -units.p_lows) < UNLIMITED / 2 * np.minimum(units.ratings, 1)
 
 
 def nominal_point(grid: Grid, network: Network | None = None) -> Point:
@@ -174,7 +190,7 @@ def _settle_island(point: Point, members: Indices, e: Phasors, slips: Reals) -> 
 
     if settles():
         return True
-    if is_free and ((grid.units.p_highs - grid.units.p_lows)[own] < UNLIMITED * 1.5).any():
+    if is_free and has_power_limits(grid)[own].any():
         from scipy.optimize import brentq
 
         with suppress(RunError):

@@ -162,7 +162,8 @@ def _only_the_ratio_counts(grid: Scenario) -> bool:
     nominal = grid.base.frequency_hz
     return (
         grid.run.lines == "static"
-        and all(map(_is_oscillator, grid.inverters))
+        and not grid.generators
+        and all(_is_oscillator(x) and not x.has_power_limits for x in grid.inverters)
         and all(source.f_hz in (None, nominal) for source in grid.sources)
     )
 

@@ -26,7 +26,10 @@ def eigenvalues(point: Point) -> Phasors:
     else:
         values = np.linalg.eigvals(static_jacobian(point, point.units)).astype(complex)
     rotations = sum(not has_source(point, members) for members in unit_islands(point))
-    values = values[np.argsort(abs(values))[rotations:]]
+    zeros, values = np.split(values[np.argsort(abs(values))], [rotations])
+    # With no droop the speed is free too. Rounding splits that double zero, but keeps its sum.
+    for zero in zeros:
+        values[np.flatnonzero(abs(values + zero) < abs(zero))[:1]] += zero
     return values[np.argsort(-values.real)]
 
 

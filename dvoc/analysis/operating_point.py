@@ -8,9 +8,11 @@ from typing import TypeVar
 
 from dvoc.analysis.certificates import Condition1, DoesNotApply, Lyapunov, condition_1, lyapunov
 from dvoc.analysis.equilibrium import Point, nominal_point
+from dvoc.analysis.limits import setpoints_beyond_limits
 from dvoc.analysis.power_flow import FEASIBLE_BELOW_PU, fit_setpoints, unit_islands
 from dvoc.analysis.settling import network_of, settling_of
 from dvoc.grid.arrays import Grid
+from dvoc.scenario.model import Scenario
 
 _Certificate = TypeVar("_Certificate")
 
@@ -45,6 +47,8 @@ class OperatingPoint:
     stable: bool | None
     eigenvalues: tuple[complex, ...]
     overloaded: dict[str, float] = field(default_factory=dict)
+    beyond_limits: dict[str, str] = field(default_factory=dict)
+    at_power_limit: tuple[str, ...] = ()
 
     @property
     def verdict(self) -> str:
@@ -60,7 +64,8 @@ def fitted_flow(grid: Grid) -> tuple[Point, float]:
     return fit_setpoints(nominal_point(grid, network_of(grid)))
 
 
-def analyse(grid: Grid) -> OperatingPoint:
+def analyse(scenario: Scenario) -> OperatingPoint:
+    grid = Grid.of(scenario)
     flow, mismatch = fitted_flow(grid)
     feasible = bool(flow.units) and mismatch < FEASIBLE_BELOW_PU
     reasons: dict[str, str] = {}
@@ -92,13 +97,15 @@ def analyse(grid: Grid) -> OperatingPoint:
         stable=settling.stable,
         eigenvalues=tuple(settling.eigenvalues.tolist()),
         overloaded=settling.point.overloaded() if settling.point else {},
+        beyond_limits=setpoints_beyond_limits(scenario),
+        at_power_limit=tuple(settling.point.at_power_limit()) if settling.point else (),
     )
 
 
 def _islands(point: Point) -> tuple[Island, ...]:
     """The one with the most rated power first."""
     grid = point.grid
-    groups = [members[members < grid.unit_count] for members in unit_islands(point)]
+    groups = [sorted(x[x < grid.unit_count]) for x in unit_islands(point)]
     groups.sort(key=lambda group: -grid.units.ratings[group].sum())
     return tuple(
         Island(tuple(grid.drivers.names[k] for k in group), point.frequency_hz(group[0]))

@@ -1,4 +1,7 @@
-"""The power flow with every inverter at its voltage set-point: only the angles are unknown."""
+"""The power flow with every unit at its voltage set-point, or at its q* if it follows.
+
+The unknowns are the angles, and the magnitudes of the units that are metered at their terminals.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -8,14 +11,16 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.optimize import least_squares
 
-from dvoc.analysis.equilibrium import Point, islands_of
-from dvoc.grid.arrays import Phasors, Reals
+from dvoc.analysis.equilibrium import Point, islands_of, unmetered
+from dvoc.grid.arrays import Grid, Phasors, Reals
 
 FEASIBLE_BELOW_PU = 0.005
 SOLVED_BELOW_PU = 1e-8
+_HELD = 100.0
+"""The weight of a condition that fixes a magnitude, so that a fit leaves it no error."""
 
 Members = NDArray[np.int_]
-"""The closed drivers of one island, inverters first."""
+"""The closed drivers of one island, in the order of `islands_of`."""
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,7 @@ class _Equations:
 
 
 def unit_islands(point: Point) -> list[Members]:
-    """The islands that have a closed inverter."""
+    """The islands that have a closed unit."""
     count = point.grid.unit_count
     return [members for members in islands_of(point.solver.network) if members[0] < count]
 
@@ -36,17 +41,19 @@ def has_source(point: Point, members: Members) -> bool:
     return bool(members[-1] >= point.grid.unit_count)
 
 
-def powers(point: Point) -> Phasors:
-    """By driver, as its meter reads: an inverter's behind its impedance, a source's at its bus."""
-    return np.asarray((point.e - _unmetered(point) * point.i) * point.i.conj())
+def intended_powers(grid: Grid) -> Phasors:
+    """The set-points. One that follows is often told to give more than it has, and gives that."""
+    units = grid.units
+    p, forms_grid = units.powers.real, grid.drivers.forms_grid[: grid.unit_count]
+    return np.where(forms_grid, p, p.clip(units.p_lows, units.p_highs)) + 1j * units.powers.imag
 
 
 def fit_setpoints(point: Point) -> tuple[Point, float]:
-    """The angles that come nearest to every p* and q*, and the largest error that they leave."""
-    setpoints = point.grid.units.powers.view(float)
+    """The flow that comes nearest to every p* and q*, and the largest error that it leaves."""
+    units, setpoints = point.grid.units, intended_powers(point.grid).view(float)
     identity, mismatch = np.eye(2 * len(point.e)), 0.0
     for members in unit_islands(point):
-        rows = [2 * k + part for k in _inverters(point, members) for part in (0, 1)]
+        rows = [2 * k + part for k in _units(point, members) for part in (0, 1)]
         fits = []
         for fit in _solutions(point, members, _Equations(identity[rows], setpoints[rows])):
             fits.append(fit)
@@ -54,20 +61,22 @@ def fit_setpoints(point: Point) -> tuple[Point, float]:
                 break
         point, errors = min(fits, key=lambda fit: fit[1] @ fit[1])
         mismatch = max(mismatch, float(abs(errors).max()))
-    return point, mismatch
+    p = setpoints[::2]
+    excess = abs(p - p.clip(units.p_lows, units.p_highs))[point.units]
+    return point, float(excess.max(initial=mismatch))
 
 
 def share_balance(
     point: Point, members: Members, p: Mapping[int, float], kept: Reals
 ) -> tuple[Point, Reals]:
-    """Angles at which these inverters give `p`, and the island's others the rest.
+    """The flow in which these units give `p`, and the island's others the rest.
 
     Each of the others gives the power that it has `kept`, and a share by rating of what is left.
-    The sources supply no active power in sum, unless every inverter has a `p`. Also gives the
+    The sources supply no active power in sum, unless every unit has a `p`. Also gives the
     errors that are left, which are all zero where there is a solution.
     """
     active = np.eye(2 * len(point.e))[::2]
-    own = _inverters(point, members)
+    own = _units(point, members)
     given, sharing = [k for k in own if k in p], [k for k in own if k not in p]
     ratings = point.grid.units.ratings[sharing]
     rows = [*active[given]]
@@ -90,44 +99,49 @@ def _solutions(
     point: Point, members: Members, equations: _Equations
 ) -> Iterator[tuple[Point, Reals]]:
     """By least squares: from the point's own angles, and then from a flat start."""
-    own = _inverters(point, members)
+    own = _units(point, members)
     anchor, free = (members[-1], own) if has_source(point, members) else (own[0], own[1:])
 
-    def turned(angles: Reals) -> Point:
+    drivers, units = point.grid.drivers, point.grid.units
+    sized = [k for k in own if drivers.at_terminals[k]]
+    forms_grid = drivers.forms_grid[sized]
+    held = np.where(forms_grid, units.voltages[sized], units.powers.imag[sized])
+
+    def moved(x: Reals) -> Point:
         e = point.e.copy()
-        e[free] = abs(e[free]) * np.exp(1j * angles)
+        e[free] = abs(e[free]) * np.exp(1j * x[: len(free)])
+        e[sized] *= np.exp(x[len(free) :].clip(-1, 1))
         return replace(point, e=e, i=point.solver.currents(e))
 
-    def errors(angles: Reals) -> Reals:
-        return np.asarray(equations.weights @ powers(turned(angles)).view(float) - equations.wanted)
+    def rows(powers: Phasors, sizes: Reals) -> Reals:
+        holding = np.where(forms_grid, sizes[..., sized], powers.imag[..., sized])
+        return np.hstack([powers.view(float) @ equations.weights.T, _HELD * holding]).T
 
-    def jacobian(angles: Reals) -> Reals:
-        return equations.weights @ _power_slopes(turned(angles), free)
+    def errors(x: Reals) -> Reals:
+        flow = moved(x)
+        return rows(flow.powers, abs(flow.metered)) - np.r_[equations.wanted, _HELD * held]
+
+    def jacobian(x: Reals) -> Reals:
+        return rows(*_slopes(moved(x), free, sized))
 
     for angles in np.angle(point.e[free]), np.full(len(free), np.angle(point.e[anchor])):
-        if free:
-            angles = least_squares(
-                errors, angles, jacobian, method="lm", xtol=1e-13, ftol=1e-10, max_nfev=60
+        x = np.r_[angles, np.zeros(len(sized))]
+        if len(x):
+            x = least_squares(
+                errors, x, jacobian, method="lm", xtol=1e-13, ftol=1e-10, max_nfev=60
             ).x
-        yield turned(angles), errors(angles)
+        yield moved(x), errors(x)
 
 
-def _power_slopes(point: Point, free: list[int]) -> Reals:
-    """Of (p0, q0, p1, q1, …), by these drivers' angles."""
-    de = np.zeros((len(free), len(point.e)), complex)
-    de[range(len(free)), free] = 1j * point.e[free]
+def _slopes(point: Point, free: list[int], sized: list[int]) -> tuple[Phasors, Reals]:
+    """Of the metered powers and magnitudes: a row for each angle, then for each log|e|."""
+    de = np.zeros((len(free) + len(sized), len(point.e)), complex)
+    de[range(len(de)), free + sized] = np.r_[1j * point.e[free], point.e[sized]]
     di = np.ascontiguousarray(sparse.csr_array(de.view(float)) @ point.solver.sensitivity().T)
     di = di.view(complex)
-    z = _unmetered(point)
-    ds = (de - z * di) * point.i.conj() + (point.e - z * point.i) * di.conj()
-    return np.asarray(ds.view(float).T)
+    u, du = point.metered, de - unmetered(point.grid) * di
+    return du * point.i.conj() + u * di.conj(), (du * np.exp(-1j * np.angle(u))).real
 
 
-def _inverters(point: Point, members: Members) -> list[int]:
+def _units(point: Point, members: Members) -> list[int]:
     return [int(k) for k in members if k < point.grid.unit_count]
-
-
-def _unmetered(point: Point) -> Phasors:
-    """The impedance between each driver's voltage and its meter."""
-    is_source = np.arange(len(point.e)) >= point.grid.unit_count
-    return np.asarray(point.grid.drivers.impedances * is_source)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from os import PathLike
 
-from dvoc.analysis.admission import admit, admit_events
+from dvoc.analysis.admission import admit, admit_events, overloads
 from dvoc.analysis.equilibrium import find_equilibrium
 from dvoc.common.errors import InputError
 from dvoc.control.controller import Start
@@ -70,7 +70,7 @@ def plan_events(scenario: Scenario) -> tuple[list[Event], list[str]]:
 
             grid, applied = grid.after(events[applied:]), len(events)
             with located(f"{place} (dispatch): "):
-                events += plan_dispatch(grid, event)
+                events += plan_dispatch(grid.at(event.at_s or 0), event)
         else:
             events.append(event)
         places += [place] * (len(events) - len(places))
@@ -80,9 +80,10 @@ def plan_events(scenario: Scenario) -> tuple[list[Event], list[str]]:
 def _starts(scenario: Scenario) -> list[Start]:
     if scenario.run.start == "black":
         return [Start(complex(*inverter.v0), None) for inverter in scenario.units]
-    point = find_equilibrium(Grid.of(scenario))
+    point = find_equilibrium(grid := Grid.of(scenario))
     if point is None:
-        raise InputError('run.start: this grid has no equilibrium to start from; try "black"')
+        clauses = "this grid has no equilibrium to start from", 'try "black"', *overloads(grid)
+        raise InputError(f"run.start: {'; '.join(clauses[:3])}")
     if limited := point.limited():
         raise InputError(
             f'run.start: "{limited[0]}" would be past its current limit at the equilibrium; '

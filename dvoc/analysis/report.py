@@ -88,7 +88,7 @@ def report_on(scenario: Scenario, moments: list[Moment]) -> Report:
     points: list[OperatingPoint] = []
     for before, moment in zip([None, *moments], moments, strict=False):
         is_unchanged = before is not None and before.grid == moment.grid
-        point = points[-1] if is_unchanged else analyse(Grid.of(moment.grid))
+        point = points[-1] if is_unchanged else analyse(moment.grid)
         points.append(replace(point, at_s=moment.at_s, events=moment.events))
     try:
         refusal, warnings = None, prepare(scenario).warnings

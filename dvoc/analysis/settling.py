@@ -8,6 +8,7 @@ import numpy as np
 from dvoc.analysis.dynamics import slopes
 from dvoc.analysis.equilibrium import Point, find_equilibrium, settle
 from dvoc.analysis.modes import eigenvalues, is_stable
+from dvoc.analysis.power_flow import Members, has_source, intended_powers
 from dvoc.common.errors import RunError
 from dvoc.grid.arrays import Grid, Phasors, Reals
 from dvoc.grid.network import Network
@@ -63,13 +64,25 @@ def _equilibrium_of(grid: Grid) -> tuple[Point | None, tuple[str, ...]]:
     return None, beyond
 
 
-def frequency_at(point: Point, bus: int) -> float | None:
+def frequency_at(point: Point, bus: int, has_secondary: bool = False) -> float | None:
     """None on a dead bus."""
     network = point.solver.network
     island = network.islands[bus]
     if island < 0:
         return None
-    return point.frequency_hz(int((network.driver_islands == island).argmax()))
+    members = np.flatnonzero(network.driver_islands == island)
+    if has_secondary and not has_source(point, members) and _can_restore(point, members):
+        return point.grid.frequency_hz
+    return point.frequency_hz(int(members[0]))
+
+
+def _can_restore(point: Point, members: Members) -> bool:
+    """Whether those that form the grid could balance it at nominal frequency."""
+    grid = point.grid
+    forms_grid = grid.drivers.forms_grid[members]
+    formers, followers = members[forms_grid], members[~forms_grid]
+    balance = (point.powers[members].sum() - intended_powers(grid)[followers].sum()).real
+    return bool(grid.units.p_lows[formers].sum() <= balance <= grid.units.p_highs[formers].sum())
 
 
 def network_of(grid: Grid) -> Network:

@@ -36,8 +36,8 @@ def stability_figure(report: Report, grids: Sequence[Scenario]) -> Figure:
     among = f", the least stable of {len(distinct)} operating points" * (len(distinct) > len(shown))
     figure.suptitle(f"{report.name} at {times} s{among}")
     _draw_eigenvalues(left, [points[k] for k in shown])
-    connected = [grids[k] for k in shown if any(x.closed for x in grids[k].inverters)]
-    if connected and oscillators(grids[0]):
+    connected = [grids[k] for k in shown if any(x.closed for x in oscillators(grids[k]))]
+    if connected:
         _draw_gains(right, report, connected)
     else:
         right.text(0.5, 0.5, "No connected inverter has an η and an α", ha="center")
@@ -80,7 +80,7 @@ def _draw_eigenvalues(axes: Axes, points: Sequence[OperatingPoint]) -> None:
 def _draw_gains(axes: Axes, report: Report, grids: Sequence[Scenario]) -> None:
     present = np.unique([(x.eta or 0, x.alpha or 0) for x in oscillators(grids[0])], axis=0)
     lines = len(grids[0].lines) * (grids[0].run.lines == "dynamic")
-    cells, stride = (12, 4) if len(grids[0].inverters) + lines > _LARGE_GRID else (48, 8)
+    cells, stride = (12, 4) if len(grids[0].units) + lines > _LARGE_GRID else (48, 8)
     spread = np.logspace(-_DECADES, _DECADES, cells + 1)
     etas, alphas = (statistics.geometric_mean(column) * spread for column in present.T)
     region = stable_region(grids, etas, alphas, stride)

@@ -10,6 +10,7 @@ from rich.table import Table
 from rich.text import Text
 
 from dvoc.analysis.admission import STEP_MARGIN
+from dvoc.analysis.gains import oscillators
 from dvoc.analysis.operating_point import OperatingPoint
 from dvoc.analysis.report import Report
 from dvoc.analysis.step import round_down
@@ -36,17 +37,19 @@ def show_report(report: Report, grid: Scenario) -> None:
         for point in points:
             settles = f"{point.frequency_hz:9.5f} Hz" if point.stable else ""
             line = f"{point.at_s:>10g} s  mismatch {point.mismatch_pu:7.4f} pu  {settles:12}  "
-            console.print(Text.assemble(line, _verdict(point)))
+            console.print(Text.assemble(line, _verdict(point, grid)))
         points = (max(points, key=_growth),)
         console.print("\nThe least stable follows in full, and --json has them all.")
     for point in points:
-        heading = Text.assemble(f"At {point.at_s:g} s: ", _verdict(point), style="bold")
+        heading = Text.assemble(f"At {point.at_s:g} s: ", _verdict(point, grid), style="bold")
         _section(console, heading, _point_rows(point))
-    _section(console, Text("The whole scenario", "bold"), _closing_rows(report, grid.omega0))
+    _section(console, Text("The whole scenario", "bold"), _closing_rows(report, grid))
 
 
-def _verdict(point: OperatingPoint) -> Text:
-    overload = ", with an inverter above its rating" * bool(point.overloaded)
+def _verdict(point: OperatingPoint, grid: Scenario) -> Text:
+    is_generator = any(x.name in point.overloaded for x in grid.generators)
+    whom = "a generator" if is_generator else "an inverter"
+    overload = f", with {whom} above its rating" * bool(point.overloaded)
     return Text.assemble(_VERDICTS[point.verdict], (overload, "red"))
 
 
@@ -70,10 +73,10 @@ def _section(console: Console, heading: Text, rows: Iterable[tuple[str, str]]) -
 def _inventory(grid: Scenario) -> str:
     laws = Counter("external" if x.external else x.law for x in grid.inverters)
     kinds = ", ".join(f"{count} {law}" if len(laws) > 1 else law for law, count in laws.items())
-    return (
-        f"{_count(len(grid.inverters), 'inverter')} ({kinds}), "
-        f"{_count(len(grid.bus_kv), 'bus')}, {_count(len(grid.lines), f'{grid.run.lines} line')}"
-    )
+    units = [f"{_count(len(grid.inverters), 'inverter')} ({kinds})"] * bool(grid.inverters)
+    units += [_count(len(grid.generators), "generator")] * bool(grid.generators)
+    lines = _count(len(grid.lines), f"{grid.run.lines} line")
+    return ", ".join([*units, _count(len(grid.bus_kv), "bus"), lines])
 
 
 def _point_rows(point: OperatingPoint) -> Iterator[tuple[str, str]]:
@@ -85,6 +88,8 @@ def _point_rows(point: OperatingPoint) -> Iterator[tuple[str, str]]:
         return
     solves = "feasible: they solve" if point.feasible else "infeasible: they do not solve"
     yield "Set-points", f"{solves} the power flow (mismatch {point.mismatch_pu:.4f} pu)"
+    if beyond := [f"{name}: {words}" for name, words in point.beyond_limits.items()]:
+        yield "", _some(beyond, 3, "; ")
     yield from _equilibrium_rows(point)
     reasons = {key: f"does not apply: {why}" for key, why in point.does_not_apply.items()}
     if sides := point.condition_1:
@@ -105,6 +110,8 @@ def _point_rows(point: OperatingPoint) -> Iterator[tuple[str, str]]:
 def _equilibrium_rows(point: OperatingPoint) -> Iterator[tuple[str, str]]:
     if point.limited:
         yield "Limited", f"{_some(point.limited, 5)} at the current limit"
+    if point.at_power_limit:
+        yield "Limited", f"{_some(point.at_power_limit, 5)} at a limit of power, charge or sun"
     if not point.islands:
         if point.stable is not None:
             yield (
@@ -153,7 +160,7 @@ def _mode_rows(point: OperatingPoint) -> Iterator[tuple[str, str]]:
         yield "", f"least damped {_mode(weakest)}: {swing}"
 
 
-def _closing_rows(report: Report, omega0: float) -> Iterator[tuple[str, str]]:
+def _closing_rows(report: Report, grid: Scenario) -> Iterator[tuple[str, str]]:
     step_s, limit = report.step_s, report.max_step_s
     if limit is None:
         yield "Step", f"{step_s:g} s; no mode limits it"
@@ -164,7 +171,8 @@ def _closing_rows(report: Report, omega0: float) -> Iterator[tuple[str, str]]:
         else:
             fault = "too long" if step_s > limit else "stable but coarse"
             yield "Step", f"{step_s:g} s is {fault}; {longest}, and {_better(limit)}"
-    yield from _advice(report, omega0)
+    yield from _advice(report, grid)
+    yield from _left_out(report, grid)
     for text in report.warnings:
         yield "Warning", text
     if report.refusal:
@@ -176,8 +184,8 @@ def _better(limit_s: float) -> str:
     return f"step_s = {better:g} would do" if better >= 1e-6 else "no step is short enough"
 
 
-def _advice(report: Report, omega0: float) -> Iterator[tuple[str, str]]:
-    points = report.operating_points
+def _advice(report: Report, grid: Scenario) -> Iterator[tuple[str, str]]:
+    points, omega0 = report.operating_points, grid.omega0
     if gains := report.suggested_gains:
         by_rating = gains.eta_per_rating and f"{gains.eta_per_rating:g} × rating_pu"
         keys = {"eta": by_rating or gains.eta, "alpha": gains.alpha, "kappa_deg": gains.kappa_deg}
@@ -187,7 +195,7 @@ def _advice(report: Report, omega0: float) -> Iterator[tuple[str, str]]:
         yield "Gains", f"{settings} on every inverter would satisfy {tests}; {lag}"
     elif any(point.lyapunov and not point.lyapunov.holds for point in points):
         yield "Gains", "none were found that certify these power flows"
-    elif any(point.verdict == "unstable" for point in points):
+    elif oscillators(grid) and any(point.verdict == "unstable" for point in points):
         yield "Gains", "`--plot FILE` draws the η and α at which the eigenvalues are stable"
     if any(point.verdict == "locally stable" for point in points):
         yield "Note", '"locally stable" covers small disturbances; large ones are not certified'
@@ -199,6 +207,17 @@ def _advice(report: Report, omega0: float) -> Iterator[tuple[str, str]]:
             "Note",
             f"a `dispatch` event derives feasible set-points, ratings allowing (at {times})",
         )
+
+
+def _left_out(report: Report, grid: Scenario) -> Iterator[tuple[str, str]]:
+    if grid.secondary:
+        nominal = f"{grid.base.frequency_hz:g} Hz"
+        moves = f"[secondary] then moves an island with no source to {nominal}, limits allowing"
+        yield "Note", f"these frequencies are by droop alone; {moves}"
+    if grid.profiles:
+        yield "Note", "profiles count at these times only; set run.profiles_from_s to see another"
+    if len(report.operating_points) > 1 and any(x.battery for x in grid.inverters):
+        yield "Note", "each battery has its starting charge at every one of these times"
 
 
 def _growth(point: OperatingPoint) -> float:
