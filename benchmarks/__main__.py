@@ -15,6 +15,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 from benchmarks.commands import commands
 from benchmarks.cosimulation import cosimulation
 from benchmarks.dynamic_lines import dynamic_lines
+from benchmarks.kundur import kundur
 from benchmarks.offline import offline
 from benchmarks.paced import default_grid, large_grids, short_step
 from benchmarks.scaling import scaling
@@ -31,7 +32,7 @@ def compose(_folder, _quick):
 
 
 LIVE = unpaced, short_step, large_grids, default_grid, start_up, commands
-USUAL = *LIVE, offline, dynamic_lines, scaling, compose
+USUAL = *LIVE, offline, dynamic_lines, kundur, scaling, compose
 PARTS = {part.__name__.replace("_", "-"): part for part in (*USUAL, cosimulation)}
 
 
