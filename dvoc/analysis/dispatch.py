@@ -88,13 +88,13 @@ def _plan_island(
     keeping = [k for k, x in units.items() if not (k in given or x.model_class.forms_grid)]
     given |= {k: intended_powers(point.grid)[k].real for k in keeping}
     flow = _flow_within_limits(point, members, given, kept)
-    plan = {}
+    plan, powers, voltages = {}, flow.powers, abs(flow.metered)
     for k, unit in units.items():
         # Rounding gives back the operator's own figure, and 0 for what is zero.
-        p, q = (round(float(x), 11) + 0.0 for x in (flow.powers[k].real, flow.powers[k].imag))
+        p, q = (round(float(x), 11) + 0.0 for x in (powers[k].real, powers[k].imag))
         if not unit.model_class.forms_grid:
             p, q = event.p.get(unit.name, unit.p), unit.q
-        if k not in keeping and (overload := _overload(unit, p, q, abs(flow.metered[k]))):
+        if k not in keeping and (overload := _overload(unit, p, q, voltages[k])):
             hint = "; give every inverter a p, and the source supplies the rest"
             spares_source = has_source(point, members) and k not in given and abs(p) > abs(q)
             raise InputError(overload + hint * spares_source)
@@ -109,7 +109,7 @@ def _flow_within_limits(
     units, held = point.grid.units, dict[int, float]()
     while True:
         flow = _flow(point, members, given | held, kept)
-        sharing = [k for k in members if k < point.grid.unit_count and k not in given | held]
+        sharing = sorted({*members[members < point.grid.unit_count].tolist()} - {*given, *held})
         p = flow.powers.real[sharing]
         limits = p.clip(units.p_lows[sharing], units.p_highs[sharing])
         excess = p - limits

@@ -28,13 +28,12 @@ def slopes(function: Callable[[Reals], Reals], at: Reals) -> Reals:
 
     Where it jumps, as the rate of a state that rests on a limit does, the smooth side counts.
     """
-    middle, columns = function(at), []
-    for d in _NUDGE * np.eye(len(at)):
-        sides = function(at + d) - middle, middle - function(at - d)
-        gentle, steep = sorted(sides, key=lambda side: abs(side).max())
-        jumps = abs(steep).max() > _JUMP * abs(gentle).max()
-        columns.append(gentle if jumps else (gentle + steep) / 2)
-    return np.array(columns).T / _NUDGE
+    middle, nudges = function(at), _NUDGE * np.eye(len(at))
+    ahead = np.array([function(at + d) for d in nudges]) - middle
+    behind = middle - np.array([function(at - d) for d in nudges])
+    rise, fall = (abs(side).max(axis=1, keepdims=True) for side in (ahead, behind))
+    smooth = np.where(fall > _JUMP * rise, ahead, (ahead + behind) / 2)
+    return np.where(rise > _JUMP * fall, behind, smooth).T / _NUDGE
 
 
 def unrest_slopes(model: Model, v: complex, i: complex, slip: float) -> Reals:

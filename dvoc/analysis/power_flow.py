@@ -45,7 +45,8 @@ def intended_powers(grid: Grid) -> Phasors:
     """The set-points. One that follows is often told to give more than it has, and gives that."""
     units = grid.units
     p, forms_grid = units.powers.real, grid.drivers.forms_grid[: grid.unit_count]
-    return np.where(forms_grid, p, p.clip(units.p_lows, units.p_highs)) + 1j * units.powers.imag
+    p = np.where(forms_grid, p, p.clip(units.p_lows, units.p_highs))
+    return np.asarray(p + 1j * units.powers.imag)
 
 
 def fit_setpoints(point: Point) -> tuple[Point, float]:
@@ -106,6 +107,7 @@ def _solutions(
     sized = [k for k in own if drivers.at_terminals[k]]
     forms_grid = drivers.forms_grid[sized]
     held = np.where(forms_grid, units.voltages[sized], units.powers.imag[sized])
+    wanted: Reals = np.r_[equations.wanted, _HELD * held]
 
     def moved(x: Reals) -> Point:
         e = point.e.copy()
@@ -119,7 +121,7 @@ def _solutions(
 
     def errors(x: Reals) -> Reals:
         flow = moved(x)
-        return rows(flow.powers, abs(flow.metered)) - np.r_[equations.wanted, _HELD * held]
+        return rows(flow.powers, np.abs(flow.metered)) - wanted
 
     def jacobian(x: Reals) -> Reals:
         return rows(*_slopes(moved(x), free, sized))

@@ -17,10 +17,12 @@ from dvoc.analysis.gains import stable_region
 from dvoc.messaging.orders import Ledger, Order
 from dvoc.scenario.commands import parse_command
 from dvoc.scenario.events import Dispatch, Open
-from tests.support import run_dvoc
+from tests.live import Grid
+from tests.support import run_dvoc, wait_for
 
 CASES = Path(__file__).parents[1] / "cases"
 SUN = {"name": "sun", "time_s": [0, 100], "values": [0.5, 0.1]}
+STILL = {"values": [0.5, 0.5]}
 
 
 def microgrid(load=0.8, battery=(), solar=(), diesel=(), soc=0.5, **tables):
@@ -90,8 +92,7 @@ EQUILIBRIA = {
 def test_the_equilibrium_is_that_of_the_droops_and_limits_and_a_run_starts_there(
     changes, powers, slip
 ):
-    still = {"profiles": [SUN | {"values": [0.5, 0.5]}]}
-    scenario = parsed(**still | changes)
+    scenario = parsed(**{"profiles": [SUN | STILL]} | changes)
     report = dvoc.check(scenario)
     (point,) = report.operating_points
     assert point.frequency_hz == pytest.approx(50 * (1 + slip), abs=1e-7)
@@ -126,13 +127,14 @@ def test_dynamic_lines_start_steady_too():
 
 
 def test_the_slowest_mode_at_a_limit_is_the_one_that_a_run_shows():
-    changes = {"load": 1.3, "battery": {"p_max_pu": 0.1}, "solar": {"p": 0.3}}
+    changes = {"load": 1.3, "battery": {"p": 0.5, "p_max_pu": 0.1}, "solar": {"p": 0.3}}
     nudge = {"at_s": 0.1, "target": "diesel", "v": 1.01}
     scenario = parsed(diesel={"p": 0.9, "exciter": {"gain": 2}}, events=[nudge], **changes)
-    slowest = dvoc.check(scenario).operating_points[-1].eigenvalues[0]
-    recording = dvoc.simulate(scenario, duration_s=6)
-    a, b, c = np.interp([4, 5, 6], recording.time_s, recording["q"][:, 2])
-    assert np.log((c - b) / (b - a)) == pytest.approx(slowest, rel=0.02)
+    point = dvoc.check(scenario).operating_points[-1]
+    assert point.at_power_limit == ("battery",)
+    recording = dvoc.simulate(scenario, duration_s=18)
+    a, b, c = np.interp([16, 17, 18], recording.time_s, recording["q"][:, 2])
+    assert np.log((c - b) / (b - a)) == pytest.approx(point.eigenvalues[0], rel=0.02)
 
 
 @pytest.mark.parametrize("battery, soc", [({"p_max_pu": 0.2}, 0.5), ({}, 0)])
@@ -337,3 +339,23 @@ def test_a_shed_load_counts_as_open_in_the_next_dispatch():
     timeline = timeline_after(Open(target="homes", at_s=1, cause="under-frequency"))
     sets = reviewed(timeline, 0, type="dispatch").reply.plan
     assert (sets["battery"].p, sets["diesel"].p) == pytest.approx((-0.5, 0), abs=1e-8)
+
+
+def test_the_running_dispatcher_follows_the_charge_and_sets_the_generator(tmp_path):
+    """The battery, with 0.36 pu·s in it, starts with power to give and then empties."""
+    battery = {"p": 0.1, "battery": {"energy_kwh": 0.2, "soc": 0.5}}
+    tables = microgrid(battery=battery, solar={"p": 0.4}, load=0.7, diesel={"q": 0.1})
+    (tmp_path / "grid.toml").write_text(tomli_w.dumps(tables | {"profiles": [SUN | STILL]}))
+    with Grid(tmp_path, "grid.toml") as grid:
+        client = grid.client
+
+        def is_seen_empty():
+            assessment = client.read("assessment")
+            return assessment and abs(assessment["frequency_hz"] - 50 * (1 - 0.04 * 0.1)) < 0.01
+
+        wait_for(is_seen_empty, "an assessment with the battery empty")
+        assert "its charge of" in client.ask(type="dispatch", p={"battery": 0.1})["error"]
+        reply = client.insist(type="dispatch")
+        assert reply["plan"]["diesel"]["p"] == pytest.approx(0.3, abs=0.01)
+        client.state(lambda now: now["generators"]["diesel"]["setpoint"] == reply["plan"]["diesel"])
+        client.state(lambda now: abs(now["generators"]["diesel"]["f_hz"] - 50) < 0.02)
