@@ -85,19 +85,19 @@ def _plan_island(
 ) -> dict[int, Set]:
     units = {int(k): grid.units[k] for k in members if k < point.grid.unit_count}
     given = {k: event.p[x.name] for k, x in units.items() if x.name in event.p}
-    keeping = [k for k, x in units.items() if not (k in given or x.model_class.forms_grid)]
-    given |= {k: intended_powers(point.grid)[k].real for k in keeping}
+    followers = [k for k, x in units.items() if not x.model_class.forms_grid]
+    given = dict(zip(followers, intended_powers(point.grid)[followers].real, strict=True)) | given
     flow = _flow_within_limits(point, members, given, kept)
     plan, powers, voltages = {}, flow.powers, abs(flow.metered)
     for k, unit in units.items():
         # Rounding gives back the operator's own figure, and 0 for what is zero.
         p, q = (round(float(x), 11) + 0.0 for x in (powers[k].real, powers[k].imag))
-        if not unit.model_class.forms_grid:
-            p, q = event.p.get(unit.name, unit.p), unit.q
-        if k not in keeping and (overload := _overload(unit, p, q, voltages[k])):
+        if overload := _overload(unit, p, q, voltages[k]):
             hint = "; give every inverter a p, and the source supplies the rest"
             spares_source = has_source(point, members) and k not in given and abs(p) > abs(q)
             raise InputError(overload + hint * spares_source)
+        if not unit.model_class.forms_grid:
+            p, q = event.p.get(unit.name, unit.p), unit.q
         plan[k] = Set(target=unit.name, p=p, q=q, v=unit.v, at_s=event.at_s)
     return plan
 

@@ -32,7 +32,7 @@ def slopes(function: Callable[[Reals], Reals], at: Reals) -> Reals:
     ahead = np.array([function(at + d) for d in nudges]) - middle
     behind = middle - np.array([function(at - d) for d in nudges])
     rise, fall = (abs(side).max(axis=1, keepdims=True) for side in (ahead, behind))
-    smooth = np.where(fall > _JUMP * rise, ahead, (ahead + behind) / 2)
+    smooth: Reals = np.where(fall > _JUMP * rise, ahead, (ahead + behind) / 2)
     return np.where(rise > _JUMP * fall, behind, smooth).T / _NUDGE
 
 

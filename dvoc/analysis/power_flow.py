@@ -64,7 +64,9 @@ def fit_setpoints(point: Point) -> tuple[Point, float]:
         mismatch = max(mismatch, float(abs(errors).max()))
     p = setpoints[::2]
     excess = abs(p - p.clip(units.p_lows, units.p_highs))[point.units]
-    return point, float(excess.max(initial=mismatch))
+    drivers = point.grid.drivers
+    unreached = (np.abs(point.i) - drivers.limits)[~drivers.forms_grid]
+    return point, float(np.r_[excess, unreached].max(initial=mismatch))
 
 
 def share_balance(

@@ -161,6 +161,7 @@ def test_set_points_are_feasible_at_the_terminals():
     assert point.frequency_hz == pytest.approx(50) and point.buses["yard"].v == pytest.approx(1)
     assert point.beyond_limits == {"solar": 'p = 0.9 is above the 0.5 pu available from "sun"'}
     assert not first_point(**changes | {"solar": {"q": 0.1}}).feasible
+    assert not first_point(**changes | {"solar": {"q": 0.04, "i_max_pu": 0.4}}).feasible
 
 
 @pytest.mark.parametrize(
@@ -285,6 +286,7 @@ def test_a_source_takes_what_the_limits_leave():
         ({"p": {"diesel": -0.1}}, "below its power limit of 0 pu"),
         ({"p": {"diesel": 0.1}, "soc": 0}, "is 0.2 pu short"),
         ({"load": 0.2, "soc": 1}, "left with 0.3 pu too much"),
+        ({"solar": {"i_max_pu": 0.3}}, "beyond its current limit of 0.3 pu"),
         ({"v": {"solar": 1.02}}, "follows the grid and holds no voltage"),
         ({"p": {"solar": 0.1}, "battery": OFF, "diesel": OFF}, "on a dead bus"),
     ],
