@@ -29,11 +29,11 @@ def precompile() -> None:
         return
     base = read_scenario(DEFAULT_SCENARIO)
     island = read_scenario("island")
-    inverters = [
+    units = [
         base.inverters[0].model_copy(update={"law": law, "p_max_pu": limit, "x_out_pu": 0.1})
         for law, limit in product(built_in_laws(), (None, 1.0))
     ]
-    for unit in *inverters, *island.units:
+    for unit in *units, *island.units, read_scenario("inner-loops").inverters[0]:
         PlainSteps.of(Controller(base.whole_model_of(unit), base.run.step_s), 0.0)
     _compile_loops(island)
     for limit, lines in product((None, 2.0), ("static", "dynamic")):

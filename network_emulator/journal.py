@@ -6,7 +6,7 @@ from itertools import groupby
 from typing import Literal
 
 from dvoc.findings.finding import Finding
-from dvoc.grid.plant import Happening
+from dvoc.grid.agenda import Happening
 from dvoc.grid.relays import WAITING
 from dvoc.messaging.telemetry import ClockState, Log, Notice
 from dvoc.scenario.events import Close, Open, Set

@@ -4,7 +4,7 @@ from collections import OrderedDict
 from typing import NamedTuple
 
 from dvoc.common.errors import quoted
-from dvoc.grid.plant import Happening
+from dvoc.grid.agenda import Happening
 from dvoc.messaging.orders import Booking, Ledger, Order, Outcome
 from dvoc.messaging.telemetry import Pending, Reply, Scheduled
 from dvoc.scenario.events import Action, Dispatch, Event, Fault, Open, Set

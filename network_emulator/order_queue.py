@@ -39,7 +39,7 @@ class OrderQueue:
         if wall_time_s > order.expires_s:
             cause = f'"{unaware[0].name}" did not get it' if unaware else "it was held up"
             return Verdict(order.ticket, f"{cause} for {COMMAND_LIFE_S:g} s; nothing has changed")
-        if order.withdraws and not self._plant.is_scheduled(order.withdraws):
+        if order.withdraws and order.withdraws not in self._plant.agenda:
             return Verdict(order.ticket, "it is too late: that command's time has come")
         for event in order.events:
             member = self._members.get(event.target) if isinstance(event, Close) else None
@@ -50,7 +50,7 @@ class OrderQueue:
         for member in cued:
             member.cue = order.ticket
         if order.withdraws:
-            self._plant.withdraw(order.withdraws)
+            self._plant.agenda.withdraw(order.withdraws)
         for event in () if order.withdraws else order.events:
             assert not isinstance(event, Dispatch), "the ledger lets no unplanned dispatch by"
             self._plant.schedule(event, order.ticket)

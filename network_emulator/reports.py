@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from dvoc.common.energy import Energy
+from dvoc.grid.agenda import Happening
 from dvoc.grid.arrays import Indices, Phasors
-from dvoc.grid.plant import Happening, Plant
+from dvoc.grid.plant import Plant
 from dvoc.grid.sampling import Batch, Samples
 from network_emulator.order_queue import Verdict
 
@@ -30,7 +31,7 @@ class Snapshot(NamedTuple):
             Samples.of(plant),
             plant.read_meters(),
             plant.circuit.solver.network.driver_islands,
-            [fault.target for _, fault in plant.faults],
+            [fault.target for fault in plant.faults],
             plant.setpoints(),
             plant.energy(),
         )

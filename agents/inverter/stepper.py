@@ -7,7 +7,7 @@ from typing import Any
 from agents.inverter.setpoints import Mailbox, Setpoints
 from dvoc.common.errors import InputError, quoted, suggestion
 from dvoc.control.controller import Controller, Start
-from dvoc.control.power_limit import with_parts
+from dvoc.control.parts import Parts
 from dvoc.control.registry import Origin, model_named, origin_of
 from dvoc.link.frames import (
     BLACK,
@@ -37,7 +37,7 @@ class Nameplate:
     law: str
     fields: dict[str, Any]
     """Of its model, whose class a spawned process must load for itself."""
-    has_power_limits: bool
+    parts: Parts
     origin: Origin | None
     step_s: float
 
@@ -54,7 +54,7 @@ class Nameplate:
                 one.model_class.table,
                 one.law,
                 dict(scenario.model_of(one)),
-                one.has_power_limits,
+                one.parts,
                 origins.get(one.law),
                 step_s,
             )
@@ -75,7 +75,7 @@ class Nameplate:
         if self.origin and self.origin != origin_of(self.law):
             raise InputError(f"{self.origin.file}: it has changed since the run began")
         law = model_named(self.law, self.table).model_construct(**self.fields)
-        return Controller(with_parts(law, self.has_power_limits), self.step_s)
+        return Controller(self.parts.around(law), self.step_s)
 
 
 class Stepper:

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dvoc.analysis.equilibrium import find_equilibrium, islands_of, nominal_point
-from dvoc.analysis.step import longest_step, round_down
+from dvoc.analysis.step import longest_inner_step, longest_step, round_down
 from dvoc.common.errors import InputError, RunError
+from dvoc.control.inner_loops import LONGEST_STEP_S
 from dvoc.grid.arrays import Grid, Reals
 from dvoc.grid.network import Network
 from dvoc.grid.ports import CONSTANT_POWER_ABOVE_PU
@@ -19,6 +20,7 @@ from dvoc.scenario.parts import Load
 
 STEP_MARGIN = 4
 """A step within this factor of the longest stable one runs, with a warning."""
+_INNER_MARGIN = 1.25
 
 
 class Stage(NamedTuple):
@@ -52,6 +54,8 @@ def admit(
 
     A load that was already starved `before` is no reason to refuse what came after.
     """
+    if before is None and any(unit.inner for unit in grid.units):
+        _check_inner_step(grid)
     starved = _starved_loads(grid)
     if starved and before is not None:
         already = _starved_loads(before)
@@ -111,6 +115,15 @@ def _demand(grid: Scenario, load: Load) -> complex:
 
 def _is_trip(event: Event) -> bool:
     return isinstance(event, Open) and bool(event.cause)
+
+
+def _check_inner_step(grid: Scenario) -> None:
+    limit = min(LONGEST_STEP_S, longest_inner_step(Grid.of(grid)) / _INNER_MARGIN)
+    if grid.run.step_s > limit * (1 + 1e-9):
+        raise InputError(
+            f"run.step_s: {grid.run.step_s:g} s is too long for inner loops; "
+            f"step_s = {round_down(limit):g} would do"
+        )
 
 
 def _check_step(grid: Scenario, faults: Sequence[Fault]) -> Iterator[str]:

@@ -48,7 +48,7 @@ def plan_dispatch(grid: Scenario, event: Dispatch) -> list[Set]:
 def _plan(grid: Scenario, event: Dispatch, kept: Reals) -> list[Set]:
     plan: dict[int, Set] = {}
     try:
-        arrays = Grid.of(grid)
+        arrays = Grid.of(grid).outer
         point = nominal_point(arrays, network_of(arrays))
         for members in unit_islands(point):
             plan |= _plan_island(grid, point, members, event, kept)

@@ -61,7 +61,7 @@ class OperatingPoint:
 
 def fitted_flow(grid: Grid) -> tuple[Point, float]:
     """The power flow nearest to the set-points, and its mismatch."""
-    return fit_setpoints(nominal_point(grid, network_of(grid)))
+    return fit_setpoints(nominal_point(grid.outer, network_of(grid.outer)))
 
 
 def analyse(scenario: Scenario) -> OperatingPoint:

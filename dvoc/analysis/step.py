@@ -4,9 +4,12 @@ import math
 
 import numpy as np
 
+from dvoc.analysis.dynamics import linearised
 from dvoc.analysis.equilibrium import nominal_point
 from dvoc.analysis.linear import static_jacobian
+from dvoc.control.inner_loops import InnerLoops
 from dvoc.grid.arrays import Grid, Phasors, Reals
+from dvoc.grid.network import real_form
 
 # Below this product of step and eigenvalue, even an undamped mode grows by under 3e-5 a step.
 _HARMLESS = 0.1
@@ -16,7 +19,7 @@ _DECAYING = 0.9
 
 def longest_step(grid: Grid, in_fault: bool = False, enough_s: float = math.inf) -> float:
     """In seconds. Once it is known to exceed `enough_s`, a lower bound may be given instead."""
-    point = nominal_point(grid)
+    point = nominal_point(grid.outer)
     # In a fault, a current limit hides the stiff network from its inverter.
     exposed = [k for k in point.units if not in_fault or math.isinf(grid.drivers.limits[k])]
     jacobian = static_jacobian(point, exposed)
@@ -25,6 +28,18 @@ def longest_step(grid: Grid, in_fault: bool = False, enough_s: float = math.inf)
     if (bound := _safe_step(jacobian)) >= enough_s:
         return bound
     return _adams_bashforth_limit(np.linalg.eigvals(jacobian).astype(complex))
+
+
+def longest_inner_step(grid: Grid) -> float:
+    """For inner loops, each with no load and with its grid-side inductor shorted."""
+    limit = math.inf
+    for model in {repr(x): x for x in grid.models if isinstance(x, InnerLoops)}.values():
+        a, b, c = linearised(model, complex(model.v_set), 0j, 0.0)
+        decay = real_form(np.array([[model.impedance / model.inductance]]))
+        shorted = np.block([[a, b], [c / model.inductance, -decay]])
+        modes = np.concatenate([np.linalg.eigvals(a), np.linalg.eigvals(shorted)])
+        limit = min(limit, _adams_bashforth_limit(modes.astype(complex)))
+    return limit
 
 
 def round_down(step_s: float) -> float:

@@ -60,7 +60,7 @@ class NativeControllers:
             # A state that the run may never reach is no ground for an error.
             with suppress(InputError, RunError):
                 if not self._agrees(index):
-                    _decline(controller.model, _DIFFERS)
+                    _decline(controller.law, _DIFFERS)
 
     @contextmanager
     def running(self) -> Iterator[None]:
@@ -101,7 +101,7 @@ class NativeControllers:
                 continue
             numbers: list[complex] = []
             if (key := (controller.form, self._kind_of(model, numbers))) not in self._addresses:
-                self._addresses[key] = _compile(model, *key)
+                self._addresses[key] = _compile(controller.law, *key)
             self.functions[index], self._models[index] = self._addresses[key], model
             first, end = len(controller.memory), len(controller.memory) + len(numbers)
             if end > self.memory.shape[1]:

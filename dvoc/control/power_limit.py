@@ -31,17 +31,14 @@ def within_supply(low: float, high: float, give: float, take: float) -> tuple[fl
     return min(max(low, -take), give), max(min(high, give), -take)
 
 
-def with_parts(law: Model, has_power_limits: bool) -> Model:
-    if not (has_power_limits and law.forms_grid):
-        return law
+def power_limited(law: Model) -> type[Model]:
     form = form_of(law)
     if not any(form.is_phasor + form.is_angle):
         raise InputError(
             f"{place_of(law.start)}: a power limit turns the state's phasors and angles, "
             "and this state has none"
         )
-    given = {name: getattr(law, name) for name in Model.model_fields}
-    return _limited(type(law), form).model_construct(inner=law, **given)
+    return _limited(type(law), form)
 
 
 @lru_cache(maxsize=64)
@@ -54,9 +51,13 @@ def _limited(kind: type[Model], form: Form) -> type[Model]:
         Its integral is a lag of its own output, which cannot wind up and is 0 within the limits.
         """
 
-        law = kind.law
         at_terminals = kind.at_terminals
         inner: Any
+        resistance: float
+        """A virtual one, between the law's voltage and the meter."""
+
+        def power(self, v: complex, i: complex) -> float:
+            return ((v - self.resistance * i) * i.conjugate()).real
 
         def shift(self, p: float, held: float) -> float:
             gain = _GAIN / self.rating_pu
@@ -69,7 +70,7 @@ def _limited(kind: type[Model], form: Form) -> type[Model]:
             shift = self.shift(p_f, held)
             return (
                 turned(self.inner.rate(law, i), law, self.omega0 * shift),
-                ((self.inner.voltage(law) * i.conjugate()).real - p_f) / _FILTER_S,
+                (self.power(self.inner.voltage(law), i) - p_f) / _FILTER_S,
                 (shift - held) / _RESET_S,
             )
 
@@ -82,7 +83,7 @@ def _limited(kind: type[Model], form: Form) -> type[Model]:
         def start(self, v: complex, i: complex, slip: float) -> State:
             """The law is at rest, so only the shift can be amiss."""
             own = own_slip(self.inner, v, i)
-            return self.inner.start(v, i, own), (v * i.conjugate()).real, slip - own
+            return self.inner.start(v, i, own), self.power(v, i), slip - own
 
         def synchronised(self, v: complex, i: complex, slip: float) -> State:
             _, p, missing = self.start(v, i, slip)

@@ -14,7 +14,7 @@ from dvoc.grid.network import Network
 from dvoc.grid.sampling import Batch, watch_stride
 from dvoc.scenario.model import Scenario
 
-_FOLLOWERS_LIMIT = 0.99
+_CONTROLLED_LIMIT = 0.95
 """One that controls its current stops just short of the limit."""
 
 
@@ -25,7 +25,8 @@ class Watch:
         self._stride, self._findings = watch_stride(grid.run.step_s), Findings()
         network = Network(Grid.of(grid))
         drivers = network.grid.drivers
-        limits = drivers.limits * np.where(drivers.forms_grid, 1, _FOLLOWERS_LIMIT)
+        is_controlled = drivers.has_inner_loops | ~drivers.forms_grid
+        limits = drivers.limits * np.where(is_controlled, _CONTROLLED_LIMIT, 1)
         self._slips = Slips(grid, self._findings, limits)
         self._overloads = Overloads(grid, self._findings, limits, self._stride)
         self._collapses = Collapses(grid, self._findings)

@@ -1,7 +1,7 @@
 """A grid at one instant, as arrays. This is where a scenario stops: the physics sees only these."""
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from dvoc.control.model import Model
+from dvoc.control.inner_loops import InnerLoops
+from dvoc.control.model import UNLIMITED, Model, changed
 from dvoc.scenario.events import Fault
 from dvoc.scenario.model import Scenario
 
@@ -62,6 +63,8 @@ class Drivers(NamedTuple):
     impedances: Phasors
     limits: Reals
     """Of the current; infinite for one that has none."""
+    has_inner_loops: Mask
+    """Those limit the current, which the network does for the others."""
     kappas: Reals
     closed: Mask
     """One that follows counts as open while nothing forms its island's grid."""
@@ -70,6 +73,10 @@ class Drivers(NamedTuple):
     """Whether its meter is at its bus, and not at its own voltage."""
     varies: Mask
     """Its impedance, between switchings."""
+
+    @property
+    def is_limited_by_network(self) -> Mask:
+        return np.asarray(np.isfinite(self.limits) & ~self.has_inner_loops)
 
 
 class Units(NamedTuple):
@@ -124,8 +131,29 @@ class Grid:
 
     @cached_property
     def models(self) -> list[Model]:
-        """The units'. The network needs none, so they are made only when asked for."""
-        return self._make_models()
+        """The units'. The network needs none, so they are made only when asked for.
+
+        Like the analysis's network, they are without the limits of inner loops.
+        """
+        return [
+            changed(model, current_limit=UNLIMITED) if isinstance(model, InnerLoops) else model
+            for model in self._make_models()
+        ]
+
+    @cached_property
+    def outer(self) -> Self:
+        """As its laws see it at rest: inner loops are their virtual impedance, and no more."""
+        if not self.drivers.has_inner_loops.any():
+            return self
+        models, impedances = list(self.models), self.drivers.impedances.copy()
+        for k, model in enumerate(models):
+            if isinstance(model, InnerLoops):
+                models[k] = model.inner
+                impedances[k] += model.virtual / model.rating_pu
+        drivers = self.drivers._replace(
+            impedances=impedances, has_inner_loops=np.zeros(len(impedances), bool)
+        )
+        return replace(self, drivers=drivers, _make_models=lambda: models)
 
     @property
     def unit_count(self) -> int:
@@ -179,6 +207,7 @@ def _drivers(scenario: Scenario, bus: dict[str, int], varying: Collection[str]) 
         buses=np.array([bus[driver.bus] for driver in drivers]),
         impedances=np.array([driver.impedance for driver in drivers], complex),
         limits=np.array(limits + [np.inf] * sources),
+        has_inner_loops=np.array([bool(unit.inner) for unit in inverters] + [False] * sources),
         kappas=np.array([*map(scenario.kappa, inverters)] + [0.0] * sources),
         closed=np.array([driver.closed for driver in drivers]),
         forms_grid=np.array([model.forms_grid for model in models] + [True] * sources),

@@ -67,6 +67,10 @@ class Ramps:
         self._ramps = {key: ramp for key, ramp in self._ramps.items() if ramp.last > step}
         return len(self._ramps) < count
 
+    @property
+    def are_moving(self) -> bool:
+        return bool(self._ramps)
+
     def varying(self) -> set[str]:
         """The parts whose admittance is moving."""
         return {name for name, key in self._ramps if key in OF_THE_NETWORK}

@@ -1,10 +1,8 @@
 """The grid as the controllers meet it: step by step, through its events. Live and offline."""
 
 import cmath
-import heapq
-import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +10,12 @@ from dvoc.common.energy import Energy
 from dvoc.common.errors import InputError, RunError
 from dvoc.compiler.jit import compile_for, compiled, lowered
 from dvoc.control.controller import Controller, Start
+from dvoc.grid.agenda import OWN, Agenda, Happening
 from dvoc.grid.arrays import Grid, Phasors, Reals
 from dvoc.grid.circuit import Circuit
-from dvoc.grid.courses import OF_THE_NETWORK, Ramps, along
+from dvoc.grid.courses import NEVER, OF_THE_NETWORK, Ramps, along
 from dvoc.grid.devices import Devices, tend
+from dvoc.grid.faults import Faults
 from dvoc.grid.meters import Meters, Readings, read_meters
 from dvoc.grid.network import Network
 from dvoc.grid.ports import vary
@@ -27,30 +27,6 @@ from dvoc.grid.synchronism import Gap, Probe, window_of
 from dvoc.grid.trims import Trims
 from dvoc.scenario.events import Action, Close, Dispatch, Fault, Open, Set
 from dvoc.scenario.model import Scenario
-
-OWN = -2
-"""In place of a ticket: the plant does it by itself."""
-
-
-class Happening(NamedTuple):
-    """What became of an event, and on which step."""
-
-    step: int
-    event: Action
-    ticket: int
-    refusal: str | None = None
-    has_only_begun: bool = False
-
-    @property
-    def is_done(self) -> bool:
-        return not (self.refusal or self.has_only_begun)
-
-    @property
-    def is_replayed(self) -> bool:
-        """What the plant does by itself, it does again in a replay."""
-        if isinstance(self.event, Close) and self.event.steer:
-            return self.has_only_begun
-        return self.is_done and self.ticket != OWN
 
 
 class Plant:
@@ -65,7 +41,7 @@ class Plant:
         self.scenario = scenario
         """As the events have left it, or will when its ramps have ended."""
         self.step = self.next_due = 0
-        self.faults: list[tuple[int, Fault]] = []
+        self.agenda, self.faults = Agenda(), Faults(scenario)
         self.happenings: list[Happening] = []
         self.eventful, self.switched, self.is_trimmed = True, False, False
         self.starts = {k: start for k, start in enumerate(starts) if scenario.units[k].closed}
@@ -77,10 +53,9 @@ class Plant:
         """The slips are those that the units tell."""
         self._drift: Reals = np.zeros(len(scenario.sources))
         """How far each source has turned by its frequency alone."""
-        self._agenda: list[tuple[int, int, Action, int]] = []
-        self._order = itertools.count()
         self._waiting: list[tuple[int, Close, int]] = []
         self._probe: Probe | None = None
+        self._switch_at = NEVER
         self._ramps, self._relays, self._trims = Ramps(), Relays(scenario), Trims(scenario)
         self._supplies = Supplies(scenario, grid)
         self._courses = self._ramps.courses(scenario, grid, 0)
@@ -96,14 +71,8 @@ class Plant:
     def schedule(self, event: Action, ticket: int = 0) -> None:
         """Have an event happen at its time, or on the coming step if it has none."""
         step = max(self.step, self.scenario.step_at(event.at_s or 0))
-        heapq.heappush(self._agenda, (step, next(self._order), event, ticket))
+        self.agenda.add(step, event, ticket)
         self.next_due = min(self.next_due, step)
-
-    def withdraw(self, ticket: int) -> None:
-        self._agenda = sorted(entry for entry in self._agenda if entry[-1] != ticket)
-
-    def is_scheduled(self, ticket: int) -> bool:
-        return any(entry[-1] == ticket for entry in self._agenda)
 
     def measure(self) -> Phasors:
         """Let this step's events happen; give the units' currents, then the sources'."""
@@ -216,8 +185,10 @@ class Plant:
         )
 
     def _carry_out_events(self) -> None:
-        if any(until <= self.step for until, _ in self.faults):
-            self.faults = [(until, fault) for until, fault in self.faults if until > self.step]
+        if self.faults.clear(self.step):
+            self._switch()
+        if self.step >= self._switch_at:
+            self._switch_at = NEVER
             self._switch()
         if is_corner := self.step >= self._courses.until:
             if self._ramps.end(self.step):
@@ -230,8 +201,8 @@ class Plant:
         waiting, self._waiting = self._waiting, []
         for until, close, ticket in waiting:
             self._close(close, ticket, until)
-        while self._agenda and self._agenda[0][0] <= self.step:
-            self._carry_out(*heapq.heappop(self._agenda)[2:])
+        for event, ticket in self.agenda.due(self.step):
+            self._carry_out(event, ticket)
         if self.step >= self._trims.next_step:
             gaps = [x for _, close, _ in self._waiting if close.steer and (x := self._gap(close))]
             self.is_trimmed = self._trims.adjust(self.step, self._probed(), gaps)
@@ -243,8 +214,8 @@ class Plant:
                 raise RunError(f"at {self.scenario.time_at(self.step):g} s, {error}") from None
         elif is_corner:
             self._bind()
-        upcoming = [entry[0] for entry in self._agenda[:1]] + [until for until, _ in self.faults]
-        self.next_due = min(*upcoming, self._courses.until, self._trims.next_step)
+        upcoming = self.agenda.next_step, self.faults.next_step, self._trims.next_step
+        self.next_due = min(*upcoming, self._switch_at, self._courses.until)
         if self._waiting or self._is_interpreted:
             self.next_due = self.step + 1
 
@@ -263,7 +234,7 @@ class Plant:
         self.eventful = True
         self.happenings.append(Happening(self.step, event, ticket))
         if isinstance(event, Fault):
-            self.faults.append((self.step + max(1, self.scenario.step_at(event.duration_s)), event))
+            self.faults.add(event, self.step)
             self._switch()
             return
         before, self.scenario = self.scenario, self.scenario.after([event])
@@ -280,8 +251,17 @@ class Plant:
         if isinstance(event, Open) and index is not None:
             self.starts.pop(index, None)
             self._put(index, 0, 0)
-        if has_changed:
+        if has_changed and self._acts_after_its_step(event):
+            self._switch_at = self.step + 1
+        elif has_changed:
             self._switch()
+
+    def _acts_after_its_step(self, event: Action) -> bool:
+        """A switching acts over the step that ends at its time. For a jump of a source's voltage,
+        inner loops are fast enough to show that.
+        """
+        is_jump = isinstance(event, Set) and {"v", "phase_jump_deg"} >= event.changes.keys()
+        return is_jump and any(self._grid.drivers.has_inner_loops) and not self._ramps.are_moving
 
     def _close(self, event: Close, ticket: int, until: int) -> None:
         part, index = self.scenario.part(event.target), self.scenario.unit_index(event.target)
@@ -336,7 +316,7 @@ class Plant:
         self._probe = None
 
     def _update(self) -> None:
-        present, faults = self._ramps.present(self.scenario, self.step), [x for _, x in self.faults]
+        present, faults = self._ramps.present(self.scenario, self.step), list(self.faults)
         self._grid = Grid.of(present, faults, self._ramps.varying())
         for unit, is_formed in zip(present.units, self._grid.drivers.closed, strict=False):
             if unit.closed and not is_formed:
@@ -363,7 +343,7 @@ def _may_have_ports(scenario: Scenario, grid: Grid) -> bool:
     """Their code takes long to compile, so other grids go without."""
     ramps = [x for x in scenario.events if isinstance(x, Set) and x.ramp_s]
     return bool(
-        np.isfinite(grid.drivers.limits).any()
+        grid.drivers.is_limited_by_network.any()
         or (grid.loads.holds_power | grid.loads.varies).any()
         or any(key in OF_THE_NETWORK for ramp in ramps for key in ramp.changes)
     )

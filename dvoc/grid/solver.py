@@ -54,7 +54,7 @@ class Solver:
         """Of those that hold their power."""
         self.equations = self._equations(dynamic)
         self._limited = np.flatnonzero(
-            ((np.isfinite(drivers.limits) & limited) | drivers.varies) & drivers.closed
+            ((drivers.is_limited_by_network & limited) | drivers.varies) & drivers.closed
         )
         self.ports = self._ports(dynamic)
         self.i = self.equations.y[len(self.load_nodes) :][: len(drivers.names)]

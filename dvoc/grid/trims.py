@@ -93,7 +93,7 @@ class Trims:
     def _steering(self, own: Indices, gap: Gap) -> Phasors:
         """How fast each trim moves."""
         scenario, weights = self._scenario, self._stiffness[own]
-        lag_s = weights @ self._lags_s[own] / (weights.sum() or 1)
+        lag_s = float(weights @ self._lags_s[own] / (weights.sum() or 1))
         time_s, fastest = _FREQUENCY_S + 1.5 * lag_s, _FASTEST_HZ / scenario.base.frequency_hz
         closing = gap.angle / (scenario.omega0 * _ANGLE_TO_FREQUENCY * time_s)
         slip = gap.slip + min(max(closing, -fastest), fastest)

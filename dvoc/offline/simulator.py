@@ -15,7 +15,8 @@ from dvoc.control.controller import Controller
 from dvoc.control.native import compiled_controllers
 from dvoc.findings.finding import Finding
 from dvoc.findings.watch import Watch
-from dvoc.grid.plant import OWN, Plant
+from dvoc.grid.agenda import OWN
+from dvoc.grid.plant import Plant
 from dvoc.grid.relays import WAITING
 from dvoc.grid.sampling import Sampler, Samples
 from dvoc.offline.plain_steps import plain_steps

@@ -48,7 +48,8 @@ def check_scenario(scenario: Scenario) -> None:
                 _check_setpoints(scenario, part)
                 _check_rating(part)
                 _check_impedance(part)
-    kinds = {(x.law, repr(x.model_extra), x.has_power_limits): x for x in scenario.units}
+                _check_inner_loops(scenario, part)
+    kinds = {(x.law, repr(x.model_extra), x.parts): x for x in scenario.units}
     for unit in kinds.values():
         form_of(scenario.whole_model_of(unit))
     for index, event in enumerate(scenario.events):
@@ -129,6 +130,17 @@ def _check_rating(part: Part) -> None:
 def _check_impedance(part: Part) -> None:
     if isinstance(part, Inverter) and part.model_class.at_terminals and not part.impedance:
         raise InputError(f'x_out_pu: missing; the law "{part.law}" needs an output impedance')
+
+
+def _check_inner_loops(grid: Scenario, part: Part) -> None:
+    if not isinstance(part, Inverter) or not part.inner:
+        return
+    if not part.model_class.forms_grid:
+        raise InputError(f'inner: the law "{part.law}" has a current loop of its own')
+    if not part.x_out_pu:
+        raise InputError("x_out_pu: missing; inner loops need it, as the grid-side inductor")
+    if grid.run.lines != "dynamic":
+        raise InputError('inner: inner loops need lines = "dynamic" under [run]')
 
 
 def _check_stays_ideal(before: Part, after: Part, event: Set) -> None:

@@ -14,7 +14,7 @@ from pydantic import Field
 
 from dvoc.common.errors import InputError, quoted, suggestion
 from dvoc.control.model import UNLIMITED, Model
-from dvoc.control.power_limit import reserves, with_parts, within_supply
+from dvoc.control.power_limit import reserves, within_supply
 from dvoc.control.registry import Origin, origin_of
 from dvoc.scenario.events import Close, Event, Open, Set
 from dvoc.scenario.fields import Name, Table
@@ -164,7 +164,7 @@ class Scenario(Table):
         return validated(unit.model_class, unit.model_keys | given | own | grid)
 
     def whole_model_of(self, unit: Unit) -> Model:
-        return with_parts(self.model_of(unit), unit.has_power_limits)
+        return unit.parts.around(self.model_of(unit))
 
     def step_at(self, time_s: float) -> int:
         """The first step at or after a time, forgiving the rounding of decimal fractions."""

@@ -4,7 +4,9 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
+from dvoc.control.inner_loops import Inner
 from dvoc.control.model import UNLIMITED, Model
+from dvoc.control.parts import Parts
 from dvoc.control.registry import model_named, models_with
 from dvoc.models import DEFAULT_LAW, GENERATOR_LAW
 from dvoc.scenario.fields import AnyCase, Finite, Flag, Name, NonNegative, Number, Positive, Table
@@ -95,7 +97,19 @@ class Inverter(_Unit):
     p_min_pu: Number | None = None
     battery: Battery | None = None
     available: Name | None = None
+    inner: Inner | None = None
     external: Flag = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _limiter_is_the_inner_loops(cls, table: Any) -> Any:
+        """It may also stand beside `i_max_pu`."""
+        if not isinstance(table, dict) or "limiter" not in table or models_with("limiter"):
+            return table
+        if not isinstance(inner := table.get("inner"), dict):
+            raise ValueError("limiter: it is part of the inner loops; add inner = {}")
+        rest = {key: value for key, value in table.items() if key != "limiter"}
+        return rest | {"inner": {"limiter": table["limiter"]} | inner}
 
     @model_validator(mode="after")
     def _fits_its_model(self) -> Self:
@@ -145,6 +159,10 @@ class Inverter(_Unit):
         return bool(self.battery or self.available) or self.power_range != (-UNLIMITED, UNLIMITED)
 
     @property
+    def parts(self) -> Parts:
+        return Parts(self.has_power_limits, self.inner)
+
+    @property
     def model_keys(self) -> dict[str, Any]:
         return own_keys(self.model_class, self.model_extra or {}, self.external)
 
@@ -163,7 +181,9 @@ class Generator(_Unit):
     battery: ClassVar[None] = None
     available: ClassVar[None] = None
     external: ClassVar = False
+    inner: ClassVar[None] = None
     has_power_limits: ClassVar = False
+    parts: ClassVar = Parts(False, None)
 
     @model_validator(mode="after")
     def _fits_its_model(self) -> Self:

@@ -126,9 +126,7 @@ def _supervise_inverters(scenario: Scenario, broker: Broker, link: LinkAddress) 
     if link.shares_memory and can_compile():
         from agents.inverter.plain_steps import PlainSteps
 
-        for plate in {
-            (plate.law, plate.has_power_limits): plate for plate in plates.values()
-        }.values():
+        for plate in {(plate.law, plate.parts): plate for plate in plates.values()}.values():
             PlainSteps.of(plate.controller(), 0.0)
     with Supervisor() as supervisor:
         for name, plate in plates.items():

@@ -23,7 +23,7 @@ def largest_error(recording, name):
 @pytest.mark.parametrize("name", NAMES)
 def test_a_case_follows_its_continuous_solution(name):
     file = CASES / f"{name}.toml"
-    recording = dvoc.simulate(file if file.exists() else name)
+    recording = dvoc.simulate(file if file.exists() else name, record_every_s=0.002)
     assert largest_error(recording, name) < TOLERANCES.get(name, 2e-4)
     assert recording.warnings == ()
 

@@ -1,0 +1,109 @@
+"""The part that puts an LC filter, and loops for its voltage and current, behind any law.
+
+Inside it, currents are per unit on the rating. docs/inner-loops.md has the equations.
+"""
+
+import cmath
+from functools import cached_property
+from typing import Annotated, Any, Literal
+
+from dvoc.control.model import Model, State
+from dvoc.scenario.fields import AnyCase, NonNegative, Number, Positive, Table
+
+LONGEST_STEP_S = 5e-5
+_THRESHOLD = 0.97
+"""Of the limit. The impedance limiter holds the current here."""
+_BACKSTOP = 1.02
+"""Of the limit. While that impedance builds up, saturation holds it here."""
+_IMPEDANCE_S, _FADING_S = 0.008, 0.002
+_IMPEDANCE_TURN = cmath.rect(1.0, cmath.pi / 4)
+
+
+class Inner(Table):
+    """The defaults are those of D'Arco, Suul and Fosso (2015)."""
+
+    l_pu: Positive = 0.08
+    r_pu: NonNegative = 0.003
+    c_pu: Positive = 0.074
+    kp_v: Positive = 0.59
+    ki_v: Positive = 736.0
+    kp_i: Positive = 1.27
+    ki_i: Positive = 14.3
+    feed_i: Number = 0.0
+    feed_v: Number = 0.0
+    r_virtual_pu: NonNegative = 0.0
+    x_virtual_pu: NonNegative = 0.2
+    damping: NonNegative = 0.2
+    damping_s: Positive = 0.02
+    limiter: Annotated[Literal["saturation", "impedance"], AnyCase] = "saturation"
+
+    @property
+    def virtual(self) -> complex:
+        return complex(self.r_virtual_pu, self.x_virtual_pu)
+
+
+class InnerLoops(Inner, Model):
+    """Its voltage is the capacitor's. The integrators' states include their gains."""
+
+    inner: Any
+
+    @cached_property
+    def limits(self) -> tuple[float, float]:
+        """The currents at which it saturates, and at which it adds an impedance."""
+        limit = self.current_limit / self.rating_pu
+        if self.limiter == "saturation":
+            return limit, 2 * limit
+        return _BACKSTOP * limit, _THRESHOLD * limit
+
+    def rate(self, state: State, current: complex) -> State:
+        law, i_l, u, xi, gamma, phi, added = state
+        v, i, (most, threshold) = self.inner.voltage(law), current / self.rating_pu, self.limits
+        t, inductor = _direction(v), complex(self.r_pu, self.l_pu)
+        back = t.conjugate()
+        error = (v - (self.virtual + max(added, 0.0) * _IMPEDANCE_TURN) * i - u) * back
+        wanted = self.kp_v * error + xi + (1j * self.c_pu * u + self.feed_i * i) * back
+        ripple = u * back - phi
+        rest = gamma * t + 1j * self.l_pu * i_l + self.feed_v * u
+        # Until its integrator has caught up with the voltage, the current loop misses by this much.
+        offset = (rest - u - inductor * i_l) * back / self.kp_i
+        cut = (wanted + offset) * (1 - most / max(abs(wanted + offset), most))
+        miss = wanted - cut - i_l * back
+        bridge = (self.kp_i * miss - self.damping * ripple) * t + rest
+        return (
+            self.inner.rate(law, current),
+            (bridge - u - inductor * i_l) * (self.omega0 / self.l_pu),
+            (i_l - i - 1j * self.c_pu * u) * (self.omega0 / self.c_pu),
+            self.ki_v * (error - cut / self.kp_v),
+            self.ki_i * miss,
+            ripple / self.damping_s,
+            max((abs(i_l) / threshold - 1) / _IMPEDANCE_S, -added / _FADING_S),
+        )
+
+    def voltage(self, state: State) -> Any:
+        return state[2]
+
+    def slip(self, state: State) -> Any:
+        return self.inner.slip(state[0])
+
+    def start(self, v: complex, i: complex, slip: float) -> State:
+        law = self.inner.start(v + self.virtual * i / self.rating_pu, i, slip)
+        return self._at_rest(law, v, i / self.rating_pu, slip)
+
+    def synchronised(self, v: complex, i: complex, slip: float) -> State:
+        law = self.inner.synchronised(v + self.virtual * i / self.rating_pu, i, slip)
+        return self._at_rest(law, v, i / self.rating_pu, slip)
+
+    def black_start(self) -> State:
+        law = self.inner.black_start()
+        return self._at_rest(law, complex(self.inner.voltage(law)), 0j, 0.0)
+
+    def _at_rest(self, law: State, u: complex, i: complex, slip: float) -> State:
+        back = _direction(u + self.virtual * i).conjugate()
+        i_l = i + 1j * self.c_pu * (1 + slip) * u
+        xi = i_l - 1j * self.c_pu * u - self.feed_i * i
+        gamma = (1 - self.feed_v) * u + complex(self.r_pu, self.l_pu * slip) * i_l
+        return law, i_l, u, xi * back, gamma * back, u * back, 0.0
+
+
+def _direction(v: complex) -> complex:
+    return v / abs(v) if v != 0 else 1 + 0j
