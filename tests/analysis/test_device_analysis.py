@@ -126,15 +126,17 @@ def test_dynamic_lines_start_steady_too():
     assert np.ptp(dvoc.simulate(scenario, duration_s=0.2)["p"], axis=0).max() < 1e-4
 
 
-def test_the_slowest_mode_at_a_limit_is_the_one_that_a_run_shows():
+def test_the_slowest_modes_at_a_limit_are_those_that_a_run_shows():
     changes = {"load": 1.3, "battery": {"p": 0.5, "p_max_pu": 0.1}, "solar": {"p": 0.3}}
     nudge = {"at_s": 0.1, "target": "diesel", "v": 1.01}
     scenario = parsed(diesel={"p": 0.9, "exciter": {"gain": 2}}, events=[nudge], **changes)
     point = dvoc.check(scenario).operating_points[-1]
     assert point.at_power_limit == ("battery",)
-    recording = dvoc.simulate(scenario, duration_s=18)
-    a, b, c = np.interp([16, 17, 18], recording.time_s, recording["q"][:, 2])
-    assert np.log((c - b) / (b - a)) == pytest.approx(point.eigenvalues[0], rel=0.02)
+    recording = dvoc.simulate(scenario, duration_s=10)
+    # Prony's method: once two modes are left, each change follows from the last two.
+    a, b, c, d = np.diff(np.interp(range(6, 11), recording.time_s, recording["q"][:, 2]))
+    seen = np.log(np.roots([1, *-np.linalg.solve([[b, a], [c, b]], [c, d])]))
+    assert np.sort(seen) == pytest.approx(np.sort(point.eigenvalues[:2]), rel=0.02)
 
 
 @pytest.mark.parametrize("battery, soc", [({"p_max_pu": 0.2}, 0.5), ({}, 0)])
@@ -227,9 +229,10 @@ def test_an_event_is_admitted_with_its_loads_profile_at_that_time():
 
 def test_the_map_of_gains_beside_a_generator_is_that_of_each_point():
     tables = tomllib.loads((CASES / "genset.toml").read_text()) | {"events": []}
-    scenario = dvoc.parse_scenario(tables)
-    etas, alphas = np.array([1e-4, 0.02]), np.array([5e-4, 0.1])
-    region = stable_region([scenario], etas, alphas, 1)
+    tables["generators"][0]["governor"] |= {"t1_s": 0.5, "t2_s": 0, "t3_s": 1}
+    etas, alphas = np.array([0.02, 2]), np.array([0.1, 10])
+    region = stable_region([dvoc.parse_scenario(tables)], etas, alphas, 1)
+    assert region[0, 0] != region[1, 1], "with oscillators alone, only α/η would count"
     for (row, column), is_stable in np.ndenumerate(region):
         tables["inverters"][0] |= {"eta": etas[column].item(), "alpha": alphas[row].item()}
         assert is_stable == dvoc.check(dvoc.parse_scenario(tables)).operating_points[0].stable
