@@ -14,6 +14,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from benchmarks.commands import commands
 from benchmarks.cosimulation import cosimulation
+from benchmarks.devices import inner_loops, island
 from benchmarks.dynamic_lines import dynamic_lines
 from benchmarks.kundur import kundur
 from benchmarks.offline import offline
@@ -32,7 +33,7 @@ def compose(_folder, _quick):
 
 
 LIVE = unpaced, short_step, large_grids, default_grid, start_up, commands
-USUAL = *LIVE, offline, dynamic_lines, kundur, scaling, compose
+USUAL = *LIVE, offline, dynamic_lines, inner_loops, island, kundur, scaling, compose
 PARTS = {part.__name__.replace("_", "-"): part for part in (*USUAL, cosimulation)}
 
 

@@ -16,15 +16,16 @@ def short_step(folder, quick):
     duration_s = 6 if quick else 60
     tables = ring.tables(3, 50e-6) | {"loads": [{"name": "load", "bus": "inv1", "p": 0.1}]}
 
-    def operate(grid, span_s):
-        client = grid.connect()
-        for second in range(span_s):
-            time.sleep(1)
-            assert client.ask(target=f"inv{second % 3}", p=0.05 * (second % 4))["ok"]
-            if second == span_s // 2:
-                assert client.ask(target="load", p=0.3)["ok"]
+    compare(folder, saved(folder, tables), 3, 50e-6, duration_s, operator)
 
-    _compare(folder, saved(folder, tables), 3, 50e-6, duration_s, operate)
+
+def operator(grid, span_s):
+    client = grid.connect()
+    for second in range(span_s):
+        time.sleep(1)
+        assert client.ask(target=f"inv{second % 3}", p=0.05 * (second % 4))["ok"]
+        if second == span_s // 2:
+            assert client.ask(target="load", p=0.3)["ok"]
 
 
 def large_grids(folder, quick):
@@ -34,26 +35,26 @@ def large_grids(folder, quick):
     for tables in (ring.tables(100), case118):
         count = len(tables["inverters"])
         print(f"  {tables['name']}, {count} inverters")
-        _compare(folder, saved(folder, tables), count, 0.001, 4 if quick else 15)
+        compare(folder, saved(folder, tables), count, 0.001, 4 if quick else 15)
 
 
 def default_grid(folder, quick):
     """The default grid at 1 ms"""
-    _compare(folder, "three-inverter", 3, 0.001, 5 if quick else 30)
+    compare(folder, "three-inverter", 3, 0.001, 5 if quick else 30)
 
 
-def _compare(folder, scenario, count, step_s, duration_s, operate=None):
+def compare(folder, scenario, count, step_s, duration_s, operate=None, speed=1):
     """The floor runs before and after, since the machine's noise drifts."""
     floor = Floor(folder)
-    before = floor.paced(count, step_s, duration_s / 5)
-    with watched(folder, scenario, "--duration", duration_s) as grid:
+    before = floor.paced(count, step_s / speed, duration_s / 5)
+    with watched(folder, scenario, "--duration", speed * duration_s, "--speed", speed) as grid:
         used_s, began, span_s = cpu_s(grid), time.monotonic(), int(0.9 * duration_s) - 1
         if operate:
             operate(grid, span_s)
         else:
             time.sleep(span_s)
         cores = (cpu_s(grid) - used_s) / (time.monotonic() - began)
-    after = floor.paced(count, step_s, duration_s / 5)
+    after = floor.paced(count, step_s / speed, duration_s / 5)
     summary, late = grid.summary, grid.summary["late_steps"] / grid.summary["steps"]
     its_late, its_cores = ((x + y) / 2 for x, y in zip(before, after, strict=True))
     print(

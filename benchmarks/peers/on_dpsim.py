@@ -12,7 +12,7 @@ from time import process_time
 
 import dpsimpy
 import numpy as np
-from dpsimpy import dp
+from dpsimpy import dp, emt
 
 from benchmarks import ring
 
@@ -24,18 +24,54 @@ def run(folder, v, step_s, steps):
     """Give the CPU seconds, the solver's set-up included, and each source's last complex power."""
     with chdir(folder), _silenced():
         system, inductors = _system(v)
-        simulation = dpsimpy.Simulation("ring", _OFF)
-        simulation.set_system(system)
-        simulation.set_domain(dpsimpy.Domain.DP)
-        simulation.set_direct_solver_implementation(dpsimpy.DirectLinearSolverImpl.KLU)
-        simulation.set_time_step(step_s)
-        simulation.set_final_time(steps * step_s)
-        began = process_time()
-        simulation.run()
-        seconds = process_time() - began
+        seconds = _timed(system, dpsimpy.Domain.DP, step_s, steps)
     # With no logger, the sources' own currents stay 0.
     inward = np.array([inductor.attr("i_intf").get()[0, 0] for inductor in inductors])
     return seconds, v * (np.roll(inward, 1) - inward).conj()
+
+
+def run_inverters(folder, count, step_s, steps):
+    """In three phases, each with its filter and its loops, and with a load to damp them.
+
+    Give the CPU seconds and the buses' last voltages. One volt and one ohm are 1 pu.
+    """
+    omega, eye, parts = math.tau * 50, np.eye(3), []
+    with chdir(folder), _silenced():
+        buses, middles = (
+            [emt.SimNode(f"{name}{k}", dpsimpy.PhaseType.ABC) for k in range(count)]
+            for name in ("bus", "middle")
+        )
+        for k, (bus, middle) in enumerate(zip(buses, middles, strict=True)):
+            inverter = emt.ph3.VSIVoltageControlVCO(f"inv{k}", _OFF)
+            inverter.set_parameters(omega, 1, 0)
+            inverter.set_controller_parameters(0.3, 50, 0.3, 14.3, omega)
+            inverter.set_filter_parameters(0.08 / omega, 0.074 / omega, 0.003, 0.001)
+            inverter.set_initial_state_values(0, 0, 0, 0)
+            inverter.with_control(True)
+            for node in bus, middle:
+                node.set_initial_voltage(dpsimpy.Math.single_phase_variable_to_three_phase(1 + 0j))
+            inverter.connect([bus])
+            parts += [
+                inverter,
+                _part(emt.ph3.Resistor, f"load{k}", 2 * eye, bus, emt.SimNode.gnd),
+                _part(emt.ph3.Resistor, f"r{k}", _OHMS * eye, bus, middle),
+                _part(emt.ph3.Inductor, f"l{k}", _HENRIES * eye, middle, buses[(k + 1) % count]),
+            ]
+        system = dpsimpy.SystemTopology(50, buses + middles, parts)
+        seconds = _timed(system, dpsimpy.Domain.EMT, step_s, steps)
+    return seconds, np.array([np.linalg.norm(bus.attr("v").get()) for bus in buses])
+
+
+def _timed(system, domain, step_s, steps):
+    simulation = dpsimpy.Simulation("ring", _OFF)
+    simulation.set_system(system)
+    simulation.set_domain(domain)
+    simulation.set_direct_solver_implementation(dpsimpy.DirectLinearSolverImpl.KLU)
+    simulation.set_time_step(step_s)
+    simulation.set_final_time(steps * step_s)
+    began = process_time()
+    simulation.run()
+    return process_time() - began
 
 
 def _system(v):
