@@ -1,11 +1,13 @@
 """A power-flow case, whichever file it came from. Everything is per unit on its base."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import Enum, IntEnum, auto
 from typing import NamedTuple
 
 _LISTED = 5
+_ROUNDING = 1e-12
 
 
 class Kind(IntEnum):
@@ -37,6 +39,33 @@ class Bus(NamedTuple):
     voltage_kv: float
 
 
+class Device(Enum):
+    MACHINE = auto()
+    UTILITY = auto()
+    INVERTER = auto()
+
+
+class Store(NamedTuple):
+    """Energies are in pu·h. What the file does not give is NaN."""
+
+    most: float
+    least: float
+    soc: float
+
+
+class Nameplate(NamedTuple):
+    """What a generator is as built. A number that the file does not give is NaN."""
+
+    name: str
+    device: Device
+    rating: float = math.nan
+    p_min: float = math.nan
+    p_max: float = math.nan
+    impedance: complex = 0
+    """A utility's, which is 0 if it is not known."""
+    store: Store | None = None
+
+
 class Generator(NamedTuple):
     place: str
     """Where the file has it, for messages."""
@@ -44,6 +73,8 @@ class Generator(NamedTuple):
     power: complex
     v: float
     p_max: float
+    """What it adds to the rating of an inverter that stands for its bus."""
+    plate: Nameplate
 
 
 class Injection(NamedTuple):
@@ -95,6 +126,16 @@ class Case:
     start: Start = Start.GUESS
     saved_voltages: Mapping[int, complex] = field(default_factory=dict)
     """By bus: results that the file holds, which may be older than the rest of it."""
+    followers: Sequence[Generator] = ()
+    """Generators of a fixed power, which their bus's demand includes."""
+
+    def loads(self) -> list[complex]:
+        """By bus, the demand without the followers."""
+        loads = [bus.demand for bus in self.buses]
+        for follower in self.followers:
+            rest = loads[follower.bus] + follower.power
+            loads[follower.bus] = rest if abs(rest) > _ROUNDING else 0
+        return loads
 
     def bus_name(self, index: int) -> str:
         return f"bus{self.buses[index].label}"

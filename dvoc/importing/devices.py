@@ -10,7 +10,17 @@ from pandapower.pypower import idx_bus, idx_ssc, idx_svc, idx_tcsc, idx_vsc
 from pandapower.pypower.makeSbus import makeSbus
 
 from dvoc.common.errors import InputError
-from dvoc.importing.case import Branch, Case, Generator, Injection, Kind, Start, note
+from dvoc.importing.case import (
+    Branch,
+    Case,
+    Device,
+    Generator,
+    Injection,
+    Kind,
+    Nameplate,
+    Start,
+    note,
+)
 
 DEVICES = ("svc", "tcsc", "ssc", "vsc")
 _CONVERTER_COLUMNS = {
@@ -72,7 +82,8 @@ def at_solution(
             power = inner * ((inner - voltages[link.start]) / link.impedance).conjugate()
             if table == "vsc" and row[idx_vsc.VSC_MODE_AC] == idx_vsc.VSC_MODE_AC_SL:
                 buses[link.end] = buses[link.end]._replace(kind=Kind.SLACK)
-                generators.append(Generator(name, link.end, power, abs(inner), 0))
+                plate = Nameplate(name, Device.INVERTER)
+                generators.append(Generator(name, link.end, power, abs(inner), 0, plate))
             else:
                 injections.append(Injection(name, link.end, power))
     notes = [

@@ -12,7 +12,7 @@ from dvoc.analysis.preparation import prepare
 from dvoc.common.errors import InputError, RunError
 from dvoc.common.text import read_text
 from dvoc.importing.branches import with_plain_branches, with_usable_branches
-from dvoc.importing.case import Case
+from dvoc.importing.case import Case, Device, note
 from dvoc.importing.conversion import assumptions, scenario_of
 from dvoc.importing.flow import solve_flow
 from dvoc.importing.matfile import read_mat
@@ -21,6 +21,7 @@ from dvoc.importing.optional import needing_pandapower
 from dvoc.importing.script import read_script
 from dvoc.importing.to_mpc import is_from_to_mpc, to_mpc_case
 from dvoc.importing.trial import disagreement, instability, steady_point, with_safe_step
+from dvoc.importing.units import Units, with_inverters
 from dvoc.scenario.checks import located
 from dvoc.scenario.files import MAX_FILE_BYTES, scenario_text
 from dvoc.scenario.model import Scenario
@@ -34,7 +35,7 @@ class Imported(NamedTuple):
     lowest_voltage: tuple[float, str]
 
 
-def read_case(path: Path) -> Case:
+def read_case(path: Path, as_built: bool = False) -> Case:
     match path.suffix.lower():
         case ".m":
             script = _script_text(path)
@@ -50,7 +51,7 @@ def read_case(path: Path) -> Case:
             with located(f"{path}: "), needing_pandapower("reading it"):
                 from dvoc.importing.net import pandapower_case
 
-                return pandapower_case(text)
+                return pandapower_case(text, as_built)
     raise InputError(f"{path}: not a MATPOWER case (.m, .mat) or pandapower network (.json)")
 
 
@@ -75,25 +76,34 @@ def _read_bytes(path: Path) -> bytes:
     return data
 
 
-def import_file(path: Path, frequency_hz: float | None = None) -> Imported:
-    case = read_case(path)
+def import_file(path: Path, frequency_hz: float | None = None, as_built: bool = False) -> Imported:
+    case = read_case(path, as_built)
     case = replace(case, frequency_hz=frequency_hz or case.frequency_hz)
     name = re.sub(r"[^A-Za-z0-9_-]+", "-", path.stem).strip("-")[:64] or "grid"
     with located(f"{path}: "):
         if not case.generators:
             raise InputError("no generator is in service, so there would be no inverter")
-        case = with_usable_branches(case)
+        case = with_usable_branches(_with_a_unit(case) if as_built else with_inverters(case))
         flow = solve_flow(case)
         case = with_plain_branches(case)
-        usual = scenario_of(case, flow, name, f"Imported from {name}{path.suffix}")
+        units = Units(case, flow)
+        usual = scenario_of(case, flow, units, name, f"Imported from {name}{path.suffix}")
         point = steady_point(usual, flow)
         scenario = with_safe_step(usual)
         warnings = [*prepare(scenario).warnings, *instability(point), *disagreement(case, flow)]
-    notes = [*assumptions(case, flow, scenario), *flow.notes, *case.notes]
+    notes = [*assumptions(case, flow, units, scenario), *flow.notes, *case.notes]
     if scenario.run != usual.run:
         notes.append(f"step_s is {scenario.run.step_s:g}: the grid is too fast for the usual step")
     lowest = min((abs(v), case.bus_name(k)) for k, v in enumerate(flow.voltages.tolist()) if v)
     return Imported(scenario, notes, warnings, lowest)
+
+
+def _with_a_unit(case: Case) -> Case:
+    if case.followers or any(x.plate.device is not Device.UTILITY for x in case.generators):
+        return case
+    names = [x.plate.name for x in case.generators]
+    remarks = note("a scenario needs a unit and there is none, so these become inverters", names)
+    return replace(with_inverters(case), notes=[*case.notes, *remarks])
 
 
 def write_scenario(imported: Imported, path: Path) -> None:

@@ -9,7 +9,17 @@ import numpy as np
 
 from dvoc.common.errors import InputError, quoted
 from dvoc.importing import columns
-from dvoc.importing.case import Branch, Bus, Case, Generator, Injection, Kind, note
+from dvoc.importing.case import (
+    Branch,
+    Bus,
+    Case,
+    Device,
+    Generator,
+    Injection,
+    Kind,
+    Nameplate,
+    note,
+)
 from dvoc.importing.expressions import Value
 from dvoc.scenario.fields import LARGEST
 
@@ -97,13 +107,15 @@ def _generators(
     fields: Mapping[str, Value], base: float, indices: Mapping[float, int | None], notes: list[str]
 ) -> list[Generator]:
     generators, idle = [], []
-    for row in _rows(fields, "gen", columns.GEN, "PMIN"):
+    for count, row in enumerate(_rows(fields, "gen", columns.GEN, "PMIN"), 1):
         bus = _bus_index(row, "GEN_BUS", indices)
         if row.number("GEN_STATUS") <= 0:
             idle.append(row.place)
         elif bus is not None:
             power, p_max = row.phasor("PG", "QG") / base, row.unchecked("PMAX") / base
-            generators.append(Generator(row.place, bus, power, row.number("VG"), p_max))
+            p_min = row.unchecked("PMIN") / base
+            plate = Nameplate(f"gen{count}", Device.MACHINE, p_min=p_min, p_max=p_max)
+            generators.append(Generator(row.place, bus, power, row.number("VG"), p_max, plate))
     notes += note("generators out of service are dropped", idle)
     return generators
 

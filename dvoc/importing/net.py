@@ -1,8 +1,11 @@
 """A pandapower network as a case. pandapower itself reduces its elements to buses and branches."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import product
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,26 +13,46 @@ import pandapower
 from pandapower.pypower import idx_brch, idx_bus, idx_gen
 
 from dvoc.common.errors import InputError
-from dvoc.importing.case import Branch, Bus, Case, Generator, Injection, Kind, note
+from dvoc.importing.case import (
+    Branch,
+    Bus,
+    Case,
+    Device,
+    Generator,
+    Injection,
+    Kind,
+    Nameplate,
+    Store,
+    note,
+)
 from dvoc.importing.devices import DEVICES, at_solution
 from dvoc.importing.netfile import read_network
 
-_REMARKS = {
+_NOT_AS_BUILT = {
     "ext_grid": "external grids become inverters",
     "xward": "the sources of extended wards become inverters",
     "sgen": "static generators count in their bus's load",
     "storage": "storage counts in its bus's load",
+}
+_REMARKS = {
     "asymmetric_load": "unbalanced loads are balanced",
     "asymmetric_sgen": "unbalanced static generators are balanced, and count in their bus's load",
+}
+_BUILT_AS = {
+    "ext_grid": Device.UTILITY,
+    "gen": Device.MACHINE,
+    "xward": Device.UTILITY,
+    "sgen": Device.INVERTER,
+    "storage": Device.INVERTER,
 }
 _WINDINGS = ("hv", "mv", "lv")
 
 
-def pandapower_case(text: str) -> Case:
+def pandapower_case(text: str, as_built: bool) -> Case:
     notes: list[str] = []
     net = read_network(text, notes)
     _solve(net)
-    return _Reduction(net, notes).case()
+    return _Reduction(net, notes).case(as_built)
 
 
 def _solve(net: Any) -> None:
@@ -58,17 +81,29 @@ class _Reduction:
         live = np.flatnonzero(self._matrices["bus"][:, idx_bus.BUS_TYPE] != idx_bus.NONE)
         self._indices = {int(node): index for index, node in enumerate(live)}
 
-    def case(self) -> Case:
+    def case(self, as_built: bool) -> Case:
         net = self._net
-        for table, remark in _REMARKS.items():
+        for table, remark in (_REMARKS if as_built else _NOT_AS_BUILT | _REMARKS).items():
             self._notes += note(remark, _elements(net, table))
-        others = ("gen", "load", "shunt", "motor", "ward", "dcline", "line_dc", *DEVICES, *_REMARKS)
+        others = (
+            "gen",
+            "load",
+            "shunt",
+            "motor",
+            "ward",
+            "dcline",
+            "line_dc",
+            *DEVICES,
+            *_NOT_AS_BUILT,
+            *_REMARKS,
+        )
         idle = [place for table in others for place in _elements(net, table, in_service=False)]
         self._notes += note("elements out of service are dropped", idle)
         generators, branches = self._generators(), self._branches()
         buses = self._buses({generator.bus for generator in generators})
         ends = list(self._dc_line_ends())
         case = Case(self._base, float(net.f_hz), buses, generators, branches, self._notes, ends)
+        case = replace(case, followers=list(self._followers())) if as_built else case
         solution = self._matrices["internal"]
         return at_solution(case, self._matrices["bus"][: len(buses)], solution, self._devices())
 
@@ -124,13 +159,50 @@ class _Reduction:
 
     def _generators(self) -> list[Generator]:
         generators, limits = [], self._limits()
-        for row in np.delete(self._matrices["gen"], self._dc_line_rows(), axis=0).tolist():
+        rows = np.delete(self._matrices["gen"], self._dc_line_rows(), axis=0).tolist()
+        elements = [x for table in self._net._gen_order for x in self._in_service(table)]
+        for row, element in zip(rows, elements, strict=True):
             if (node := int(row[idx_gen.GEN_BUS])) in self._indices:
                 power = complex(row[idx_gen.PG], row[idx_gen.QG]) / self._base
                 v = float(self._matrices["bus"][node, idx_bus.VM])
                 p_max = limits.pop(node, 0)
-                generators.append(Generator("gen", self._indices[node], power, v, p_max))
+                generators.append(
+                    Generator("gen", self._indices[node], power, v, p_max, self._plate(*element))
+                )
         return generators
+
+    def _followers(self) -> Iterator[Generator]:
+        for table, k in *self._in_service("sgen"), *self._in_service("storage"):
+            node = int(self._lookups["bus"][self._net[table].at[k, "bus"]])
+            if node in self._indices:
+                results = self._net[f"res_{table}"]
+                power = complex(results.at[k, "p_mw"], results.at[k, "q_mvar"]) / self._base
+                given = -power if table == "storage" else power
+                plate = self._plate(table, k)
+                yield Generator(f"{table} {k}", self._indices[node], given, 1, 0, plate)
+
+    def _in_service(self, table: str) -> list[tuple[str, int]]:
+        index = self._net[table].index
+        return [(table, k) for k in index[self._net._is_elements[table][: len(index)]]]
+
+    def _plate(self, table: str, k: int) -> Nameplate:
+        def number(column: str) -> float:
+            cell = self._net[table].get(column, {}).get(k)
+            return float(cell) if isinstance(cell, Real) else math.nan
+
+        def per_unit(*columns: str) -> list[float]:
+            return [number(column) / self._base for column in columns]
+
+        rating, low, high, fault = per_unit("sn_mva", "min_p_mw", "max_p_mw", "s_sc_max_mva")
+        plate = Nameplate(f"{table}{k}", _BUILT_AS[table], rating, low, high)
+        if table == "storage":
+            # pandapower counts charging as positive.
+            most, least = per_unit("max_e_mwh", "min_e_mwh")
+            store = Store(most, least, number("soc_percent") / 100)
+            return plate._replace(p_min=-high, p_max=-low, store=store)
+        if 0 < fault < math.inf and 0 <= (r_by_x := number("rx_max")) < math.inf:
+            return plate._replace(impedance=complex(r_by_x, 1) / math.hypot(r_by_x, 1) / fault)
+        return plate
 
     def _dc_line_rows(self) -> range:
         """pandapower solves each end as a generator, which it puts after the network's own."""

@@ -21,11 +21,19 @@ def import_case(
         float | None,
         Option("--frequency", metavar="HZ", help="By default the file's own, or else 50."),
     ] = None,
+    as_built: Annotated[
+        bool,
+        Option(
+            "--as-built",
+            help="Keep external grids, generators, static generators and storage what they are.",
+        ),
+    ] = False,
 ) -> None:
     """Make a scenario of a power-flow case, with an inverter at each generator bus.
 
     ```
     dvoc import case39.m -o case39.toml --frequency 60
+    dvoc import cigre.json -o cigre.toml --as-built
     ```
     """
     from dvoc.common.outputs import check_writable
@@ -34,9 +42,9 @@ def import_case(
     if frequency is not None and not 1 <= frequency <= 1000:
         raise InputError(f"frequency: must be from 1 to 1000 Hz, not {frequency:g}")
     check_writable(output, file, kind=".toml")
-    imported = import_file(file, frequency)
+    imported = import_file(file, frequency, as_built)
     write_scenario(imported, output)
-    tables = ("buses", "inverters", "lines", "loads")
+    tables = ("buses", "inverters", *("generators", "sources") * as_built, "lines", "loads")
     counts = ", ".join(f"{table} {len(getattr(imported.scenario, table))}" for table in tables)
     print(f"Wrote {output}: {counts}")
     print("Lowest voltage: {:.5f} pu, at {}".format(*imported.lowest_voltage))

@@ -84,10 +84,10 @@ def bus_voltages(bus):
     return {f"bus{x[0]:.0f}": x[7] * np.exp(1j * np.radians(x[8])) for x in bus if x[1] != 4}
 
 
-def written_scenario(path, folder):
+def written_scenario(path, folder, as_built=False):
     """The file imported, written, and loaded again as a user would."""
     output = folder / f"{path.stem}.toml"
-    write_scenario(import_file(path), output)
+    write_scenario(import_file(path, as_built=as_built), output)
     return load_scenario(output)
 
 
