@@ -194,7 +194,9 @@ class _Reduction:
             return [number(column) / self._base for column in columns]
 
         rating, low, high, fault = per_unit("sn_mva", "min_p_mw", "max_p_mw", "s_sc_max_mva")
-        plate = Nameplate(f"{table}{k}", _BUILT_AS[table], rating, low, high)
+        # An extended ward's own name goes to its impedance.
+        name = f"{table}{k}" + "-source" * (table == "xward")
+        plate = Nameplate(name, _BUILT_AS[table], rating, low, high)
         if table == "storage":
             # pandapower counts charging as positive.
             most, least = per_unit("max_e_mwh", "min_e_mwh")

@@ -21,7 +21,6 @@ HEADROOM = 1.2
 CURRENT_HEADROOM = 1.01
 SMALLEST_RATING = 0.1
 FOLLOWER_CURRENT_LIMIT = 1.2
-MACHINE = {"inertia_s": 4.0, "damping": 10.0}
 ABSORBING_HEADROOM = 3.0
 """A machine has lost its field when it absorbs 1/x_d of its rating."""
 STORAGE_HOURS = 2.0
@@ -47,7 +46,7 @@ def with_inverters(case: Case) -> Case:
 
 
 class Units:
-    """The scenario's `tables` of them, and what those say that the case does not."""
+    """The scenario's `tables` of inverters, generators and sources, and what was assumed for them."""
 
     def __init__(self, case: Case, flow: Flow) -> None:
         self._case, self._flow = case, flow
@@ -134,9 +133,8 @@ class Units:
         }
 
     def _machine(self, unit: Generator, power: complex) -> Keys:
-        keys = ", ".join(f"{key} = {value:g}" for key, value in MACHINE.items())
         self._assume(
-            f"generators have {keys}, and otherwise the default machine, governor and exciter; "
+            "generators have the default machine, governor and exciter, which are a diesel set's; "
             "reactive limits are not kept",
             unit,
         )
@@ -156,14 +154,13 @@ class Units:
         if "p_max_pu" in limits:
             # The governor's limit is at the shaft, ahead of the stator's loss.
             limits["p_max_pu"] = short(limits["p_max_pu"] + Machine.model_fields["r_a_pu"].default)
-        if power.real < 0:
+        if power.real < -_NO_POWER * rating:
             limits.setdefault("p_min_pu", -1.0)
         return {
             **self._placed(unit),
             **powers(power),
             "v": short(v),
             "rating_pu": rating,
-            **MACHINE,
             **({"governor": limits} if limits else {}),
         }
 
@@ -188,18 +185,18 @@ class Units:
 
     def _battery(self, unit: Generator, store: Store, rating: float) -> Keys:
         self._assume("batteries have no losses", unit)
-        hours, soc = store.most, store.soc
-        if not 0 < hours < math.inf:
+        energy, soc = store.most, store.soc
+        if not 0 < energy < math.inf:
             self._assume(f"batteries with no max_e_mwh hold {STORAGE_HOURS:g} h of rating", unit)
-            hours = STORAGE_HOURS * rating
-        if not 0 <= (lowest := store.least / hours) < 1:
+            energy = STORAGE_HOURS * rating
+        if not 0 <= (lowest := store.least / energy) < 1:
             self._assume("batteries with no min_e_mwh under their energy may empty", unit)
             lowest = 0
         if math.isnan(soc):
             self._assume(f"batteries with no soc_percent are {USUAL_SOC:.0%} charged", unit)
             soc = USUAL_SOC
         # An empty battery could not give the case's power, nor a full one take it.
-        drawn = unit.power.real * _LEAST_RESERVE_S / 3600 / hours
+        drawn = unit.power.real * _LEAST_RESERVE_S / 3600 / energy
         usable = min(max(soc, lowest + max(drawn, 0)), 1 + min(drawn, 0))
         if (usable := max(usable, lowest)) != soc:
             self._assume(
@@ -208,7 +205,7 @@ class Units:
                 unit,
             )
         return {
-            "energy_kwh": short(hours * self._case.power_mva * 1000),
+            "energy_kwh": short(energy * self._case.power_mva * 1000),
             "soc": short(usable),
             "soc_min": short(lowest),
         }
@@ -228,8 +225,8 @@ class Units:
         which = "too low a rating for their power" if given > 0 else "no rating"
         absorbing = f", or {ABSORBING_HEADROOM:g} times the q that a generator absorbs"
         self._assume(
-            f"units with {which} get the largest of their power limits, their current and "
-            f"{HEADROOM} times their power{absorbing * (unit.plate.device is Device.MACHINE)}",
+            f"units with {which} get the largest of their power limits, "
+            f"{CURRENT_HEADROOM} times their current and {HEADROOM} times their power{absorbing * (unit.plate.device is Device.MACHINE)}",
             unit,
         )
         return rating
@@ -241,7 +238,7 @@ class Units:
             ("p_min_pu", unit.plate.p_min, -1),
             ("p_max_pu", unit.plate.p_max, 1),
         ):
-            if sign * (short(p) - short(limit)) > 0:
+            if sign * (p - limit) > _NO_POWER * rating:
                 self._assume("power limits that the power flow breaks are dropped", unit)
             elif abs(limit) < _LARGEST_P_MAX:
                 limits[key] = short(limit / rating)

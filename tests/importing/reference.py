@@ -127,11 +127,13 @@ def dispatched(scenario):
 
 
 def loading(scenario):
-    """The largest share of its rating that an inverter takes at the equilibrium."""
+    """The largest share of its rating that a unit takes at the equilibrium."""
     point = find_equilibrium(Grid.of(scenario))
     assert abs(point.slips).max() < 1e-8
-    ratings = [inverter.rating_pu for inverter in scenario.inverters]
-    return max(abs(point.i) * np.maximum(abs(point.e), 0.9) / ratings)
+    return max(
+        abs(i) * max(abs(e - x.model_class.at_terminals * x.impedance * i), 0.9) / x.rating_pu
+        for x, e, i in zip(scenario.units, point.e, point.i, strict=False)
+    )
 
 
 def _code(path):
