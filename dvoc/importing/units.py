@@ -46,7 +46,7 @@ def with_inverters(case: Case) -> Case:
 
 
 class Units:
-    """The scenario's `tables` of inverters, generators and sources, and what was assumed for them."""
+    """The `tables` of inverters, generators and sources, and what was assumed for them."""
 
     def __init__(self, case: Case, flow: Flow) -> None:
         self._case, self._flow = case, flow
@@ -223,12 +223,10 @@ class Units:
             demands = [abs(x) for x in self._case.loads() if x]
             return _rating(0, voltage, median(demands or [SMALLEST_RATING]))
         which = "too low a rating for their power" if given > 0 else "no rating"
-        absorbing = f", or {ABSORBING_HEADROOM:g} times the q that a generator absorbs"
-        self._assume(
-            f"units with {which} get the largest of their power limits, "
-            f"{CURRENT_HEADROOM} times their current and {HEADROOM} times their power{absorbing * (unit.plate.device is Device.MACHINE)}",
-            unit,
-        )
+        rule = f"{CURRENT_HEADROOM} times their current and {HEADROOM} times their power"
+        if unit.plate.device is Device.MACHINE:
+            rule += f", or {ABSORBING_HEADROOM:g} times the q that a generator absorbs"
+        self._assume(f"units with {which} get the largest of their power limits, {rule}", unit)
         return rating
 
     def _limits(self, unit: Generator, p: float, rating: float) -> Keys:

@@ -71,12 +71,12 @@ def test_each_element_in_service_is_a_unit_at_its_solved_power(tmp_path):
         for row in net[f"res_{table}"].loc[indices].itertuples():
             expected[f"{table}{row.Index}"] = sign * complex(row.p_mw, row.q_mvar) / net.sn_mva
     assert {x.name: complex(x.p, x.q) for x in scenario.units} == pytest.approx(expected, abs=1e-6)
-    assert [x.name for x in scenario.generators] == ["gen0", "gen2", "gen9"]
+    assert {x.name for x in scenario.generators} == {"gen0", "gen2", "gen9"}
     assert "load1" not in scenario.places
     assert scenario.part("sgen5").rating_pu == 0.2
     assert scenario.power_limits(scenario.part("gen2")) == pytest.approx((0, 0.4))
     assert named(notes, "no rating or power") == ["sgen7"]
-    assert "sgen8" in named(notes, "too low a rating for their power get the largest of their")
+    assert named(notes, "too low a rating") == ["sgen8"]
     assert named(notes, "power flow breaks") == ["sgen8"]
     assert named(notes, "are ideal") == ["ext_grid0"]
 
