@@ -84,10 +84,10 @@ def bus_voltages(bus):
     return {f"bus{x[0]:.0f}": x[7] * np.exp(1j * np.radians(x[8])) for x in bus if x[1] != 4}
 
 
-def written_scenario(path, folder):
+def written_scenario(path, folder, as_built=False):
     """The file imported, written, and loaded again as a user would."""
     output = folder / f"{path.stem}.toml"
-    write_scenario(import_file(path), output)
+    write_scenario(import_file(path, as_built=as_built), output)
     return load_scenario(output)
 
 
@@ -127,11 +127,13 @@ def dispatched(scenario):
 
 
 def loading(scenario):
-    """The largest share of its rating that an inverter takes at the equilibrium."""
+    """The largest share of its rating that a unit takes at the equilibrium."""
     point = find_equilibrium(Grid.of(scenario))
     assert abs(point.slips).max() < 1e-8
-    ratings = [inverter.rating_pu for inverter in scenario.inverters]
-    return max(abs(point.i) * np.maximum(abs(point.e), 0.9) / ratings)
+    return max(
+        abs(i) * max(abs(e - x.model_class.at_terminals * x.impedance * i), 0.9) / x.rating_pu
+        for x, e, i in zip(scenario.units, point.e, point.i, strict=False)
+    )
 
 
 def _code(path):
