@@ -5,12 +5,13 @@ A viewer is only a place in each channel. One that falls behind misses what has 
 
 import asyncio
 import json
+import math
 import time
 from collections import Counter, deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cached_property
-from itertools import islice
+from itertools import chain, takewhile
 
 from dvoc.messaging.roster import Roster
 from dvoc.messaging.session import Message, Session
@@ -30,6 +31,7 @@ HISTORY_S = 120
 CHANNEL_BYTES = 8 * 2**20
 BATCH_BYTES = 2**20
 _QUIET_S = 0.5
+_THINNED_EVERY = round(1 / STATE_PERIOD_S)
 
 
 class _Target(Payload):
@@ -42,6 +44,7 @@ class Targets(Payload):
     run: str
     time_s: float
     inverters: dict[str, _Target]
+    generators: dict[str, _Target] = {}
     after_s: float | None = None
     """When the set-points before these were last seen."""
 
@@ -49,9 +52,9 @@ class Targets(Payload):
 class _Heard:
     """A message that is not parsed until someone looks."""
 
-    def __init__(self, model: type[Payload], payload: bytes) -> None:
+    def __init__(self, model: type[Payload], payload: bytes, place: int) -> None:
         self._model, self._payload = model, payload
-        self.size = len(payload)
+        self.size, self.place = len(payload), place
 
     @cached_property
     def text(self) -> str | None:
@@ -62,18 +65,28 @@ class _Heard:
 class Channel:
     """The newest messages of one kind, bounded in number and in bytes."""
 
-    def __init__(self, model: type[Payload], most: int = 1) -> None:
+    def __init__(self, model: type[Payload], most: float = 1) -> None:
         self.count = 0
         self._model, self._most = model, most
         self._kept: deque[_Heard] = deque()
         self._bytes = 0
 
     def add(self, payload: bytes) -> None:
-        self._kept.append(_Heard(self._model, payload))
-        self._bytes += len(payload)
-        self.count += 1
+        self._keep(_Heard(self._model, payload, self.count))
+
+    def _keep(self, heard: _Heard) -> None:
+        self._kept.append(heard)
+        self._bytes += heard.size
+        self.count = heard.place + 1
         while len(self._kept) > (self._most if self._bytes <= CHANNEL_BYTES else 1):
-            self._bytes -= self._kept.popleft().size
+            self._drop(self._kept.popleft())
+
+    def _drop(self, heard: _Heard) -> None:
+        self._bytes -= heard.size
+
+    def _since(self, place: int) -> Iterator[_Heard]:
+        newest = takewhile(lambda heard: heard.place >= place, reversed(self._kept))
+        return reversed(list(newest))
 
     def hear_checked(self, message: Message) -> None:
         """For a message that is sent once, which nonsense must not push out."""
@@ -82,15 +95,35 @@ class Channel:
 
     def read(self, place: int) -> tuple[list[str], int]:
         """A batch of the valid messages from a place on, and the place after them."""
-        oldest = self.count - len(self._kept)
-        place, size, texts = max(place, oldest), 0, []
-        for heard in islice(self._kept, place - oldest, None):
+        size, texts = 0, []
+        for heard in self._since(place):
             if size >= BATCH_BYTES:
                 break
-            place, size = place + 1, size + heard.size
+            place, size = heard.place + 1, size + heard.size
             if heard.text:
                 texts.append(heard.text)
         return texts, place
+
+
+class ScopeChannel(Channel):
+    """Of the messages that it drops, it keeps one sample for each second on the wall clock."""
+
+    def __init__(self, most: int) -> None:
+        super().__init__(Scope, most)
+        self._older = Channel(Scope, most=math.inf)
+
+    def _drop(self, heard: _Heard) -> None:
+        super()._drop(heard)
+        if heard.place % _THINNED_EVERY or not heard.text:
+            return
+        scope = Scope.model_validate_json(heard.text)
+        units = *scope.inverters.values(), *scope.generators.values()
+        for column in [scope.time_s, *(column for unit in units for column in unit.values())]:
+            del column[1:]
+        self._older._keep(_Heard(Scope, scope.encode(), heard.place))
+
+    def _since(self, place: int) -> Iterator[_Heard]:
+        return chain(self._older._since(place), super()._since(place))
 
 
 class Feed:
@@ -101,7 +134,7 @@ class Feed:
         self._channels = {
             "state": Channel(State),
             "targets": Channel(Targets, most=500),
-            "scope": Channel(Scope, most=round(HISTORY_S / STATE_PERIOD_S)),
+            "scope": ScopeChannel(most=round(HISTORY_S / STATE_PERIOD_S)),
             "log": Channel(Log),
             "scheduled": Channel(Scheduled),
             "assessment": Channel(Assessment),
@@ -121,7 +154,7 @@ class Feed:
         if message.retained or not (now := Targets.decode(message.payload)):
             return
         before = self._targets if self._targets and self._targets.run == now.run else None
-        if not before or before.inverters != now.inverters:
+        if not before or (before.inverters, before.generators) != (now.inverters, now.generators):
             now.after_s = before.time_s if before else None
             self._channels["targets"].add(now.encode())
         self._targets = now

@@ -3,20 +3,19 @@
 from typing import Any
 
 from dvoc.scenario.model import Scenario
+from dvoc.scenario.parts import Unit
 from dvoc_testbed.palette import colour
 
 
 def outline(scenario: Scenario) -> dict[str, Any]:
+    units = [_unit(unit) | {"colour": colour(index)} for index, unit in enumerate(scenario.units)]
     return {
         "name": scenario.name,
         "description": scenario.description,
         "base": scenario.base.model_dump(),
         "buses": [{"name": name, "kv": kv} for name, kv in scenario.bus_kv.items()],
-        "inverters": [
-            inverter.model_dump(include={"name", "bus", "law", "rating_pu", "external"})
-            | {"colour": colour(index)}
-            for index, inverter in enumerate(scenario.inverters)
-        ],
+        "inverters": units[: len(scenario.inverters)],
+        "generators": units[len(scenario.inverters) :],
         "lines": [
             {
                 "name": line.name,
@@ -27,6 +26,20 @@ def outline(scenario: Scenario) -> dict[str, Any]:
             }
             for line in scenario.lines
         ],
-        "loads": [load.model_dump(include={"name", "bus", "p", "q"}) for load in scenario.loads],
-        "sources": [source.model_dump(include={"name", "bus"}) for source in scenario.sources],
+        "loads": [
+            load.model_dump(include={"name", "bus", "p", "q", "profile"}) for load in scenario.loads
+        ],
+        "sources": [
+            source.model_dump(include={"name", "bus", "r_pu", "x_pu"})
+            for source in scenario.sources
+        ],
+    }
+
+
+def _unit(unit: Unit) -> dict[str, Any]:
+    """`supply` names the reading that says what it has to give."""
+    return unit.model_dump(include={"name", "bus", "law", "rating_pu", "external"}) | {
+        "forms_grid": unit.model_class.forms_grid,
+        "supply": "soc" if unit.battery else "available" if unit.available else None,
+        "energy_kwh": unit.battery.energy_kwh if unit.battery else None,
     }

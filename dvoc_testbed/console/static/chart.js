@@ -1,7 +1,8 @@
-// One of the scope's charts: a quantity for every inverter, its set-points, and the events.
+// One of the scope's charts: a quantity for every unit, its set-points, and the events.
 
-import { fixed, html, setText } from "./dom.js";
-import { axis, faded, FEW, Plot } from "./plots.js";
+import { html, setText } from "./dom.js";
+import { timeText } from "./measures.js";
+import { axis, faded, FEW, Plot, scales, timeAxis } from "./plots.js";
 import { theme } from "./theme.js";
 
 export class Chart {
@@ -9,40 +10,62 @@ export class Chart {
   /** All charts mirror a selection, and only the one that it was made on may act on it. */
   #dragged = false;
 
-  /** `narrowest` keeps the axis from magnifying rounding noise in a steady grid. */
-  constructor(grid, scope, { key, title, unit, digits, narrowest, labelsEvents }) {
-    Object.assign(this, { grid, scope, key, unit, digits, narrowest, labelsEvents });
+  /**
+   * `narrowest` keeps the axis from magnifying rounding noise in a steady grid. A `supply` is drawn as
+   * an area, for the units that have it, and `inside` is a quantity to draw within that area.
+   */
+  constructor(scope, quantity) {
+    Object.assign(this, { scope, units: scope.units }, quantity);
+    this.note = html("span", { class: "note" });
     this.value = html("span", { class: "note value" });
-    const stage = html("div", { class: "stage", role: "img", "aria-label": `${title} against time` });
-    const heading = html("h3", {}, title, html("span", { class: "note" }, unit), this.value);
-    this.node = html("div", { class: "chart", "data-quantity": key }, heading, stage);
-    this.plot = new Plot(stage, () => this.#options());
+    const stage = html("div", { class: "stage", role: "img", "aria-label": `${this.title} against time` });
+    const heading = html("h3", {}, this.title, this.note, this.value);
+    this.node = html("div", { class: "chart", "data-quantity": this.key }, heading, stage);
+    this.plot = new Plot(stage, () => this.#options(), () => this.#data());
   }
 
-  /** Inverters in the order of drawing: the chosen one last, so on top. */
+  get #measure() {
+    return this.units[this.scope.chosen].measure(this.key);
+  }
+
+  /** Units in the order of drawing: the chosen one last, so on top. In volts, only those of its voltage. */
   #order() {
+    const { units, key } = this;
     const { chosen } = this.scope;
-    return [...this.grid.inverters.keys()].filter((index) => index !== chosen).concat(chosen);
+    const { factor, unit } = this.#measure;
+    const fits = (own) => own.factor === factor && own.unit === unit;
+    const all = [...units.keys()].filter((index) => index !== chosen).concat(chosen);
+    return all.filter((index) => (this.isSupply ? units[index].supply === key : fits(units[index].measure(key))));
+  }
+
+  #traces() {
+    const keys = this.inside ? [this.key, this.inside] : [this.key];
+    return this.#order().flatMap((index) => keys.map((key) => ({ index, key })));
   }
 
   #inFull(index) {
-    return this.grid.inverters.length <= FEW || index === this.scope.chosen;
+    return this.units.length <= FEW || index === this.scope.chosen;
   }
 
   #options() {
     const { rem } = theme;
-    const series = this.#order().map((index) => {
-      const { colour } = this.grid.inverters[index];
-      const look = this.#inFull(index)
+    const { factor, unit } = this.#measure;
+    const isPartial = !this.isSupply && this.#order().length < this.units.length;
+    const remark = isPartial ? `units at ${this.units[this.scope.chosen].kv} kV` : this.remark;
+    setText(this.note, remark ? `${unit} · ${remark}` : unit);
+    const series = this.#traces().map(({ index, key }) => {
+      const { colour } = this.units[index];
+      const isArea = this.isSupply && key === this.key && this.#inFull(index);
+      const look = this.#inFull(index) && !(isArea && this.inside)
         ? { stroke: colour, width: rem / 7 }
         : { stroke: faded(colour, 0.45), width: 1 / devicePixelRatio };
-      return { ...look, pxAlign: false, points: { show: false } };
+      return { ...look, fill: isArea ? faded(colour, 0.16) : null, pxAlign: false, points: { show: false } };
     });
     return {
-      padding: [rem, 1.2 * rem, 0, 0],
+      padding: [rem, 1.8 * rem, 0, 0],
       series: [{}, ...series],
-      scales: { x: { time: false }, y: { range: (_, low, high) => this.#range(low, high) } },
-      axes: [axis({ size: 1.5 * rem, space: 5 * rem }, " s"), axis({ size: 3.5 * rem, space: 1.6 * rem })],
+      scales: scales((_, low, high) => this.#range(low, high), factor),
+      axes: [timeAxis(), axis({ scale: "shown", size: 3.5 * rem, space: 1.6 * rem })],
       cursor: {
         y: false,
         points: { show: false },
@@ -78,19 +101,19 @@ export class Chart {
   /** The set-points in view, each as a colour and a list of [from, to, value]. */
   #setpointLines() {
     const { steps, start, end, history } = this.#view;
-    if (this.key === "f_hz") return [[theme.wire, [[start, end, this.grid.base.frequency_hz]]]];
+    if (this.key === "f_hz") return [[theme.wire, [[start, end, this.scope.nominalHz]]]];
     const last = Math.min(end, history.end);
     const levelsOf = (index) =>
       steps
         .map(({ from, setpoints }, k) => [
-          Math.max(k ? from : history.start, start),
+          Math.max(from, history.start, start),
           Math.min(steps[k + 1]?.from ?? last, last),
           setpoints[index]?.[this.key],
         ])
         .filter(([from, to, value]) => from < to && value !== undefined);
     return this.#order()
       .filter((index) => this.#inFull(index))
-      .map((index) => [this.grid.inverters[index].colour, levelsOf(index)]);
+      .map((index) => [this.units[index].colour, levelsOf(index)]);
   }
 
   #range(low, high) {
@@ -100,7 +123,8 @@ export class Chart {
     if (!known.length) return [0, 1];
     const [least, most] = [Math.min(...known), Math.max(...known)];
     const half = 0.58 * Math.max(most - least, this.narrowest);
-    return [(least + most) / 2 - half, (least + most) / 2 + half];
+    const bottom = Math.max((least + most) / 2 - half, this.isSupply ? Math.min(0, least) : -Infinity);
+    return [bottom, bottom + 2 * half];
   }
 
   #drawSetpoints(plot) {
@@ -147,19 +171,23 @@ export class Chart {
     ctx.restore();
   }
 
-  show(view) {
-    this.#view = view;
-    const columns = view.history.columns[this.key];
-    const data = [view.history.time, ...this.#order().map((index) => columns[index])];
-    this.plot.show(data, view.start, view.end);
+  #data() {
+    if (!this.#view) return null;
+    const { history, start, end } = this.#view;
+    return [[history.time, ...this.#traces().map(({ index, key }) => history.columns[key][index])], start, end];
   }
 
-  /** The chosen inverter's value at the sample that is pointed at, or nothing. */
+  show(view) {
+    this.#view = view;
+    this.plot.draw();
+  }
+
+  /** The value of the unit on top, at the sample that is pointed at; or nothing. */
   showValue(history, sample) {
-    const { chosen } = this.scope;
-    const value = history.columns[this.key][chosen][sample];
-    const where = () => `${history.names[chosen]} at ${fixed(history.time[sample], 3)} s`;
-    setText(this.value, value == null ? "" : `${where()}: ${fixed(value, this.digits)}`);
+    const top = this.#order().at(-1);
+    const value = history.columns[this.key][top][sample];
+    const where = () => `${history.names[top]} at ${timeText(history.time[sample], 3)}`;
+    setText(this.value, value == null ? "" : `${where()}: ${this.#measure.figure(value, 1)}`);
   }
 }
 

@@ -2,30 +2,38 @@
 
 import { send } from "./connection.js";
 import { byId, fixed, html, setText } from "./dom.js";
+import { energyText, timeText } from "./measures.js";
+import { openness, supplyOf } from "./parts.js";
 
-const VOLTAGE = { key: "v", label: "v, pu", range: [0.9, 1.1] };
+const VOLTAGE = { key: "v", range: [0.9, 1.1] };
+const RAMP = { key: "ramp_s", name: "Ramp", range: [0, 60], start: 0 };
 
-/** A field that is left empty is not sent, unless it has a `usual` value. */
+/** Ranges are in per unit. A field that is left empty is not sent, unless it has a `usual` value. */
 function fieldsOf(part, nominalHz) {
-  const power = (key, low, high) => ({ key, label: `${key}, pu`, range: [low, high] });
   const rating = part.rating_pu;
   const demand = 2 * (Math.hypot(part.p, part.q) || 0.5);
+  // A profile comes between a load's p and its reading.
+  const power = (key, low, high) => ({ key, range: [low, high], start: part.profile ? part[key] : undefined });
+  const impedance = (key) => ({ key, name: key[0], range: [0, 4 * Math.hypot(part.r_pu, part.x_pu)], start: part[key] });
   const fields = {
-    inverter: [power("p", -rating, rating), power("q", -rating, rating), VOLTAGE],
-    load: [power("p", 0, demand), power("q", -demand / 2, demand / 2)],
+    unit: [power("p", -rating, rating), power("q", -rating, rating), VOLTAGE],
+    load: [power("p", 0, demand), power("q", -demand / 2, demand / 2), RAMP],
     source: [
       VOLTAGE,
-      { key: "f_hz", label: "f, Hz", range: [nominalHz - 1, nominalHz + 1] },
-      { key: "phase_jump_deg", label: "Phase jump, °", range: [-30, 30] },
+      { key: "f_hz", name: "f", range: [nominalHz - 1, nominalHz + 1] },
+      { key: "phase_jump_deg", name: "Phase jump", range: [-30, 30] },
+      // An ideal source cannot gain an impedance in a run.
+      ...(part.r_pu || part.x_pu ? ["r_pu", "x_pu"].map(impedance) : []),
+      RAMP,
     ],
     bus: [
-      { key: "r_pu", label: "Fault r, pu", range: [0, 1], usual: 0.2 },
-      { key: "x_pu", label: "Fault x, pu", range: [0, 1], usual: 0 },
-      { key: "duration_s", label: "Duration, s", range: [0.01, 0.5], usual: 0.1 },
+      { key: "r_pu", name: "Fault r", range: [0, 1], usual: 0.2 },
+      { key: "x_pu", name: "Fault x", range: [0, 1], usual: 0 },
+      { key: "duration_s", name: "Duration", range: [0.01, 0.5], usual: 0.1 },
     ],
     line: [],
   };
-  return fields[part.kind];
+  return fields[part.kind].map((field) => ({ name: field.key, ...part.measure(field.key), ...field }));
 }
 
 /** Anything but a plain number goes as text: the dispatcher reads units, and explains mistakes. */
@@ -34,27 +42,39 @@ function typed(text) {
   return Number.isFinite(Number(plain)) ? Number(plain) : plain;
 }
 
-function describe(part, reading) {
+const inPerUnit = (value, factor) => (typeof value === "number" ? Number((value / factor).toPrecision(12)) : value);
+
+function identity(part) {
+  if (part.kind === "line") return [`From ${part.from}`];
+  if (part.kind === "source") return [`Source at ${part.bus}`];
+  if (part.kind === "load") return [`Load at ${part.bus}`, part.profile && `p and q are scaled by ${part.profile}`];
+  const law = part.table === "generators" ? "Generator" : part.external ? "External" : part.law;
+  const rating = `rated ${part.measure("rating_pu").exact(part.rating_pu)}`;
+  return [law === "following" ? "Grid-following" : law, rating];
+}
+
+function describe(part, reading, energy) {
   if (part.kind === "bus") {
     const angle = fixed((reading.angle_rad * 180) / Math.PI, 1);
-    const voltage = `${fixed(reading.v, 3)} pu of ${part.kv} kV at ${angle}°`;
-    return `Bus · ${voltage}${reading.faulted ? " · faulted" : ""}`;
+    const { figure, unit } = part.measure("v");
+    return `Bus · ${figure(reading.v)} ${unit} of ${part.kv} kV at ${angle}°${reading.faulted ? " · faulted" : ""}`;
   }
-  const what = {
-    inverter: `${part.external ? "External" : part.law} · rated ${part.rating_pu} pu`,
-    line: `From ${part.from}`,
-    load: `Load at ${part.bus}`,
-    source: `Source at ${part.bus}`,
-  }[part.kind];
-  if (!reading.connected) return `${what} · open${reading.cause ? `: ${reading.cause}` : ""}`;
-  const shown = part.kind === "inverter" ? ["i"] : ["p", "q", "i"];
-  return [what, ...shown.map((key) => `${key} ${fixed(reading[key], 3)}`)].join(" · ");
+  const [open, supply] = [openness(reading), supplyOf(part, reading)];
+  const flows = (part.kind === "unit" ? ["i"] : ["p", "q", "i"]).map((key) => `${key} ${part.measure(key).text(reading[key])}`);
+  const supplied = energy && Object.hasOwn(energy.supplied_kwh, part.name) && energy.supplied_kwh[part.name];
+  const facts = [
+    ...identity(part),
+    ...(open ? [reading.cause ? `${open === "tripped" ? open : "open"}: ${reading.cause}` : open] : flows),
+    part.energy_kwh && supply && `${supply.text()} of ${part.energy_kwh} kWh`,
+    supplied && `supplied ${energyText(Math.abs(supplied))(supplied)}`,
+  ];
+  return facts.filter(Boolean).join(" · ");
 }
 
 function verdict(reply, isPreview) {
   if (!reply.ok) return [reply.id == null ? "Failed" : "Refused", reply.error ?? ""];
   const settles = reply.frequency_hz == null ? "" : `Settles at ${fixed(reply.frequency_hz, 3)} Hz.`;
-  const when = reply.at_s == null ? "" : ` at ${fixed(reply.at_s, 3)} s`;
+  const when = reply.at_s == null ? "" : ` at ${timeText(reply.at_s, 3)}`;
   return [isPreview ? "Would be accepted" : `Applied${when}`, reply.note ?? settles];
 }
 
@@ -66,10 +86,10 @@ export class Controls {
 
   constructor(grid, parts, onChoose) {
     this.nominalHz = grid.base.frequency_hz;
+    this.breakers = new Set(parts.filter(({ kind }) => kind !== "bus").map(({ name }) => name));
     for (const [table, members] of Map.groupBy(parts, (part) => part.table)) {
       const options = members.map(({ key, name }) => html("option", { value: key }, name));
-      const label = table === "buses" ? "Buses, for a fault" : table[0].toUpperCase() + table.slice(1);
-      byId("target").append(html("optgroup", { label }, ...options));
+      byId("target").append(html("optgroup", { label: table[0].toUpperCase() + table.slice(1) }, ...options));
     }
     byId("target").onchange = ({ target }) => onChoose(target.value);
     byId("change").onsubmit = (event) => {
@@ -78,6 +98,7 @@ export class Controls {
     };
     byId("preview").onclick = () => this.#change(true);
     byId("breaker").onclick = ({ target }) => this.ask({ type: target.value, target: this.#part.name });
+    byId("steer").onclick = () => this.ask({ type: "close", target: this.#part.name, steer: true });
     byId("rebalance").onclick = () => this.ask({ type: "dispatch" });
   }
 
@@ -88,18 +109,22 @@ export class Controls {
     byId("target").value = part.key;
     byId("controls").style.setProperty("--colour", part.colour ?? "");
     byId("apply").hidden = byId("preview").hidden = part.kind === "line";
-    byId("breaker").hidden = part.kind === "bus";
+    // To the dispatcher, a name that a bus shares with a part means the part.
+    byId("breaker").hidden = part.kind === "bus" && this.breakers.has(part.name);
     setText(byId("apply"), part.kind === "bus" ? "Apply fault" : "Apply");
     this.show(this.#state);
   }
 
   #withInputs(field) {
-    const { key, label, range, usual } = field;
+    const { key, name, unit, factor, start, usual } = field;
+    const label = `${name}, ${unit}`;
+    const range = field.range.map((end) => end * factor);
     const step = 10 ** Math.floor(Math.log10((range[1] - range[0]) / 40));
     const [min, max] = range.map((end) => Number((Math.round(end / step) * step).toPrecision(12)));
     const slider = html("input", { type: "range", min, max, step, "aria-label": `${label}, slider` });
-    const box = html("input", { id: `field-${key}`, spellcheck: false, value: usual ?? "" });
-    if (usual !== undefined) slider.value = usual;
+    const box = html("input", { id: `field-${key}`, spellcheck: false });
+    if (usual !== undefined) slider.value = box.value = Number((usual * factor).toPrecision(4));
+    if (start !== undefined) slider.value = start * factor;
     slider.oninput = () => (box.value = slider.value);
     box.oninput = () => typeof typed(box.value) === "number" && (slider.value = typed(box.value));
     return { ...field, slider, box, nodes: [html("label", { for: box.id }, label), slider, box] };
@@ -108,17 +133,21 @@ export class Controls {
   async #change(isPreview) {
     const filled = this.#fields.filter(({ box }) => box.value.trim());
     const sent = filled.map(({ box }) => box.value);
-    const values = Object.fromEntries(filled.map(({ key, box }) => [key, typed(box.value)]));
+    const values = Object.fromEntries(filled.map(({ key, box, factor }) => [key, inPerUnit(typed(box.value), factor)]));
+    const asTyped = filled.map(({ key, name, box, unit }) =>
+      typeof values[key] === "number" ? `${name}=${box.value.trim()} ${unit}` : `${name}=${box.value}`,
+    );
     const type = this.#part.kind === "bus" ? "fault" : "set";
-    const reply = await this.ask({ type, target: this.#part.name, ...values }, isPreview);
+    const reply = await this.ask({ type, target: this.#part.name, ...values }, isPreview, asTyped);
     if (!reply.ok || isPreview || type === "fault") return;
     filled.forEach(({ box }, k) => box.value === sent[k] && (box.value = ""));
+    const ramp = filled.find(({ key }) => key === RAMP.key);
+    if (ramp && !ramp.box.value) ramp.slider.value = 0;
   }
 
-  async ask(command, isPreview = false) {
-    const { type, target, ...values } = command;
-    const pairs = Object.entries(values).map(([key, value]) => `${key}=${value}`);
-    const what = [type === "dispatch" ? "rebalance" : type, target, ...pairs].join(" ").trim();
+  async ask(command, isPreview = false, values = []) {
+    const { type, target, steer } = command;
+    const what = [type === "dispatch" ? "rebalance" : type, target, ...values].join(" ").trim() + (steer ? ", steered" : "");
     const wait = type === "close" ? "Two live islands are joined only once they are in step." : "";
     this.#latest = command;
     showAnswer("", what, "Waiting", wait);
@@ -133,15 +162,17 @@ export class Controls {
   show(state) {
     this.#state = state;
     const reading = state && this.#part.readingIn(state);
+    const { kind } = this.#part;
     const isOpen = reading?.connected === false;
-    setText(byId("reading"), reading ? describe(this.#part, reading) : "No reading yet");
-    setText(byId("breaker"), isOpen ? "Close breaker" : "Open breaker");
+    setText(byId("reading"), reading ? describe(this.#part, reading, state.energy) : "No reading yet");
+    setText(byId("breaker"), isOpen ? "Close breaker" : kind === "bus" ? "Open bus" : "Open breaker");
+    byId("steer").hidden = !(isOpen && (kind === "line" || kind === "source"));
     byId("breaker").value = isOpen ? "close" : "open";
-    for (const { key, box, slider } of this.#fields.filter((field) => !field.box.value)) {
+    for (const { key, box, slider, factor, figure, start } of this.#fields.filter((field) => !field.box.value)) {
       const setpoint = reading?.setpoint?.[key];
-      box.placeholder = setpoint === undefined ? "" : fixed(setpoint, 4);
+      box.placeholder = setpoint === undefined ? "" : figure(setpoint, 1);
       const present = setpoint ?? reading?.[key];
-      if (present !== undefined && !slider.matches(":active")) slider.value = present;
+      if (present !== undefined && start === undefined && !slider.matches(":active")) slider.value = present * factor;
     }
   }
 }

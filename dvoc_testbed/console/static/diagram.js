@@ -11,14 +11,14 @@ const MOST_ZOOM = 40;
 const MOST_STRETCH = 1.9;
 const EIGHTH_TURN = Math.PI / 4;
 const PAN_KEYS = { ArrowLeft: [1, 0], ArrowRight: [-1, 0], ArrowUp: [0, 1], ArrowDown: [0, -1] };
-const LABEL_GAPS_PX = { source: 14, inverter: 14, bus: 7, load: 9, line: 9 };
+const LABEL_GAPS_PX = { source: 14, unit: 14, bus: 7, load: 9, line: 9 };
 const [BOTH, NAME, FIGURE] = [{ name: true, figure: true }, { name: true }, { figure: true }];
-const NAMED = { source: [BOTH, NAME], inverter: [BOTH, NAME] };
+const NAMED = { source: [BOTH, NAME], unit: [BOTH, NAME] };
 /** What is shown when buses are at least so far apart, and the labels to try. See also diagram.css. */
 const DETAILS = [
   { name: "full", fromRems: 5.5, showsLoads: true, ...NAMED, bus: [BOTH, FIGURE], load: [BOTH, FIGURE], line: [FIGURE] },
   { name: "plain", fromRems: 2.8, showsLoads: true, ...NAMED, bus: [FIGURE], load: [FIGURE] },
-  { name: "overview", fromRems: 0, showsLoads: false, source: [NAME], inverter: [NAME] },
+  { name: "overview", fromRems: 0, showsLoads: false, source: [NAME], unit: [NAME] },
 ];
 
 /** The median distance from a point to its nearest, judged from a hundred or so of them. */
@@ -45,9 +45,9 @@ export class Diagram {
     this.busIndex = new Map(grid.buses.map(({ name }, index) => [name, index]));
     const links = grid.lines.map(({ from, to }) => [this.busIndex.get(from), this.busIndex.get(to)]);
     this.points = layOut(grid.buses.length, links);
-    this.ownBuses = new Set(grid.inverters.filter(({ name, bus }) => name === bus).map(({ bus }) => bus));
+    this.ownBuses = new Set(parts.filter(({ kind, name, bus }) => kind === "unit" && name === bus).map(({ bus }) => bus));
     this.#symbols = parts.map((part) => new PartSymbol(part));
-    this.node.append(...this.#of("line", "load", "source", "inverter", "bus").map(({ node }) => node));
+    this.node.append(...this.#of("line", "load", "source", "unit", "bus").map(({ node }) => node));
     this.ruler = document.createElement("canvas").getContext("2d");
     onResize(this.node.parentNode, (width, height) => {
       Object.assign(this, { width, height });
@@ -134,14 +134,14 @@ export class Diagram {
       paper.ink(point, 9 * scale);
     }
     this.#placeLines(paper, pixelOf, scale);
-    for (const symbol of this.#of("source", "inverter", "load")) {
+    for (const symbol of this.#of("source", "unit", "load")) {
       const bus = pixelOf(symbol.part.bus);
       if (symbol.part.kind === "load" && !detail.showsLoads) symbol.place(bus, towards(bus, Math.PI / 2, 24 * scale), scale);
       else this.#placeBeside(paper, symbol, bus, scale);
-      // A load may not take the room for an inverter's name.
+      // A load may not take the room for a unit's name.
       if (symbol.part.kind !== "load" && detail.showsLoads) this.#placeLabel(paper, symbol, detail);
     }
-    const waiting = detail.showsLoads ? [] : this.#of("source", "inverter");
+    const waiting = detail.showsLoads ? [] : this.#of("source", "unit");
     const unlabelled = [...waiting, ...this.#of("bus", "load", "line")];
     unlabelled.sort((a, b) => (b === this.#chosen) - (a === this.#chosen));
     for (const symbol of unlabelled) this.#placeLabel(paper, symbol, detail);
@@ -166,7 +166,7 @@ export class Diagram {
 
   /** On the emptiest side of its bus; all else being equal, square on and facing outwards. */
   #placeBeside(paper, symbol, bus, scale) {
-    const length = (symbol.part.kind === "load" ? 28 : 36) * scale;
+    const length = ((symbol.part.kind === "load" ? 28 : 36) + 2 * symbol.rim) * scale;
     const outwards = Math.atan2(bus.y - this.height / 2, bus.x - this.width / 2);
     const cost = (eighths) => {
       const tip = towards(bus, eighths * EIGHTH_TURN, length);
@@ -177,7 +177,7 @@ export class Diagram {
     const tip = towards(bus, costs.indexOf(Math.min(...costs)) * EIGHTH_TURN, length);
     symbol.place(bus, tip, scale);
     paper.inkLine(between(bus, tip, 0.2), tip, 4);
-    paper.ink(tip, (symbol.part.kind === "load" ? 13 : 22) * scale);
+    paper.ink(tip, ((symbol.part.kind === "load" ? 13 : 22) + 2 * symbol.rim) * scale);
   }
 
   /** The fullest label that finds room, if any does. The chosen part's is always shown. */
@@ -187,7 +187,7 @@ export class Diagram {
     const namesake = kind === "bus" && this.ownBuses.has(name);
     const forms = isChosen ? [BOTH] : (detail[kind] ?? []).filter((form) => !(namesake && form.name));
     const direction = ((symbol.degrees - (kind === "line" || kind === "bus" ? 90 : 0)) * Math.PI) / 180;
-    const gap = LABEL_GAPS_PX[kind] * symbol.scale + 4;
+    const gap = (LABEL_GAPS_PX[kind] + symbol.rim) * symbol.scale + 4;
     symbol.placeLabel(null);
     for (const form of forms) {
       const size = symbol.labelSize(form, (text) => this.ruler.measureText(text).width);
@@ -209,7 +209,7 @@ export class Diagram {
   show(state) {
     this.#state = state;
     if (!this.width) return;
-    const flows = [...Object.values(state.lines), ...Object.values(state.inverters)];
+    const flows = [state.lines, state.inverters, state.generators].flatMap(Object.values);
     const heavy = Math.max(0.1, ...flows.map(({ p }) => Math.abs(p)));
     for (const symbol of this.#symbols) {
       const reading = symbol.part.readingIn(state);

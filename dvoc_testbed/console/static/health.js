@@ -1,6 +1,7 @@
 // The clock, the processes, the stability certificate, and whether any of it is fresh.
 
 import { byId, fixed, html, setAttributes, setText } from "./dom.js";
+import { timeText } from "./measures.js";
 
 const NOTABLE_LAG_S = 0.1;
 const dismissed = new Set();
@@ -80,9 +81,9 @@ export function showHealth({ health, state, assessment, warnings }) {
   // Without a dispatcher, the last verdict may be of set-points that have since changed.
   showCertificate(assessment?.run === state?.run && !unattended ? assessment : null);
   if (state) {
-    setText(byId("time"), `${fixed(state.time_s, 1)} s`);
+    setText(byId("time"), timeText(state.time_s, 1));
     showClock(state.clock);
   }
-  const since = state ? ` What is shown is from ${fixed(state.time_s, 1)} s.` : "";
+  const since = state ? ` What is shown is from ${timeText(state.time_s, 1)}.` : "";
   showBanner(reason && reason + since, warnings ?? [], state?.run);
 }

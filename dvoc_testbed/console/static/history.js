@@ -1,8 +1,12 @@
 // The samples, set-points and events of one run.
 
-export const LONGEST_S = 120;
-const QUANTITIES = ["v", "angle_rad", "f_hz", "p", "q"];
-const MOST_VALUES = 4e6;
+const TERMINAL = ["v", "angle_rad", "f_hz", "p", "q"];
+/** These mean something with the breaker open too. */
+const SUPPLIES = ["soc", "available"];
+const QUANTITIES = [...TERMINAL, ...SUPPLIES];
+const MOST_VALUES = 5e6;
+const MOST_ROWS = 48_000;
+const MOST_TARGETS = 1000;
 const GAP_IN_SAMPLES = 2.5;
 
 export class History {
@@ -14,7 +18,7 @@ export class History {
   constructor(names, run) {
     this.names = names;
     this.run = run;
-    /** By quantity and inverter. Null where nothing was heard or the breaker was open. */
+    /** By quantity and unit. Null where nothing was heard or the breaker was open. */
     this.columns = Object.fromEntries(QUANTITIES.map((key) => [key, names.map(() => [])]));
   }
 
@@ -26,46 +30,58 @@ export class History {
     return this.time.at(-1) ?? 0;
   }
 
-  addSamples({ time_s, inverters }) {
+  addSamples({ time_s, inverters, generators }) {
+    const units = { ...inverters, ...generators };
     const { time } = this;
     const spacing = Math.max(time_s[1] - time_s[0] || 0, time.at(-1) - time.at(-2) || 0);
     if (time.length && spacing && time_s[0] - this.end > GAP_IN_SAMPLES * spacing) {
       this.#addRow(this.end + spacing, {}, 0);
     }
     time_s.forEach((at, row) => {
-      if (!time.length || at > this.end) this.#addRow(at, inverters, row);
+      if (!time.length || at > this.end) this.#addRow(at, units, row);
     });
-    this.#forgetOldest();
+    this.#thinOldest();
   }
 
-  #addRow(at, inverters, row) {
+  #addRow(at, units, row) {
     this.time.push(at);
     this.names.forEach((name, index) => {
-      const readings = inverters[name];
+      const readings = units[name];
       const connected = readings?.v?.[row] > 0;
       for (const key of QUANTITIES) {
-        this.columns[key][index].push(connected ? (readings[key]?.[row] ?? null) : null);
+        const counts = connected || SUPPLIES.includes(key);
+        this.columns[key][index].push(counts ? (readings?.[key]?.[row] ?? null) : null);
       }
     });
   }
 
-  #forgetOldest() {
-    const room = Math.floor(MOST_VALUES / (QUANTITIES.length * this.names.length));
-    const spare = Math.max(this.time.length - room, this.indexAt(this.end - LONGEST_S));
-    if (spare < this.time.length / 10) return;
-    for (const column of [this.time, ...Object.values(this.columns).flat()]) column.splice(0, spare);
-    while (this.targets[1]?.time_s < this.start) this.targets.shift();
+  /** When it is full, the newest three quarters stay whole, and all before them shrink to an eighth. */
+  #thinOldest() {
+    const { time } = this;
+    const room = Math.min(MOST_ROWS, MOST_VALUES / (QUANTITIES.length * this.names.length));
+    if (time.length < room) return;
+    const old = time.length - Math.floor(0.75 * room);
+    // A power of two, so that what was thinned before stays evenly spaced.
+    const every = 2 ** Math.ceil(Math.log2((time[old] - time[0]) / (room / 8)));
+    const isLast = (k) => Math.floor(time[k] / every) < Math.floor(time[k + 1] / every);
+    const kept = [...Array(old).keys()].filter((k) => k === 0 || isLast(k));
+    for (const column of [time, ...Object.values(this.columns).flat()]) {
+      column.splice(0, old, ...kept.map((k) => column[k]));
+    }
   }
 
-  addTargets(entry) {
-    if (!(entry.time_s <= this.targets.at(-1)?.time_s)) this.targets.push(entry);
+  addTargets({ after_s, time_s, inverters, generators }) {
+    if (time_s <= this.targets.at(-1)?.time_s) return;
+    const units = { ...inverters, ...generators };
+    this.targets.push({ after_s, time_s, setpoints: this.names.map((name) => units[name]?.setpoint) });
+    if (this.targets.length > MOST_TARGETS) this.targets.shift();
   }
 
   /** The set-points as steps. A change is seen a little late; its event says just when it was. */
   steps() {
-    return this.targets.map(({ after_s, time_s, inverters }) => {
+    return this.targets.map(({ after_s, time_s, setpoints }) => {
       const event = this.notices.findLast((n) => n.time_s >= after_s && n.time_s <= time_s);
-      return { from: event?.time_s ?? time_s, setpoints: this.names.map((name) => inverters[name]?.setpoint) };
+      return { from: after_s === undefined ? this.start : (event?.time_s ?? time_s), setpoints };
     });
   }
 
@@ -86,9 +102,9 @@ export class History {
   }
 
   /** In the frame that turns at nominal frequency. */
-  phasor(inverter, index) {
-    const size = this.columns.v[inverter][index];
-    return size ? { size, angle: this.columns.angle_rad[inverter][index] } : null;
+  phasor(unit, index) {
+    const size = this.columns.v[unit][index];
+    return size ? { size, angle: this.columns.angle_rad[unit][index] } : null;
   }
 
   copy() {

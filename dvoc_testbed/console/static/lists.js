@@ -1,48 +1,28 @@
-// The table of inverters, which is also the legend, and the lists of events past and to come.
+// The lists of trips, and of events past and to come.
 
-import { byId, fixed, html, setText } from "./dom.js";
+import { byId, html } from "./dom.js";
+import { timeText } from "./measures.js";
+import { openness } from "./parts.js";
 
-const COLUMNS = ["f_hz", "v", "p", "q"];
+export class Trips {
+  #shown = "";
 
-export class Readings {
-  constructor(inverters, onChoose) {
-    this.rows = inverters.map((part) => {
-      const cells = COLUMNS.map((key) => html("td", { "data-quantity": key }));
-      const name = html("th", { scope: "row" }, html("button", { title: part.name }, part.name));
-      const node = html("tr", { "data-inverter": part.name }, name, ...cells);
-      node.style.setProperty("--colour", part.colour);
-      node.onclick = () => onChoose(part.key);
-      return { part, cells, node, button: name.firstChild };
-    });
-    byId("readings").append(...this.rows.map(({ node }) => node));
-    // One stop for the Tab key however many inverters there are; the arrow keys do the rest.
-    byId("readings").onkeydown = (event) => {
-      const step = { ArrowUp: -1, ArrowDown: 1 }[event.key];
-      const next = this.rows[this.rows.findIndex(({ button }) => button === event.target) + step];
-      if (!next) return;
-      event.preventDefault();
-      next.button.focus();
-      onChoose(next.part.key);
-    };
-  }
-
-  choose(chosen) {
-    for (const { part, node, button } of this.rows) {
-      node.classList.toggle("chosen", part === chosen);
-      button.tabIndex = part === chosen ? 0 : -1;
-      if (part === chosen) node.scrollIntoView({ block: "nearest", container: "nearest" });
-    }
+  constructor(parts, onChoose) {
+    Object.assign(this, { parts, onChoose });
   }
 
   show(state) {
-    for (const { part, cells, node } of this.rows) {
-      const reading = part.readingIn(state);
-      node.classList.toggle("open", reading?.connected === false);
-      COLUMNS.forEach((key, k) => {
-        const blank = reading && k === 0 ? "open" : "";
-        setText(cells[k], reading?.connected ? fixed(reading[key], 3) : blank);
-      });
-    }
+    const tripped = this.parts.filter((part) => openness(part.readingIn(state) ?? {}) === "tripped");
+    const trips = tripped.map((part) => [part.key, part.name, part.readingIn(state).cause]);
+    if (this.#shown === JSON.stringify(trips)) return;
+    this.#shown = JSON.stringify(trips);
+    byId("trips").replaceChildren(...trips.map((trip) => this.#row(...trip)));
+  }
+
+  #row(key, name, cause) {
+    const button = html("button", {}, html("strong", {}, name), ` is tripped: ${cause}`);
+    button.onclick = () => this.onChoose(key);
+    return html("li", {}, button);
   }
 }
 
@@ -63,7 +43,7 @@ export class Events {
     }
     for (const [key, { time_s, level, text }] of wanted) {
       if (this.#rows.has(key)) continue;
-      const when = html("span", { class: "muted" }, `${fixed(time_s, 2)} s`);
+      const when = html("span", { class: "muted" }, timeText(time_s, 2));
       const button = html("button", {}, when, html("span", { class: level === "warning" ? "warn" : "" }, text));
       button.onclick = () => this.onChoose(time_s);
       this.#rows.set(key, html("li", {}, button));
@@ -91,7 +71,7 @@ export class Scheduled {
   #row({ id, at_s, text }) {
     const button = html("button", { "aria-label": `Cancel ${text}` }, "Cancel");
     button.onclick = () => this.onCancel(id);
-    const when = html("span", { class: "muted" }, `${fixed(at_s, 2)} s`);
+    const when = html("span", { class: "muted" }, timeText(at_s, 2));
     return html("li", { title: `Scheduled under the id ${id}` }, when, html("em", {}, text), button);
   }
 }

@@ -6,12 +6,14 @@ import { Diagram } from "./diagram.js";
 import { byId, setText } from "./dom.js";
 import { showHealth } from "./health.js";
 import { History } from "./history.js";
-import { Events, Readings, Scheduled } from "./lists.js";
+import { Events, Scheduled, Trips } from "./lists.js";
+import { followMeasures, inSI, measure } from "./measures.js";
+import { partsOf, TABLES } from "./parts.js";
 import { Phasors } from "./phasors.js";
+import { Readings } from "./readings.js";
 import { Scope } from "./scope.js";
 import { followTheme } from "./theme.js";
 
-const TABLES = { inverter: "inverters", source: "sources", load: "loads", line: "lines", bus: "buses" };
 /** Figures that change faster than this cannot be read. */
 const FIGURES_EVERY_MS = 200;
 /** The browser often shares its machine with the grid, so drawing gets only a share of the time. */
@@ -20,25 +22,15 @@ const DRAWING_SHARE = 0.15;
 const CATCHING_UP_MS = 2000;
 const OTHER_SCENARIO = "The running grid has other parts than the scenario this console was started with.";
 
-function partsOf(grid) {
-  return Object.entries(TABLES).flatMap(([kind, table]) =>
-    grid[table].map((part) => ({
-      ...part,
-      kind,
-      table,
-      key: `${kind} ${part.name}`,
-      readingIn: (state) => (Object.hasOwn(state[table], part.name) ? state[table][part.name] : null),
-    })),
-  );
-}
-
-function showTitle({ name, description, base }) {
-  const power = base.power_mva < 1 ? `${Number((1000 * base.power_mva).toPrecision(6))} kW` : `${base.power_mva} MW`;
+function showTitle({ name, description }) {
   document.title = `${name} · dVOC console`;
   setText(byId("name"), name);
   setText(byId("description"), description);
-  setText(byId("base"), `v and p, in pu · 1 pu is ${power}`);
+  setText(byId("base"), inSI ? "v and p" : `v and p, in pu · 1 pu is ${measure("p", 1, true).exact(1)}`);
 }
+
+/** An unpaced run has the speed that it has kept so far. */
+const speedOf = (state) => (state && (state.clock.speed ?? state.time_s / Math.max(1, state.clock.wall_time_s))) || 1;
 
 class Page {
   #heard = { health: null, state: null, assessment: null, log: null, scheduled: null };
@@ -47,30 +39,40 @@ class Page {
 
   constructor(grid) {
     const choose = (key) => this.#choose(key);
+    followMeasures(grid.base, () => this.#remeasure());
     showTitle(grid);
     this.grid = grid;
     this.parts = partsOf(grid);
-    this.history = new History(grid.inverters.map(({ name }) => name));
+    const units = this.parts.filter(({ kind }) => kind === "unit");
+    this.history = new History(units.map(({ name }) => name));
     this.diagram = new Diagram(grid, this.parts, choose);
     this.controls = new Controls(grid, this.parts, choose);
-    this.readings = new Readings(this.parts.filter(({ kind }) => kind === "inverter"), choose);
+    this.readings = new Readings(units, choose);
+    this.trips = new Trips(this.parts, choose);
     this.events = new Events((at) => this.scope.showEvent(at));
     this.scheduled = new Scheduled((id) => this.controls.ask({ type: "cancel", target: id }));
-    const phasors = new Phasors(grid);
-    this.scope = new Scope(grid, this.history, (history, sample, isLive) =>
-      phasors.show(history, sample, this.scope.chosen, isLive),
-    );
+    const phasors = new Phasors(units);
+    this.scope = new Scope(units, grid.base.frequency_hz, this.history, (moment) => phasors.show(moment));
     followTheme(() => this.scope.restyle());
     choose(this.parts[0].key);
   }
 
   #choose(key) {
-    const part = this.parts.find((each) => each.key === key);
+    const part = (this.chosen = this.parts.find((each) => each.key === key));
     this.diagram.choose(part);
     this.controls.choose(part);
-    if (part.kind !== "inverter") return;
+    if (part.kind !== "unit") return;
     this.readings.choose(part);
     this.scope.choose(this.parts.indexOf(part));
+  }
+
+  #remeasure() {
+    showTitle(this.grid);
+    this.diagram.choose(this.chosen);
+    this.controls.choose(this.chosen);
+    this.readings.showHeadings();
+    this.scope.restyle();
+    this.#showFigures();
   }
 
   hear(batch) {
@@ -92,7 +94,7 @@ class Page {
     }
     if (this.#undrawn && now >= this.#due.plots + (batch.health.behind ? CATCHING_UP_MS : 0)) {
       this.#undrawn = false;
-      this.scope.follow(this.history);
+      this.scope.follow(this.history, speedOf(heard.state));
       // The canvases are painted later, so the cost is known only when the page is next free.
       setTimeout(() => (this.#due.plots = now + Math.min(1000, (performance.now() - now) / DRAWING_SHARE)));
     }
@@ -109,11 +111,11 @@ class Page {
     if (!state) return;
     this.events.show(this.history);
     this.scheduled.show(scheduled?.run === state.run ? scheduled.commands : []);
-    for (const panel of [this.diagram, this.readings, this.controls]) panel.show(state);
+    for (const panel of [this.diagram, this.readings, this.trips, this.controls]) panel.show(state);
   }
 
   #warnings(state) {
-    const count = Object.values(TABLES).reduce((sum, table) => sum + Object.keys(state[table]).length, 0);
+    const count = Object.keys(TABLES).reduce((sum, table) => sum + Object.keys(state[table]).length, 0);
     const matches = count === this.parts.length && this.parts.every((part) => part.readingIn(state));
     return matches ? state.warnings : [OTHER_SCENARIO, ...state.warnings];
   }

@@ -1,6 +1,7 @@
-// Each inverter's voltage in the plane, against the circle of its voltage set-point.
+// Each unit's voltage in the plane, against the circle of its voltage set-point.
 
-import { byId, fixed, onResize, setText } from "./dom.js";
+import { byId, fixed, onResize, setAttributes, setText } from "./dom.js";
+import { timeText } from "./measures.js";
 import { faded, FEW } from "./plots.js";
 import { theme } from "./theme.js";
 
@@ -12,11 +13,12 @@ const RAY_STEPS_DEG = [0.5, 1, 2, 5, 10, 15, 30, 45, 90];
 const cartesian = (v, angle) => [v * Math.cos(angle), v * Math.sin(angle)];
 
 export class Phasors {
-  #closeUp = false;
+  /** Null until the viewer chooses. */
+  #wantsCloseUp = null;
   #shown;
 
-  constructor(grid) {
-    this.inverters = grid.inverters;
+  constructor(units) {
+    this.units = units;
     this.canvas = byId("plane");
     this.ctx = this.canvas.getContext("2d");
     onResize(this.canvas.parentNode, (width, height) => {
@@ -25,21 +27,25 @@ export class Phasors {
       this.canvas.height = Math.round(height * devicePixelRatio);
       this.#draw();
     });
-    byId("close-up").onclick = ({ target }) => {
-      this.#closeUp = !this.#closeUp;
-      target.ariaPressed = this.#closeUp;
+    byId("close-up").onclick = () => {
+      this.#wantsCloseUp = !this.#closeUp;
       this.#draw();
     };
   }
 
-  show(history, sample, chosen, isLive) {
-    this.#shown = { history, sample, chosen, isLive };
+  /** In a fast run the whole picture spins too quickly to see. */
+  get #closeUp() {
+    return this.#wantsCloseUp ?? this.#shown.isFast;
+  }
+
+  show(moment) {
+    this.#shown = moment;
     this.#draw();
   }
 
-  /** In a close-up, angles are from the inverters' mean, so that the picture stands still. */
+  /** In a close-up, angles are from the units' mean, so that the picture stands still. */
   #phasorsAt(sample) {
-    const phasors = this.inverters.map((_, index) => this.#shown.history.phasor(index, sample));
+    const phasors = this.units.map((_, index) => this.#shown.history.phasor(index, sample));
     if (!this.#closeUp) return phasors;
     const tips = phasors.filter(Boolean).map(({ size, angle }) => cartesian(size, angle));
     const [x, y] = tips.reduce((sum, tip) => [sum[0] + tip[0], sum[1] + tip[1]], [0, 0]);
@@ -96,7 +102,8 @@ export class Phasors {
       this.#line(theme.edge, 1, [[0, origin[1]], [this.width, origin[1]]]);
       this.#line(theme.edge, 1, [[origin[0], 0], [origin[0], this.height]]);
       this.#stroke(theme.faint, 1, () => this.ctx.arc(...origin, this.scale / 2, 0, TAU));
-      this.#text("0.5 pu", origin[0] - 0.3 * rem, origin[1] + this.scale / 2 + 0.7 * rem, theme.muted, "right");
+      const half = this.units[this.#shown.chosen].measure("v").exact(0.5);
+      this.#text(half, origin[0] - 0.3 * rem, origin[1] + this.scale / 2 + 0.7 * rem, theme.muted, "right");
       return;
     }
     const reach = this.width - origin[0];
@@ -116,7 +123,7 @@ export class Phasors {
     const stride = Math.ceil((sample - first + 1) / TRAIL_POINTS);
     const moments = [];
     for (let k = sample; k >= first; k -= stride) moments.push(this.#phasorsAt(k));
-    return this.inverters.map((_, index) => {
+    return this.units.map((_, index) => {
       const trail = moments.map((phasors) => phasors[index]);
       const broken = trail.indexOf(null);
       return trail.slice(0, broken < 0 ? undefined : broken).map(({ size, angle }) => this.#pixel(size, angle));
@@ -125,16 +132,17 @@ export class Phasors {
 
   #draw() {
     if (!this.#shown || !this.width) return;
-    const { ctx, inverters } = this;
+    const { ctx, units } = this;
     const { history, sample, chosen, isLive } = this.#shown;
     const at = history.time[sample] ?? 0;
     const phasors = this.#phasorsAt(sample);
     const setpoints = history.setpointsAt(at);
-    const radii = inverters.map((_, index) => setpoints[index]?.v);
-    const order = [...inverters.keys()].filter((index) => index !== chosen).concat(chosen);
-    const inFull = (index) => inverters.length <= FEW || index === chosen;
+    const radii = units.map((_, index) => setpoints[index]?.v);
+    const order = [...units.keys()].filter((index) => index !== chosen).concat(chosen);
+    const inFull = (index) => units.length <= FEW || index === chosen;
     const px = theme.rem / 14;
-    setText(byId("phasors-time"), isLive ? "" : `at ${fixed(at, 2)} s`);
+    setText(byId("phasors-time"), isLive ? "" : `at ${timeText(at, 2)}`);
+    setAttributes(byId("close-up"), { "aria-pressed": this.#closeUp });
 
     ctx.reset();
     ctx.scale(devicePixelRatio, devicePixelRatio);
@@ -147,11 +155,11 @@ export class Phasors {
     targeted.forEach((index, turn) => {
       const circle = () => ctx.arc(...origin, radii[index] * this.scale, 0, TAU);
       ctx.lineDashOffset = 7 * px * turn;
-      this.#stroke(inverters[index].colour, 1.8 * px, circle, [5 * px, (7 * targeted.length - 5) * px]);
+      this.#stroke(units[index].colour, 1.8 * px, circle, [5 * px, (7 * targeted.length - 5) * px]);
     });
     const trails = this.#trails();
     for (const index of order.filter((each) => phasors[each])) {
-      const { colour } = inverters[index];
+      const { colour } = units[index];
       const tip = this.#pixel(phasors[index].size, phasors[index].angle);
       if (inFull(index)) this.#line(faded(colour, 0.2), 3 * px, trails[index]);
       this.#line(inFull(index) ? colour : faded(colour, 0.2), inFull(index) ? 2 * px : 1, [origin, tip]);

@@ -1,37 +1,58 @@
 // What the scope's charts and the waveform share.
 
 import { fixed, onResize } from "./dom.js";
+import { timeText } from "./measures.js";
 import { theme } from "./theme.js";
 
-/** With more inverters than this, only the chosen one is drawn in full. */
+/** With more units than this, only the chosen one is drawn in full. */
 export const FEW = 8;
 
 /** The same colour, fainter. */
 export const faded = (colour, opacity) =>
   colour + Math.round(255 * opacity).toString(16).padStart(2, "0");
 
+const STEPS = Array.from({ length: 14 }, (_, k) => [1, 2, 5].map((m) => Number(`${m}e${k - 6}`))).flat();
+const CLOCK_STEPS_S = [30, ...[1, 2, 5, 10, 15, 30].map((min) => 60 * min), ...[1, 2, 3, 6, 12, 24].map((h) => 3600 * h)];
+
+const digits = (step) => Math.max(0, Math.ceil(-Math.log10(step) - 1e-9));
+
 export function axis(options, unit = "") {
-  const digits = (step) => Math.max(0, Math.ceil(-Math.log10(step) - 1e-9));
   return {
     stroke: theme.muted,
     font: theme.font(0.8),
     gap: 0.3 * theme.rem,
     grid: { stroke: theme.faint, width: 1 },
     ticks: { show: false, size: 0 },
-    incrs: Array.from({ length: 14 }, (_, k) => [1, 2, 5].map((m) => Number(`${m}e${k - 6}`))).flat(),
+    incrs: STEPS,
     values: (_plot, ticks, _axis, _space, step) => ticks.map((x) => fixed(x, digits(step)) + unit),
     ...options,
   };
 }
 
+export function timeAxis() {
+  const label = (at, step, latest) => timeText(at, digits(step), latest);
+  return axis({
+    size: 1.5 * theme.rem,
+    space: (_plot, _axis, start, end) => theme.rem * Math.max(4.5, 0.55 * label(end, (end - start) / 5).length),
+    incrs: [...STEPS.filter((step) => step < CLOCK_STEPS_S[0]), ...CLOCK_STEPS_S],
+    values: (plot, ticks, _axis, _space, step) => ticks.map((at) => label(at, step, plot.scales.x.max)),
+  });
+}
+
+/** The data stay in per unit on the scale `y`. An axis on the scale `shown` is labelled in other units. */
+export const scales = (range, factor) => ({
+  x: { time: false },
+  y: { range },
+  shown: { from: "y", range: (_plot, low, high) => [factor * low, factor * high] },
+});
+
 /** A uPlot that fills its stage. uPlot fixes its style when it is made, so `restyle` remakes it. */
 export class Plot {
   #plot;
-  #shown;
 
-  constructor(stage, options) {
-    this.stage = stage;
-    this.options = options;
+  /** `data()` gives the columns and the ends of the x axis, if there are any yet. */
+  constructor(stage, options, data) {
+    Object.assign(this, { stage, options, data });
     onResize(stage, () => this.restyle());
   }
 
@@ -40,11 +61,12 @@ export class Plot {
     const size = { width: this.stage.clientWidth, height: this.stage.clientHeight };
     const options = { ...size, legend: { show: false }, ...this.options() };
     this.#plot = new uPlot(options, options.series.map(() => []), this.stage);
-    if (this.#shown) this.show(...this.#shown);
+    this.draw();
   }
 
-  show(data, min, max) {
-    this.#shown = [data, min, max];
+  draw() {
+    const [data, min, max] = this.data() ?? [];
+    if (!data) return;
     this.#plot?.batch(() => {
       this.#plot.setData(data, false);
       this.#plot.setScale("x", { min, max });

@@ -2,39 +2,52 @@
 
 import { Chart } from "./chart.js";
 import { byId, clamp, setText } from "./dom.js";
-import { LONGEST_S } from "./history.js";
+import { spanText } from "./measures.js";
 import { Waveform, WAVEFORMS } from "./waveform.js";
 
-const SPANS_S = [0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 30, 60, LONGEST_S];
+const LONGEST_S = 24 * 3600;
+const SPANS_S = [0.1, 0.2, 0.5, 1, 2, 5, 10, 20, 30, 60, 120, 300, 600, 1800, 3600, 7200, 21600, 43200, LONGEST_S];
+/** On the wall clock, so that traces cross a chart at the same pace however fast the grid runs. */
 const USUAL_SPAN_S = 20;
+const FAST_ABOVE = 3;
 const CHARTS = [
-  { key: "f_hz", title: "Frequency", unit: "Hz", digits: 4, narrowest: 0.02, labelsEvents: true },
-  { key: "v", title: "Voltage", unit: "pu", digits: 4, narrowest: 0.02, labelsEvents: true },
-  { key: "p", title: "Active power", unit: "pu", digits: 4, narrowest: 0.02 },
-  { key: "q", title: "Reactive power", unit: "pu", digits: 4, narrowest: 0.02 },
+  { key: "f_hz", title: "Frequency", narrowest: 0.02, labelsEvents: true },
+  { key: "p", title: "Active power", narrowest: 0.02 },
+  { key: "v", title: "Voltage", narrowest: 0.02, labelsEvents: true },
+  { key: "q", title: "Reactive power", narrowest: 0.02 },
+  { key: "soc", title: "Charge", narrowest: 0.02, isSupply: true },
+  { key: "available", title: "Available power", narrowest: 0.02, isSupply: true, inside: "p", remark: "line: used" },
 ];
 
 export class Scope {
-  /** The index of the inverter that stands out. */
+  /** The index of the unit that stands out. */
   chosen = 0;
   #live;
-  /** While paused: a copy of the history, so that nothing in view is forgotten, and where it ends. */
+  #speed = 1;
+  /** While paused: a copy of the history, so that nothing in view is thinned out, and where it ends. */
   #held = null;
-  #span = USUAL_SPAN_S;
+  /** Null until the viewer zooms. */
+  #chosenSpan = null;
   #pointer = null;
 
-  /** `onMoment(history, sample, isLive)` is told of the instant that is looked at. */
-  constructor(grid, history, onMoment) {
+  /** `onMoment` is told of the instant that is looked at. */
+  constructor(units, nominalHz, history, onMoment) {
+    Object.assign(this, { units, nominalHz, onMoment });
     this.#live = history;
-    this.onMoment = onMoment;
-    this.charts = CHARTS.map((quantity) => new Chart(grid, this, quantity));
-    this.waveforms = WAVEFORMS.map((quantity) => new Waveform(grid, this, quantity));
+    const quantities = CHARTS.filter(({ key, isSupply }) => !isSupply || units.some(({ supply }) => supply === key));
+    this.charts = quantities.map((quantity) => new Chart(this, quantity));
+    this.waveforms = WAVEFORMS.map((quantity) => new Waveform(this, quantity));
+    byId("charts").dataset.count = quantities.length;
     byId("charts").append(...[...this.charts, ...this.waveforms].map(({ node }) => node));
     byId("pause").onclick = () => (this.#held ? this.resume() : this.#move(0));
     byId("earlier").onclick = () => this.#move(-0.25);
     byId("later").onclick = () => this.#move(0.25);
     byId("wider").onclick = () => this.#zoom(SPANS_S.find((span) => span > 1.01 * this.#span));
     byId("narrower").onclick = () => this.#zoom(SPANS_S.findLast((span) => span < 0.99 * this.#window().span));
+  }
+
+  get #span() {
+    return this.#chosenSpan ?? SPANS_S.findLast((span) => span <= USUAL_SPAN_S * Math.max(1, this.#speed));
   }
 
   #window() {
@@ -55,14 +68,14 @@ export class Scope {
   #zoom(span = this.#span) {
     const { history, start, end } = this.#window();
     const middle = (start + Math.min(end, history.end)) / 2;
-    this.#span = span;
+    this.#chosenSpan = span;
     if (this.#held) this.hold(middle - span / 2, middle + span / 2);
     else this.#draw();
   }
 
   hold(start, end) {
     const history = this.#held?.history ?? this.#live.copy();
-    this.#span = clamp(end - start, SPANS_S[0], LONGEST_S);
+    this.#chosenSpan = clamp(end - start, SPANS_S[0], LONGEST_S);
     const earliest = history.start + this.#span;
     this.#held = { history, end: Math.max(Math.min(end, history.end), earliest) };
     this.#draw();
@@ -76,7 +89,7 @@ export class Scope {
 
   resume() {
     this.#held = null;
-    this.#span = USUAL_SPAN_S;
+    this.#chosenSpan = null;
     this.#draw();
   }
 
@@ -87,8 +100,8 @@ export class Scope {
 
   choose(index) {
     this.chosen = index;
-    this.#draw();
     this.restyle();
+    this.#draw();
   }
 
   restyle() {
@@ -96,7 +109,8 @@ export class Scope {
     this.#showMoment();
   }
 
-  follow(history) {
+  follow(history, speed) {
+    this.#speed = speed;
     this.#live = history;
     if (!this.#held) this.#draw();
   }
@@ -105,7 +119,7 @@ export class Scope {
     const view = this.#window();
     const steps = view.history.steps();
     for (const chart of this.charts) chart.show({ ...view, steps });
-    setText(byId("span"), `${Number(view.span.toPrecision(3))} s`);
+    setText(byId("span"), spanText(view.span));
     setText(byId("pause"), this.#held ? "Resume" : "Pause");
     byId("pause").classList.toggle("paused", Boolean(this.#held));
     this.#showMoment();
@@ -117,7 +131,8 @@ export class Scope {
     const pointer = this.#held ? this.#pointer : null;
     const sample = history.indexAt(pointer ?? end);
     for (const chart of this.charts) chart.showValue(history, this.#held ? sample : null);
-    for (const waveform of this.waveforms) waveform.show(history, sample);
-    this.onMoment(history, sample, !this.#held);
+    const moment = { history, sample, chosen: this.chosen, isLive: !this.#held, isFast: this.#speed > FAST_ABOVE };
+    for (const waveform of this.waveforms) waveform.show(moment);
+    this.onMoment(moment);
   }
 }

@@ -1,27 +1,39 @@
 // How each part of the grid is drawn. A part lies along its own x axis, from its (first) bus.
 
-import { fixed, setAttributes, setText, svg } from "./dom.js";
+import { setAttributes, setText, svg } from "./dom.js";
 import { between } from "./paper.js";
+import { openness, supplyOf } from "./parts.js";
 import { theme } from "./theme.js";
 
 const USUAL_VOLTAGES = [0.9, 1.1];
 const DEAD_BELOW_PU = 0.05;
 const SMALLEST_FLOW_PU = 0.005;
 const LONGEST_NAME = 16;
-const SINE = "M-6.5 0Q-3.25-10 0 0T6.5 0";
+const GAUGE_PX = 5;
+
+const disc = (sign) => [svg("circle", { class: "symbol", r: 13 }), svg("path", { class: "sign", d: sign })];
+const gauge = () => ["track", "gauge"].map((name) => svg("circle", { class: name, r: 16.5, pathLength: 1 }));
+const RAYS = "M0-7V-9M0 7V9M-7 0H-9M7 0H9M5 5L6.4 6.4M-5 5L-6.4 6.4M5-5L6.4-6.4M-5-5L-6.4-6.4";
 
 const SHAPES = {
-  inverter: () => [svg("circle", { class: "symbol", r: 13 }), svg("path", { class: "sign", d: SINE })],
-  source: () => [
+  inverters: () => disc("M-6.5 0Q-3.25-10 0 0T6.5 0"),
+  generators: () => disc("M4.6-4.6A6.5 6.5 0 1 0 6.5 0.5H1"),
+  soc: () => [
+    ...disc("M-8-4.5H6V4.5H-8ZM8.3-1.5V1.5"),
+    svg("path", { class: "charge", d: "M-6.3 0H4.3", pathLength: 1 }),
+    ...gauge(),
+  ],
+  available: () => [...disc(`M-3.5 0A3.5 3.5 0 0 0 3.5 0A3.5 3.5 0 0 0-3.5 0${RAYS}`), ...gauge()],
+  sources: () => [
     svg("rect", { class: "symbol", x: -12, y: -12, width: 24, height: 24, rx: 2 }),
     svg("path", { class: "sign", d: "M-7 0L0-7L7 0L0 7ZM-7-7L7 7M7-7L-7 7" }),
   ],
-  load: () => [svg("path", { class: "symbol", d: "M-6-8L8 0L-6 8Z" })],
+  loads: () => [svg("path", { class: "symbol", d: "M-6-8L8 0L-6 8Z" })],
   transformer: () => [
     ...[-4.5, 4.5].map((cx) => svg("circle", { class: "coils", cx, r: 7.5 })),
     svg("path", { class: "wire", "stroke-width": 2, d: "M0-6A7.5 7.5 0 0 1 0 6" }),
   ],
-  bus: () => [
+  buses: () => [
     svg("circle", { class: "symbol", r: 5 }),
     svg("path", { class: "bolt", d: "M0 0L7-13L2-14L12-29L21-29L13-19L19-17Z" }),
   ],
@@ -35,10 +47,14 @@ export class PartSymbol {
     this.part = part;
     const { kind, name } = part;
     this.caption = name.length > LONGEST_NAME ? `${name.slice(0, LONGEST_NAME - 1)}…` : name;
+    this.title = svg("title", {}, name);
     this.reach = svg("path", { class: "reach" });
-    const shape = part.transformer ? "transformer" : kind;
+    const shape = part.transformer ? "transformer" : (part.supply ?? part.table);
+    /** What a gauge adds to the radius. */
+    this.rim = part.supply ? GAUGE_PX : 0;
     this.shape = svg("g", part.transformer ? { class: shape } : {}, ...(SHAPES[shape]?.() ?? []));
-    this.node = svg("g", { class: `part ${kind}`, "data-part": part.key }, svg("title", {}, name), this.reach);
+    this.node = svg("g", { class: `part ${kind}`, "data-part": part.key }, this.title, this.reach);
+    this.node.classList.toggle("follows", part.forms_grid === false);
     if (kind !== "bus") {
       this.wire = svg("path", { class: "wire" });
       this.arrow = svg("path", { class: "arrow", d: "M-5-6L6 0L-5 6L-2.5 0Z" });
@@ -47,7 +63,8 @@ export class PartSymbol {
     }
     this.name = svg("tspan", { class: "name" }, this.caption);
     this.figure = svg("tspan", { class: "figure" });
-    this.label = svg("text", {}, this.name, this.figure);
+    this.supply = svg("tspan", { class: "supply" });
+    this.label = svg("text", {}, this.name, this.figure, this.supply);
     this.node.append(this.shape, this.label);
     if (part.colour) this.node.style.setProperty("--colour", part.colour);
   }
@@ -68,27 +85,47 @@ export class PartSymbol {
     setAttributes(this.breaker, { transform: placed(between(from, to, share), degrees, Math.max(scale, 0.8)) });
   }
 
-  /** The label's width and height: the name over the figure, or either alone. */
-  labelSize({ name, figure }, measure) {
-    const widths = [name && measure(this.caption), figure && measure(this.part.kind === "bus" ? "0.000" : "−0.00")];
-    return [Math.max(...widths.map((width) => width || 0)), widths.filter(Boolean).length * theme.rem];
+  /** Which of the label's lines this form has: the name, the figure, and a unit's supply. */
+  #lines({ name, figure }) {
+    return [name, figure, figure && this.part.supply];
   }
 
-  placeLabel(middle, { name, figure } = {}) {
+  /** The label's width and height, with room for the widest usual figures. */
+  labelSize(form, widthOf) {
+    const { kind, supply, rating_pu, measure } = this.part;
+    const figure = kind === "bus" ? measure("v").text(1) : this.#power(-Math.max(1, rating_pu ?? 1));
+    const most = supply && this.#supplyText(supplyOf(this.part, { soc: 1, available: rating_pu }));
+    const texts = [this.caption, figure, most].filter((_, k) => this.#lines(form)[k]);
+    return [Math.max(...texts.map(widthOf)), texts.length * theme.rem];
+  }
+
+  placeLabel(middle, form) {
     this.label.style.display = middle ? "" : "none";
-    this.showsFigure = Boolean(middle && figure);
+    this.showsFigure = Boolean(middle && form.figure);
     if (!middle) return;
-    const { rem } = theme;
-    const baseline = middle.y + 0.3 * rem;
-    const spread = name && figure ? rem / 2 : 0;
-    setAttributes(this.name, { x: middle.x, y: baseline - spread, display: name ? "inline" : "none" });
-    setAttributes(this.figure, { x: middle.x, y: baseline + spread, display: figure ? "inline" : "none" });
+    const shown = [...this.label.children].filter((_, k) => this.#lines(form)[k]);
+    for (const line of this.label.children) {
+      const y = middle.y + theme.rem * (0.3 + shown.indexOf(line) - (shown.length - 1) / 2);
+      setAttributes(line, { x: middle.x, y, display: shown.includes(line) ? "inline" : "none" });
+    }
   }
 
   /** `heavy` is the power that is drawn as the thickest line. */
   show(reading, heavy) {
     const figure = this.part.kind === "bus" ? this.#showVoltage(reading) : this.#showFlow(reading, heavy);
-    if (this.showsFigure) setText(this.figure, figure);
+    const supply = supplyOf(this.part, reading);
+    if (supply) this.node.style.setProperty("--share", supply.share.toFixed(3));
+    if (!this.showsFigure) return;
+    setText(this.figure, figure);
+    if (supply) setText(this.supply, this.#supplyText(supply));
+  }
+
+  #supplyText({ text }) {
+    return this.part.supply === "soc" ? text(-1) : `of ${text(-1)}`;
+  }
+
+  #power(p) {
+    return this.part.measure("p").text(p, Math.abs(p) < 10 ? -1 : -2);
   }
 
   #showVoltage({ v, faulted }) {
@@ -96,20 +133,23 @@ export class PartSymbol {
     classList.toggle("dead", v < DEAD_BELOW_PU);
     classList.toggle("astray", v >= DEAD_BELOW_PU && (v < USUAL_VOLTAGES[0] || v > USUAL_VOLTAGES[1]));
     classList.toggle("faulted", faulted);
-    return fixed(v, 3);
+    return this.part.measure("v").text(v);
   }
 
-  #showFlow({ p, connected }, heavy) {
-    const { kind, transformer } = this.part;
+  #showFlow(reading, heavy) {
+    const { p, connected, cause } = reading;
+    const { kind, name, transformer } = this.part;
+    const open = openness(reading);
     const weight = Math.round(10 * Math.sqrt(Math.min(1, Math.abs(p) / heavy))) / 10;
     const flows = kind === "line" && !transformer && weight > 0 && Math.abs(p) >= SMALLEST_FLOW_PU;
     this.node.classList.toggle("open", !connected);
+    this.node.classList.toggle("tripped", open === "tripped");
+    setText(this.title, open && cause ? `${name}: ${cause}` : name);
     this.node.classList.toggle("light", weight < 0.4);
     setAttributes(this.wire, { "stroke-width": Math.max(1, (1.2 + 2.8 * weight) * this.scale).toFixed(1) });
     setAttributes(this.arrow, {
       transform: placed(this.anchor, this.degrees + (p < 0 ? 180 : 0), flows * this.scale * (0.75 + 0.6 * weight)),
     });
-    if (!connected) return "open";
-    return fixed(kind === "line" && !transformer ? Math.abs(p) : p, Math.abs(p) < 10 ? 2 : 1);
+    return open ?? this.#power(kind === "line" && !transformer ? Math.abs(p) : p);
   }
 }

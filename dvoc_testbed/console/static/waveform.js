@@ -1,7 +1,8 @@
-// One inverter's three phases, rebuilt from its samples.
+// One unit's three phases, rebuilt from its samples.
 
 import { html, setText } from "./dom.js";
-import { axis, faded, Plot } from "./plots.js";
+import { inSI } from "./measures.js";
+import { axis, faded, Plot, scales } from "./plots.js";
 import { theme } from "./theme.js";
 
 const TAU = 2 * Math.PI;
@@ -9,23 +10,24 @@ const CYCLES = 2;
 const POINTS = 96;
 const PHASE_OPACITIES = [1, 0.6, 0.33];
 
+/** `peak` turns an RMS voltage between lines, or current, into the peak of one phase. */
 export const WAVEFORMS = [
-  { key: "v", title: "Three-phase v", lowest: 1.2 },
-  { key: "i", title: "Three-phase i", lowest: 0.1 },
+  { key: "v", title: "Three-phase v", lowest: 1.2, peak: Math.sqrt(2 / 3) },
+  { key: "i", title: "Three-phase i", lowest: 0.1, peak: Math.SQRT2 },
 ];
 
 /** The current follows from p + jq = v·conj(i). */
-function phasorOf(key, history, inverter, sample) {
-  const voltage = history.phasor(inverter, sample);
+function phasorOf(key, history, unit, sample) {
+  const voltage = history.phasor(unit, sample);
   if (!voltage || key === "v") return voltage;
-  const [p, q] = ["p", "q"].map((power) => history.columns[power][inverter][sample]);
+  const [p, q] = ["p", "q"].map((power) => history.columns[power][unit][sample]);
   return { size: Math.hypot(p, q) / voltage.size, angle: voltage.angle - Math.atan2(q, p) };
 }
 
 /** Between samples, the size and the angle each change at a steady rate. */
-function phasorAt(key, history, inverter, at) {
+function phasorAt(key, history, unit, at) {
   const sample = history.indexAt(at);
-  const [before, after] = [sample, sample + 1].map((k) => phasorOf(key, history, inverter, k));
+  const [before, after] = [sample, sample + 1].map((k) => phasorOf(key, history, unit, k));
   if (!before || !after) return before;
   const [from, to] = history.time.slice(sample, sample + 2);
   const share = Math.max(0, at - from) / (to - from);
@@ -36,28 +38,32 @@ function phasorAt(key, history, inverter, at) {
   };
 }
 
-/** The last whole cycles of the nominal frequency, so a wave at that frequency stands still. */
-export function threePhases(key, history, inverter, until, nominalHz) {
+/** The last whole cycles of the nominal frequency, so a wave at that frequency stands still. Angles are from `zero`. */
+export function threePhases(key, history, unit, until, nominalHz, zero = 0) {
   const start = Math.floor(until * nominalHz + 1e-6) - CYCLES;
   const cycles = Array.from({ length: POINTS + 1 }, (_, k) => (k * CYCLES) / POINTS);
-  const phasors = cycles.map((cycle) => phasorAt(key, history, inverter, (start + cycle) / nominalHz));
+  const phasors = cycles.map((cycle) => phasorAt(key, history, unit, (start + cycle) / nominalHz));
   const phase = (lag) =>
-    phasors.map((each, k) => each && each.size * Math.cos(TAU * (cycles[k] - lag) + each.angle));
+    phasors.map((each, k) => each && each.size * Math.cos(TAU * (cycles[k] - lag) + each.angle - zero));
   return [cycles.map((cycle) => (1000 * cycle) / nominalHz), phase(0), phase(1 / 3), phase(2 / 3)];
 }
 
 export class Waveform {
-  constructor(grid, scope, { key, title, lowest }) {
-    Object.assign(this, { grid, scope, key, lowest });
+  #shown;
+
+  constructor(scope, { key, title, lowest, peak }) {
+    Object.assign(this, { scope, key, lowest, peak });
     this.whose = html("span", { class: "note" });
     const stage = html("div", { class: "stage", role: "img", "aria-label": title });
     this.node = html("div", { class: "chart waveform" }, html("h3", {}, title, this.whose), stage);
-    this.plot = new Plot(stage, () => this.#options());
+    this.plot = new Plot(stage, () => this.#options(), () => this.#shown);
   }
 
   #options() {
     const { rem } = theme;
-    const { colour } = this.grid.inverters[this.scope.chosen];
+    const { colour, name, measure } = this.scope.units[this.scope.chosen];
+    const { factor, unit } = measure(this.key);
+    setText(this.whose, inSI ? `${unit} · ${name}` : name);
     const phases = PHASE_OPACITIES.map((opacity) => ({
       stroke: faded(colour, opacity),
       width: rem / 7,
@@ -68,20 +74,21 @@ export class Waveform {
     return {
       padding: [rem, 1.3 * rem, 0, 0],
       series: [{}, ...phases],
-      scales: { x: { time: false }, y: { range } },
+      scales: scales(range, inSI ? factor * this.peak : 1),
       axes: [
         axis({ size: 1.5 * rem, space: 3.2 * rem }, " ms"),
-        axis({ size: 2.6 * rem, space: 1.6 * rem }),
+        axis({ scale: "shown", size: (inSI ? 3 : 2.6) * rem, space: 1.6 * rem }),
       ],
       cursor: { show: false },
     };
   }
 
-  show(history, sample) {
-    const { chosen } = this.scope;
+  show({ history, sample, chosen, isFast }) {
     const until = history.time[sample] ?? 0;
-    const data = threePhases(this.key, history, chosen, until, this.grid.base.frequency_hz);
-    this.plot.show(data, 0, data[0].at(-1));
-    setText(this.whose, history.names[chosen]);
+    // In a fast run the wave would slide too quickly to see, so the voltage triggers the sweep.
+    const zero = isFast ? history.phasor(chosen, sample)?.angle : 0;
+    const data = threePhases(this.key, history, chosen, until, this.scope.nominalHz, zero);
+    this.#shown = [data, 0, data[0].at(-1)];
+    this.plot.draw();
   }
 }
