@@ -65,7 +65,7 @@ export class Chart {
       padding: [rem, 1.8 * rem, 0, 0],
       series: [{}, ...series],
       scales: scales((_, low, high) => this.#range(low, high), factor),
-      axes: [timeAxis(), axis({ scale: "shown", size: 3.5 * rem, space: 1.6 * rem })],
+      axes: [timeAxis(), axis({ scale: "shown", size: 3.5 * rem, space: 1.3 * rem })],
       cursor: {
         y: false,
         points: { show: false },
@@ -98,11 +98,13 @@ export class Chart {
     plot.setSelect({ width: 0, height: 0 }, false);
   }
 
-  /** The set-points in view, each as a colour and a list of [from, to, value]. */
+  /** The set-points in view: a colour, a list of [from, to, value], and whether it may lie off the axis. */
   #setpointLines() {
     const { steps, start, end, history } = this.#view;
     if (this.key === "f_hz") return [[theme.wire, [[start, end, this.scope.nominalHz]]]];
     const last = Math.min(end, history.end);
+    // Sun and wind are often told to give their whole rating, day and night.
+    const isCeiling = (index) => this.key === "p" && this.units[index].supply === "available";
     const levelsOf = (index) =>
       steps
         .map(({ from, setpoints }, k) => [
@@ -113,11 +115,11 @@ export class Chart {
         .filter(([from, to, value]) => from < to && value !== undefined);
     return this.#order()
       .filter((index) => this.#inFull(index))
-      .map((index) => [this.units[index].colour, levelsOf(index)]);
+      .map((index) => [this.units[index].colour, levelsOf(index), isCeiling(index)]);
   }
 
   #range(low, high) {
-    const lines = this.#view ? this.#setpointLines() : [];
+    const lines = this.#view ? this.#setpointLines().filter(([, , isCeiling]) => !isCeiling) : [];
     const values = [low, high, ...lines.flatMap(([, levels]) => levels.map((level) => level[2]))];
     const known = values.filter(Number.isFinite);
     if (!known.length) return [0, 1];
@@ -128,9 +130,12 @@ export class Chart {
   }
 
   #drawSetpoints(plot) {
-    const { ctx } = plot;
+    const { ctx, bbox } = plot;
     const px = (devicePixelRatio * theme.rem) / 14;
     ctx.save();
+    ctx.beginPath();
+    ctx.rect(bbox.left, bbox.top, bbox.width, bbox.height);
+    ctx.clip();
     ctx.lineWidth = 1.2 * px;
     ctx.setLineDash([5 * px, 4 * px]);
     for (const [colour, levels] of this.#setpointLines()) {

@@ -16,7 +16,7 @@ const CHARTS = [
   { key: "v", title: "Voltage", narrowest: 0.02, labelsEvents: true },
   { key: "q", title: "Reactive power", narrowest: 0.02 },
   { key: "soc", title: "Charge", narrowest: 0.02, isSupply: true },
-  { key: "available", title: "Available power", narrowest: 0.02, isSupply: true, inside: "p", remark: "line: used" },
+  { key: "available", title: "Available power", narrowest: 0.2, isSupply: true, inside: "p", remark: "line: used" },
 ];
 
 export class Scope {

@@ -81,7 +81,8 @@ export class PartSymbol {
     setAttributes(this.shape, { transform: placed(anchor, transformer || kind === "load" ? degrees : 0, scale) });
     if (kind === "bus") return;
     const share = kind === "line" ? Math.min(0.25, (22 * scale) / length) : 0.38;
-    setAttributes(this.wire, { d });
+    const end = kind === "unit" ? between(to, from, (13 * scale) / length) : to;
+    setAttributes(this.wire, { d: `M${from.x} ${from.y}L${end.x} ${end.y}` });
     setAttributes(this.breaker, { transform: placed(between(from, to, share), degrees, Math.max(scale, 0.8)) });
   }
 
@@ -92,8 +93,8 @@ export class PartSymbol {
 
   /** The label's width and height, with room for the widest usual figures. */
   labelSize(form, widthOf) {
-    const { kind, supply, rating_pu, measure } = this.part;
-    const figure = kind === "bus" ? measure("v").text(1) : this.#power(-Math.max(1, rating_pu ?? 1));
+    const { kind, supply, rating_pu, p, measure } = this.part;
+    const figure = kind === "bus" ? measure("v").text(1) : this.#power(-(rating_pu ?? (2 * p || 1)));
     const most = supply && this.#supplyText(supplyOf(this.part, { soc: 1, available: rating_pu }));
     const texts = [this.caption, figure, most].filter((_, k) => this.#lines(form)[k]);
     return [Math.max(...texts.map(widthOf)), texts.length * theme.rem];

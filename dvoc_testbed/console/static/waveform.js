@@ -12,8 +12,8 @@ const PHASE_OPACITIES = [1, 0.6, 0.33];
 
 /** `peak` turns an RMS voltage between lines, or current, into the peak of one phase. */
 export const WAVEFORMS = [
-  { key: "v", title: "Three-phase v", lowest: 1.2, peak: Math.sqrt(2 / 3) },
-  { key: "i", title: "Three-phase i", lowest: 0.1, peak: Math.SQRT2 },
+  { key: "v", title: "3-phase v", lowest: 1.2, peak: Math.sqrt(2 / 3) },
+  { key: "i", title: "3-phase i", lowest: 0.1, peak: Math.SQRT2 },
 ];
 
 /** The current follows from p + jq = v·conj(i). */
@@ -77,7 +77,7 @@ export class Waveform {
       scales: scales(range, inSI ? factor * this.peak : 1),
       axes: [
         axis({ size: 1.5 * rem, space: 3.2 * rem }, " ms"),
-        axis({ scale: "shown", size: (inSI ? 3 : 2.6) * rem, space: 1.6 * rem }),
+        axis({ scale: "shown", size: (inSI ? 3 : 2.6) * rem, space: 1.1 * rem }),
       ],
       cursor: { show: false },
     };
