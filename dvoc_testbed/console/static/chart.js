@@ -2,7 +2,7 @@
 
 import { html, setText } from "./dom.js";
 import { timeText } from "./measures.js";
-import { axis, faded, FEW, Plot, scales, timeAxis } from "./plots.js";
+import { axis, faded, FEW, paths, Plot, scales, timeAxis } from "./plots.js";
 import { theme } from "./theme.js";
 
 export class Chart {
@@ -59,7 +59,7 @@ export class Chart {
       const look = this.#inFull(index) && !(isArea && this.inside)
         ? { stroke: colour, width: rem / 7 }
         : { stroke: faded(colour, 0.45), width: 1 / devicePixelRatio };
-      return { ...look, fill: isArea ? faded(colour, 0.16) : null, pxAlign: false, points: { show: false } };
+      return { ...look, fill: isArea ? faded(colour, 0.16) : null, paths, pxAlign: false, points: { show: false } };
     });
     return {
       padding: [rem, 1.8 * rem, 0, 0],

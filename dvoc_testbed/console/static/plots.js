@@ -46,6 +46,12 @@ export const scales = (range, factor) => ({
   shown: { from: "y", range: (_plot, low, high) => [factor * low, factor * high] },
 });
 
+/** uPlot draws one stroke for the many samples in a pixel only if it rounds, which makes few look jagged. */
+export function paths(plot, series, first, last) {
+  plot.series[series].pxRound = last - first > 4 * plot.bbox.width ? Math.round : (x) => x;
+  return uPlot.paths.linear()(plot, series, first, last);
+}
+
 /** A uPlot that fills its stage. uPlot fixes its style when it is made, so `restyle` remakes it. */
 export class Plot {
   #plot;
