@@ -148,4 +148,4 @@ def test_it_looks_stale_without_the_broker_and_recovers(page, grid, mosquitto):
     reads(page, "p", [0.2, -0.1, -0.1], within=0.01)
 
     grid.client.ask(type="open", target="inv3")
-    expect(page.locator("[data-inverter=inv3]")).to_contain_text("open")
+    expect(page.locator("[data-unit=inv3]")).to_contain_text("open")

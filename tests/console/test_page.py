@@ -136,7 +136,7 @@ def test_labels_do_not_collide_and_the_page_fits_a_phone(page, start_console, tm
         for width, height in [(1440, 860), (390, 800)]:
             page.set_viewport_size({"width": width, "height": height})
             page.goto(console.url)
-            labels = page.locator("#diagram .inverter .name:visible")
+            labels = page.locator("#diagram .unit .name:visible")
             expect(labels.nth(3)).to_be_visible()
             boxes = labels.evaluate_all("all => all.map(x => x.getBoundingClientRect().toJSON())")
             for a, b in itertools.combinations(boxes, 2):
@@ -178,10 +178,10 @@ def test_layouts_waveforms_history_and_theme(page, console):
             const waves = ["v", "i"].map((key) => threePhases(key, history, 0, 0.53, 50));
             history.addSamples({ ...samples, time_s: [5, 5.01] });
             const gap = history.columns.v[0].slice(-4);
-            for (let second = 6; second < 1000; second++) {
+            for (let second = 6; second < 3000; second++) {
                 history.addSamples({ ...samples, time_s: samples.time_s.map((t) => second + t) });
             }
-            return { waves, gap, kept: history.end - history.start };
+            return { waves, gap, time: history.time, v: history.columns.v[0] };
         }""",
         {"time_s": times, "inverters": {"a": samples}},
     )
@@ -190,7 +190,11 @@ def test_layouts_waveforms_history_and_theme(page, console):
             degrees = [360 * 51 * (0.48 + t / 1000) - 120 * k - lag for t in ms]
             assert phase == pytest.approx([size * math.cos(math.radians(x)) for x in degrees])
     assert drawn["gap"] == [0.9, None, 0.9, 0.9]
-    assert 120 <= drawn["kept"] <= 135
+    # Of 180,000 samples, the last minutes are whole, and the rest are thinned and still all along.
+    kept = drawn["time"]
+    assert len(kept) == len(drawn["v"]) < 50_000 and kept[0] == 0
+    assert sum(t >= 2880 for t in kept) >= 120 * 60
+    assert max(b - a for a, b in itertools.pairwise(kept) if a > 6) < 1.5
 
     def brightness():
         colour = page.evaluate("getComputedStyle(document.body).backgroundColor")

@@ -11,8 +11,10 @@ from importlib.metadata import distribution
 import aiohttp
 import pytest
 
+from dvoc import load_scenario
 from dvoc.messaging.telemetry import Scope
-from dvoc_testbed.console.feed import BATCH_BYTES, CHANNEL_BYTES, Channel
+from dvoc_testbed.console.feed import BATCH_BYTES, CHANNEL_BYTES, Channel, ScopeChannel
+from dvoc_testbed.console.outline import outline
 from tests.live import Client
 from tests.support import free_port, run_dvoc, wait_for
 
@@ -130,6 +132,34 @@ def test_a_channel_keeps_the_newest_within_its_bytes():
         assert sum(map(len, texts[:-1])) < BATCH_BYTES
         numbers += [json.loads(text)["time_s"][0] for text in texts]
     assert numbers == list(range(300 - CHANNEL_BYTES // 100_050, 300))
+
+
+def test_the_scope_keeps_a_sample_a_second_of_what_it_drops():
+    channel = ScopeChannel(most=30)
+    for number in range(100):
+        times = [number, number + 0.5]
+        scope = {"time_s": times, "inverters": {}, "generators": {"g": {"p": times}}}
+        channel.add(json.dumps(scope | {"run": "one"} if number != 40 else {}).encode())
+    for place, old in [(0, [0, 20, 60]), (21, [60]), (70, [])]:
+        texts, after = channel.read(place)
+        scopes = list(map(json.loads, texts))
+        whole = [[number, number + 0.5] for number in range(70, 100)]
+        assert [x["time_s"] for x in scopes] == [[number] for number in old] + whole
+        assert all(x["generators"]["g"]["p"] == x["time_s"] for x in scopes) and after == 100
+
+
+def test_a_long_profile_is_not_sent_to_the_page(tmp_path):
+    def outline_with(rows):
+        (tmp_path / "sun.csv").write_text("s,sun\n" + "".join(f"{k},0.5\n" for k in range(rows)))
+        (tmp_path / "grid.toml").write_text(
+            'name = "grid"\nbase = { power_mva = 1, voltage_kv = 0.4, frequency_hz = 50 }\n'
+            'inverters = [{ name = "roof", available = "sun" }]\n'
+            'loads = [{ name = "fan", bus = "roof", p = 0.1, profile = "sun" }]\n'
+            'profiles = [{ name = "sun", file = "sun.csv" }]\n'
+        )
+        return json.dumps(outline(load_scenario(tmp_path / "grid.toml")))
+
+    assert outline_with(5000) == outline_with(2)
 
 
 def test_nothing_queues_for_a_viewer_that_does_not_ask(start_console, mosquitto):
