@@ -13,6 +13,8 @@ from contextlib import contextmanager, suppress
 from functools import cached_property
 from itertools import chain, takewhile
 
+from pydantic import Field
+
 from dvoc.messaging.roster import Roster
 from dvoc.messaging.session import Message, Session
 from dvoc.messaging.telemetry import (
@@ -44,7 +46,7 @@ class Targets(Payload):
     run: str
     time_s: float
     inverters: dict[str, _Target]
-    generators: dict[str, _Target] = {}
+    generators: dict[str, _Target] = Field(default_factory=dict)
     after_s: float | None = None
     """When the set-points before these were last seen."""
 

@@ -111,7 +111,9 @@ export class Diagram {
     const points = this.points.map(({ x, y }) => (upright ? { x: y, y: x } : { x, y }));
     const box = bounds(points);
     const margin = theme.rem * (points.length > 40 ? 1.8 : points.length > 8 ? 3.2 : 4);
-    const fits = [(this.width - 3.2 * margin) / box.width, (this.height - 2 * margin) / box.height];
+    // A small grid that lies flat has labels beyond both of its ends.
+    const sides = margin * (upright || points.length > 8 ? 2.6 : 4.4);
+    const fits = [(this.width - sides) / box.width, (this.height - 2 * margin) / box.height];
     const most = Math.min(MOST_STRETCH * Math.min(...fits), 26 * theme.rem);
     const [sx, sy] = fits.map((fit) => this.#zoom * Math.min(fit, most));
     const pixels = points.map(({ x, y }) => ({
