@@ -11,6 +11,7 @@ export const FEW = 8;
 export const faded = (colour, opacity) =>
   colour + Math.round(255 * opacity).toString(16).padStart(2, "0");
 
+const MANY_SAMPLES = 4000;
 const STEPS = Array.from({ length: 14 }, (_, k) => [1, 2, 5].map((m) => Number(`${m}e${k - 6}`))).flat();
 const CLOCK_STEPS_S = [30, ...[1, 2, 5, 10, 15, 30].map((min) => 60 * min), ...[1, 2, 3, 6, 12, 24].map((h) => 3600 * h)];
 
@@ -48,7 +49,7 @@ export const scales = (range, factor) => ({
 
 /** uPlot draws one stroke for the many samples in a pixel only if it rounds, which makes few look jagged. */
 export function paths(plot, series, first, last) {
-  plot.series[series].pxRound = last - first > 4 * plot.bbox.width ? Math.round : (x) => x;
+  plot.series[series].pxRound = last - first > MANY_SAMPLES ? Math.round : (x) => x;
   return uPlot.paths.linear()(plot, series, first, last);
 }
 
