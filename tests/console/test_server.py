@@ -153,7 +153,7 @@ def test_a_long_profile_is_not_sent_to_the_page(tmp_path):
         (tmp_path / "sun.csv").write_text("s,sun\n" + "".join(f"{k},0.5\n" for k in range(rows)))
         (tmp_path / "grid.toml").write_text(
             'name = "grid"\nbase = { power_mva = 1, voltage_kv = 0.4, frequency_hz = 50 }\n'
-            'inverters = [{ name = "roof", available = "sun" }]\n'
+            'inverters = [{ name = "roof", eta = 0.01, alpha = 0.1, available = "sun" }]\n'
             'loads = [{ name = "fan", bus = "roof", p = 0.1, profile = "sun" }]\n'
             'profiles = [{ name = "sun", file = "sun.csv" }]\n'
         )

@@ -124,7 +124,7 @@ export class Controls {
     const slider = html("input", { type: "range", min, max, step, "aria-label": `${label}, slider` });
     const box = html("input", { id: `field-${key}`, spellcheck: false });
     if (usual !== undefined) slider.value = box.value = Number((usual * factor).toPrecision(4));
-    if (start !== undefined) slider.value = start * factor;
+    else slider.value = start === undefined ? (min + max) / 2 : start * factor;
     slider.oninput = () => (box.value = slider.value);
     box.oninput = () => typeof typed(box.value) === "number" && (slider.value = typed(box.value));
     return { ...field, slider, box, nodes: [html("label", { for: box.id }, label), slider, box] };

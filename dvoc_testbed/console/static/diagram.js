@@ -13,7 +13,8 @@ const EIGHTH_TURN = Math.PI / 4;
 const PAN_KEYS = { ArrowLeft: [1, 0], ArrowRight: [-1, 0], ArrowUp: [0, 1], ArrowDown: [0, -1] };
 const LABEL_GAPS_PX = { source: 14, unit: 14, bus: 7, load: 9, line: 9 };
 const [BOTH, NAME, FIGURE] = [{ name: true, figure: true }, { name: true }, { figure: true }];
-const NAMED = { source: [BOTH, NAME], unit: [BOTH, NAME] };
+const ALL = { ...BOTH, supply: true };
+const NAMED = { source: [BOTH, NAME], unit: [ALL, BOTH, NAME] };
 /** What is shown when buses are at least so far apart, and the labels to try. See also diagram.css. */
 const DETAILS = [
   { name: "full", fromRems: 5.5, showsLoads: true, ...NAMED, bus: [BOTH, FIGURE], load: [BOTH, FIGURE], line: [FIGURE] },
@@ -187,7 +188,7 @@ export class Diagram {
     const { kind, name } = symbol.part;
     const isChosen = symbol === this.#chosen;
     const namesake = kind === "bus" && this.ownBuses.has(name);
-    const forms = isChosen ? [BOTH] : (detail[kind] ?? []).filter((form) => !(namesake && form.name));
+    const forms = isChosen ? [ALL] : (detail[kind] ?? []).filter((form) => !(namesake && form.name));
     const direction = ((symbol.degrees - (kind === "line" || kind === "bus" ? 90 : 0)) * Math.PI) / 180;
     const gap = (LABEL_GAPS_PX[kind] + symbol.rim) * symbol.scale + 4;
     symbol.placeLabel(null);

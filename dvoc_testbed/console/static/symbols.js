@@ -87,8 +87,8 @@ export class PartSymbol {
   }
 
   /** Which of the label's lines this form has: the name, the figure, and a unit's supply. */
-  #lines({ name, figure }) {
-    return [name, figure, figure && this.part.supply];
+  #lines({ name, figure, supply }) {
+    return [name, figure, supply && this.part.supply];
   }
 
   /** The label's width and height, with room for the widest usual figures. */
