@@ -7,9 +7,8 @@ from typing import Literal
 
 from dvoc.findings.finding import Finding
 from dvoc.grid.agenda import Happening
-from dvoc.grid.relays import WAITING
 from dvoc.messaging.telemetry import ClockState, Log, Notice
-from dvoc.scenario.events import Close, Open, Set
+from dvoc.scenario.events import WAITING, Close, Open, Set
 from dvoc.scenario.model import Scenario
 
 _NOTICES_KEPT = 50
@@ -78,9 +77,9 @@ class Journal:
             else:
                 self.note(step, f"{event.target} tripped: {event.cause}", "warning")
         elif isinstance(event, Close) and event.target in self.causes:
-            del self.causes[event.target]
+            verb = "has closed" if self.causes.pop(event.target) == WAITING else "is back"
             is_unit = self._scenario.unit_index(event.target) is not None
-            self.note(step, f"{event.target} is back{', matched to its bus' * is_unit}")
+            self.note(step, f"{event.target} {verb}{', matched to its bus' * is_unit}")
         else:
             if isinstance(event, Open):
                 self.causes.pop(event.target, None)

@@ -99,7 +99,8 @@ class Reporter:
         journal, grid = self.journal, self._books.grid
         if not self._is_running:
             self._is_running = True
-            journal.note(0, f"{grid.run.start} start, with every inverter present")
+            units = "inverter" + " and generator" * bool(grid.generators)
+            journal.note(0, f"{grid.run.start} start, with every {units} present")
         journal.note_happenings(report.happenings)
         journal.note_clock(report.step, clock)
         assert report.batch

@@ -26,6 +26,7 @@ def state_of(
     units = {
         unit.name: {key: column[0] for key, column in rows[unit.name].items()}
         | {
+            "soc_min": unit.battery and unit.battery.soc_min,
             "connected": unit.closed,
             "setpoint": dict(zip("pqv", setpoint, strict=True)),
             "island": island if unit.closed else None,

@@ -1,4 +1,4 @@
-"""The inverter's process: one thread steps, the other listens to the dispatcher."""
+"""An inverter's or a generator's process: one thread steps, the other listens to the dispatcher."""
 
 import sys
 
@@ -27,7 +27,7 @@ def run_inverter(plate: Nameplate, broker: Broker, address: LinkAddress) -> None
             mailbox.put(schedule)
 
     topics = Topics(plate.grid)
-    session = Session(broker, topics, "inverter", plate.name)
+    session = Session(broker, topics, plate.role, plate.name)
     session.detail = connection.describe
     session.on(topics.setpoint(plate.name), hear)
     serve(session.run(), in_thread(connection.run))

@@ -63,13 +63,19 @@ class Nameplate:
         }
 
     @classmethod
-    def of(cls, scenario: Scenario, name: str) -> "Nameplate":
+    def of(cls, scenario: Scenario, name: str, role: str) -> "Nameplate":
         plates = cls.all_in(scenario)
-        if name in plates:
-            return plates[name]
+        if plate := plates.get(name):
+            if plate.role != role:
+                raise InputError(f'"{name}" is no {role}; run it with `dvoc {plate.role}`')
+            return plate
         if any(inverter.name == name for inverter in scenario.units):
             raise InputError(f'inverter "{name}" is external: its place is for your own controller')
-        raise InputError(f"no inverter {quoted(name)} in {scenario.name}{suggestion(name, plates)}")
+        raise InputError(f"no {role} {quoted(name)} in {scenario.name}{suggestion(name, plates)}")
+
+    @property
+    def role(self) -> str:
+        return self.table.removesuffix("s")
 
     def controller(self) -> Controller:
         if self.origin and self.origin != origin_of(self.law):

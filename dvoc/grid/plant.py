@@ -20,12 +20,12 @@ from dvoc.grid.meters import Meters, Readings, read_meters
 from dvoc.grid.network import Network
 from dvoc.grid.ports import vary
 from dvoc.grid.readings import slips_of
-from dvoc.grid.relays import LIVE_ABOVE_PU, UNFORMED, WAITING, Relays, follows
+from dvoc.grid.relays import LIVE_ABOVE_PU, UNFORMED, Relays, follows
 from dvoc.grid.step import DIVERGED_ABOVE_PU, Drives, advance, is_bounded, measure, turn_sources
 from dvoc.grid.supplies import Supplies
 from dvoc.grid.synchronism import Gap, Probe, window_of
 from dvoc.grid.trims import Trims
-from dvoc.scenario.events import Action, Close, Dispatch, Fault, Open, Set
+from dvoc.scenario.events import WAITING, Action, Close, Dispatch, Fault, Open, Set
 from dvoc.scenario.model import Scenario
 
 

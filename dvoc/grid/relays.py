@@ -16,7 +16,6 @@ from dvoc.scenario.trips import CONDITIONS
 
 LIVE_ABOVE_PU = 0.8
 """A unit that follows the grid waits for this."""
-WAITING = "it waits for a live bus"
 UNFORMED = "nothing forms the grid of its island"
 _LIVE_FOR_S = 0.1
 _FREQUENCY_ABOVE_PU = 0.3

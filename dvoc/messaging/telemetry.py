@@ -6,6 +6,7 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from dvoc.common.energy import Energy
 from dvoc.findings.finding import Finding
+from dvoc.scenario.events import WAITING
 
 STATE_PERIOD_S = 0.05
 SILENT_AFTER_S = 2.0
@@ -48,6 +49,7 @@ class InverterState(Payload):
     q: float
     i: float
     soc: float | None = None
+    soc_min: float | None = None
     available: float | None = None
     connected: bool
     setpoint: Setpoint
@@ -112,6 +114,16 @@ class State(Timestamp):
     @property
     def units(self) -> dict[str, InverterState]:
         return self.inverters | self.generators
+
+    @property
+    def parts(self) -> dict[str, InverterState | Flow]:
+        return {**self.units, **self.lines, **self.loads, **self.sources}
+
+    @property
+    def trips(self) -> dict[str, str]:
+        """The cause for each part that is open after a trip."""
+        causes = {name: part.cause for name, part in self.parts.items() if not part.connected}
+        return {name: cause for name, cause in causes.items() if cause and cause != WAITING}
 
 
 class Scope(Payload):

@@ -50,8 +50,8 @@ class Topics:
     def any_status(self) -> str:
         return self.status("+", "+")
 
-    def setpoint(self, inverter: str) -> str:
-        return self._topic("setpoint", inverter)
+    def setpoint(self, unit: str) -> str:
+        return self._topic("setpoint", unit)
 
     def status(self, role: str, name: str) -> str:
         return self._topic("status", role, name)

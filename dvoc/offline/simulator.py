@@ -17,11 +17,10 @@ from dvoc.findings.finding import Finding
 from dvoc.findings.watch import Watch
 from dvoc.grid.agenda import OWN
 from dvoc.grid.plant import Plant
-from dvoc.grid.relays import WAITING
 from dvoc.grid.sampling import Sampler, Samples
 from dvoc.offline.plain_steps import plain_steps
 from dvoc.recording import Recording
-from dvoc.scenario.events import Open
+from dvoc.scenario.events import WAITING, Open
 from dvoc.scenario.files import DEFAULT_SCENARIO
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.timing import last_step, record_stride

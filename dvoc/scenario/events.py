@@ -7,6 +7,9 @@ from pydantic import BeforeValidator, Field, model_validator
 from dvoc.common.errors import quoted, suggestion
 from dvoc.scenario.fields import Flag, Name, NonNegative, Number, Positive, Table, keyword
 
+WAITING = "it waits for a live bus"
+"""The one cause of an `Open` that is no trip."""
+
 
 class Timed(Table):
     at_s: NonNegative | None = None

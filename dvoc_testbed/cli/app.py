@@ -84,6 +84,7 @@ _COMMANDS: dict[str, dict[str, Callable[..., None]]] = {
     "One role, for containers and hosts": {
         "emulator": roles.emulator,
         "inverter": roles.inverter,
+        "generator": roles.generator,
         "dispatcher": roles.dispatcher,
         "exporter": roles.exporter,
         "console": console.console,

@@ -10,53 +10,59 @@ from typer import Argument, Option
 from dvoc.common.errors import InputError, RunError, quoted
 from dvoc_testbed.cli.options import BrokerOption, CaFileOption, GridOption
 
-_Part = Annotated[str, Argument(metavar="NAME", help="A line, load, source or inverter.")]
+_PARTS = "A line, load, source, inverter or generator"
 _At = Annotated[float | None, Option("--at", metavar="S", help="Grid time; by default now.")]
 _DryRun = Annotated[bool, Option("--dry-run", help="Check it, and change nothing.")]
 
 
 def set_part(
-    name: Annotated[str, Argument(metavar="NAME", help="An inverter, load or source.")],
+    name: Annotated[str, Argument(metavar="NAME", help="An inverter, generator, load or source.")],
     p: Annotated[str | None, Option("--p", metavar="X", help="Per unit, or as 20kW.")] = None,
     q: Annotated[str | None, Option("--q", metavar="X", help="Per unit, or as 5kvar.")] = None,
     v: Annotated[str | None, Option("--v", metavar="X", help="Per unit, or as 400V.")] = None,
     f_hz: Annotated[float | None, Option(metavar="X", help="A source's frequency.")] = None,
     phase_jump_deg: Annotated[float | None, Option(metavar="X", help="A source's jump.")] = None,
+    r_pu: Annotated[float | None, Option(metavar="X", help="A source's resistance.")] = None,
+    x_pu: Annotated[float | None, Option(metavar="X", help="A source's reactance.")] = None,
+    ramp_s: Annotated[
+        float | None,
+        Option("--ramp-s", "--ramp", metavar="S", help="How long a load or source takes."),
+    ] = None,
     at: _At = None,
     dry_run: _DryRun = False,
     broker: BrokerOption = None,
     grid: GridOption = None,
     ca_file: CaFileOption = None,
 ) -> None:
-    """Change one inverter, load or source, and wait until it is applied.
+    """Change one inverter, generator, load or source, and wait until it is applied.
 
     ```
     dvoc set inv3 --p -0.6
-    dvoc set houses --p 60kW --q 10kvar
+    dvoc set houses --p 60kW --q 10kvar --ramp-s 5
     ```
     """
-    changes = {key: _quantity(f"--{key}", x) for key, x in zip("pqv", (p, q, v), strict=True) if x}
-    if not changes and f_hz is None and phase_jump_deg is None:
-        raise InputError("nothing to set: give --p, --q or --v")
-    event = {
-        "type": "set",
-        "target": name,
-        **changes,
+    changes = {
+        **{key: _quantity(f"--{key}", x) for key, x in zip("pqv", (p, q, v), strict=True) if x},
         "f_hz": f_hz,
         "phase_jump_deg": phase_jump_deg,
+        "r_pu": r_pu,
+        "x_pu": x_pu,
     }
+    if all(value is None for value in changes.values()):
+        raise InputError("nothing to set: give --p, --q or --v")
+    event = {"type": "set", "target": name, **changes, "ramp_s": ramp_s}
     _command(event, at, dry_run, broker, grid, ca_file)
 
 
 def open_breaker(
-    name: _Part,
+    name: Annotated[str, Argument(metavar="NAME", help=f"{_PARTS}; or a bus.")],
     at: _At = None,
     dry_run: _DryRun = False,
     broker: BrokerOption = None,
     grid: GridOption = None,
     ca_file: CaFileOption = None,
 ) -> None:
-    """Open a breaker.
+    """Open a breaker, or all those on a bus.
 
     ```
     dvoc open inv1-inv2
@@ -66,8 +72,11 @@ def open_breaker(
 
 
 def close_breaker(
-    name: _Part,
+    name: Annotated[str, Argument(metavar="NAME", help=f"{_PARTS}.")],
     timeout_s: Annotated[float, Option(metavar="S", help="How long to wait for synchronism.")] = 10,
+    steer: Annotated[
+        bool, Option("--steer", help="Steer the island into synchronism with the other side.")
+    ] = False,
     at: _At = None,
     dry_run: _DryRun = False,
     broker: BrokerOption = None,
@@ -78,9 +87,10 @@ def close_breaker(
 
     ```
     dvoc close inv1-inv2
+    dvoc close utility --steer --timeout-s 30
     ```
     """
-    event = {"type": "close", "target": name, "timeout_s": timeout_s}
+    event = {"type": "close", "target": name, "timeout_s": timeout_s, "steer": steer or None}
     _command(event, at, dry_run, broker, grid, ca_file)
 
 
@@ -109,10 +119,10 @@ def fault(
 
 def dispatch(
     p: Annotated[
-        list[str] | None, Option("--p", metavar="NAME=X", help="An inverter's active power.")
+        list[str] | None, Option("--p", metavar="NAME=X", help="A unit's active power.")
     ] = None,
     v: Annotated[
-        list[str] | None, Option("--v", metavar="NAME=X", help="An inverter's voltage.")
+        list[str] | None, Option("--v", metavar="NAME=X", help="A unit's voltage.")
     ] = None,
     at: _At = None,
     dry_run: _DryRun = False,
@@ -120,7 +130,7 @@ def dispatch(
     grid: GridOption = None,
     ca_file: CaFileOption = None,
 ) -> None:
-    """Give all inverters set-points that solve the power flow; the rest share by rating.
+    """Give inverters and generators set-points that solve the power flow; the rest share by rating.
 
     ```
     dvoc dispatch
@@ -197,7 +207,7 @@ def _by_name(option: str, pairs: list[str]) -> dict[str, float | str]:
     for pair in pairs:
         name, sign, value = pair.partition("=")
         if not sign or name in table:
-            cause = "names an inverter twice" if sign else "must look like inv2=0.7"
+            cause = "names a unit twice" if sign else "must look like inv2=0.7"
             raise InputError(f"{option}: {quoted(pair)} {cause}")
         table[name] = _quantity(option, value)
     return table

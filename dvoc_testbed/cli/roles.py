@@ -82,13 +82,25 @@ def inverter(
     dvoc inverter inv2 --link emulator:9751 --broker mqtt://broker:1883
     ```
     """
-    from agents.inverter import Nameplate, run_inverter
-    from dvoc.scenario.files import skim_scenario
+    _run_unit("inverter", name, scenario, link, transport, broker, ca_file)
 
-    plate = Nameplate.of(skim_scenario(scenario), name)
-    run_inverter(
-        plate, role_broker(plate.grid, broker, ca_file), _link(plate.grid, link, transport)
-    )
+
+def generator(
+    name: Annotated[str, Argument(metavar="NAME", help="Which of the scenario's generators.")],
+    scenario: RoleScenarioArgument = DEFAULT_SCENARIO,
+    link: LinkOption = None,
+    transport: TransportOption = Transport.AUTO,
+    broker: BrokerOption = None,
+    ca_file: CaFileOption = None,
+    models: ModelsOption = None,
+) -> None:
+    """Run one generator, with its governor and exciter.
+
+    ```
+    dvoc generator diesel island --link emulator:9751 --broker mqtt://broker:1883
+    ```
+    """
+    _run_unit("generator", name, scenario, link, transport, broker, ca_file)
 
 
 def dispatcher(
@@ -140,6 +152,24 @@ def role_broker(grid: str, url: str | None, ca_file: Path | None) -> "Broker":
 
     local = (one.broker for one in local_grids() if one.grid == grid)
     return Broker.parse(url or next(local, DEFAULT_BROKER), ca_file)
+
+
+def _run_unit(
+    role: str,
+    name: str,
+    scenario: str,
+    link: str | None,
+    transport: Transport,
+    broker: str | None,
+    ca_file: Path | None,
+) -> None:
+    from agents.inverter import Nameplate, run_inverter
+    from dvoc.scenario.files import skim_scenario
+
+    plate = Nameplate.of(skim_scenario(scenario), name, role)
+    run_inverter(
+        plate, role_broker(plate.grid, broker, ca_file), _link(plate.grid, link, transport)
+    )
 
 
 def _link(grid: str, text: str | None, transport: Transport) -> "LinkAddress":

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 from dvoc.messaging.topics import Topics
 from dvoc.scenario.model import Scenario
+from dvoc.scenario.parts import Generator, Unit
 
-# Names that an inverter's service must leave to the rest of the stack.
+# Names that a unit's service must leave to the rest of the stack.
 _TAKEN = (
     "broker|console|default|dispatcher|emulator|exporter|grafana|localhost|operator|prometheus"
-    "|secrets|inverter-.*|x-.*"
+    "|secrets|inverter-.*|generator-[0-9]+(-.*)?|x-.*"
 )
 # Docker Swarm allows 63 characters for a name that also holds the stack's.
 _LONGEST_SERVICE = 24
@@ -22,11 +23,12 @@ class Account:
     """None for those who connect from outside the stack."""
     reads: tuple[str, ...]
     writes: tuple[str, ...]
-    inverter: str | None = None
+    unit: tuple[str, str] | None = None
+    """The role and name of an inverter or a generator."""
 
     @property
     def is_on_link(self) -> bool:
-        return self.user == "emulator" or self.inverter is not None
+        return self.user == "emulator" or self.unit is not None
 
 
 def accounts(scenario: Scenario) -> list[Account]:
@@ -36,6 +38,13 @@ def accounts(scenario: Scenario) -> list[Account]:
     def role(name: str, reads: tuple[str, ...], *writes: str) -> Account:
         own = topics.status(name, name)
         return Account(name, name, (*reads, own), (*writes, own))
+
+    def unit(one: Unit, number: int) -> Account:
+        kind = "generator" if isinstance(one, Generator) else "inverter"
+        own = topics.status(kind, one.name)
+        service = None if one.external else _service_name(kind, one.name, number)
+        reads = topics.setpoint(one.name), own
+        return Account(f"{kind}-{one.name}", service, reads, (own,), (kind, one.name))
 
     return [
         role(
@@ -47,16 +56,7 @@ def accounts(scenario: Scenario) -> list[Account]:
             topics.scheduled,
             topics.ledger,
         ),
-        *(
-            Account(
-                f"inverter-{inverter.name}",
-                None if inverter.external else _service_name(inverter.name, number),
-                (topics.setpoint(inverter.name), topics.status("inverter", inverter.name)),
-                (topics.status("inverter", inverter.name),),
-                inverter.name,
-            )
-            for number, inverter in enumerate(scenario.inverters, 1)
-        ),
+        *(unit(one, number) for number, one in enumerate(scenario.units, 1)),
         # `dvoc set` runs in the dispatcher's container, so that account sends commands too.
         role(
             "dispatcher",
@@ -80,10 +80,10 @@ def access_list(scenario: Scenario) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _service_name(inverter: str, number: int) -> str:
-    """The inverter's own name where that can name a service and a host."""
-    is_plain = re.fullmatch(r"[a-z][a-z0-9]*(-[a-z0-9]+)*", inverter)
-    if is_plain and len(inverter) <= _LONGEST_SERVICE and not re.fullmatch(_TAKEN, inverter):
-        return inverter
-    words = re.findall(r"[a-z0-9]+", inverter.lower())
-    return "-".join(["inverter", str(number), *words])[:_LONGEST_SERVICE].rstrip("-")
+def _service_name(kind: str, unit: str, number: int) -> str:
+    """The unit's own name where that can name a service and a host."""
+    is_plain = re.fullmatch(r"[a-z][a-z0-9]*(-[a-z0-9]+)*", unit)
+    if is_plain and len(unit) <= _LONGEST_SERVICE and not re.fullmatch(_TAKEN, unit):
+        return unit
+    words = re.findall(r"[a-z0-9]+", unit.lower())
+    return "-".join([kind, str(number), *words])[:_LONGEST_SERVICE].rstrip("-")

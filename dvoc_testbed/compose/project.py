@@ -54,7 +54,7 @@ def _project_files(scenario: Scenario, source: str, swarm_seed: bytes | None) ->
     files["broker_config/acl"] = access_list(scenario).encode()
 
     dashboard = json.loads(files[DASHBOARD])
-    colour_inverters(dashboard, [inverter.name for inverter in scenario.inverters])
+    colour_inverters(dashboard, [unit.name for unit in scenario.units])
     files[DASHBOARD] = f"{json.dumps(dashboard, indent=None if swarm_seed else 2)}\n".encode()
 
     is_built_in = source in builtin_names() and not Path(source).is_file()

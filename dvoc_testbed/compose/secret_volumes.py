@@ -34,7 +34,7 @@ def _hand_out(credentials: Credentials, volumes: Path) -> None:
         if not (volumes / service).is_dir():
             raise InputError(
                 f"this stack has no service {quoted(service)}; "
-                "the scenario's inverters have changed, so run `dvoc compose` again"
+                "the scenario's units have changed, so run `dvoc compose` again"
             )
         for name, text in files.items():
             # The services run as different users, and no two mount the same volume.

@@ -128,9 +128,9 @@ def _role(account: Account, shared: Shared, mounts: list[str]) -> Table:
     }
     if account.is_on_link:
         environment["DVOC_LINK_KEY_FILE"] = f"{SECRETS}/link-key"
-    if account.inverter:
-        link = f"emulator:{_PORTS['link']}"
-        service["command"] = ("dvoc", "inverter", "--link", link, "--", account.inverter)
+    if account.unit:
+        (kind, name), link = account.unit, f"emulator:{_PORTS['link']}"
+        service["command"] = ("dvoc", kind, "--link", link, "--", name)
         # It can call at the emulator's socket, but not put its own there.
         service["volumes"].append(f"link:{_LINK_DIR}:ro")
     elif account.user == "emulator":

@@ -58,7 +58,7 @@ def _service(name: str, source: Table, files: Mapping[str, bytes], stack: Table)
     if "environment" in source:
         service["environment"] = merged(source["environment"])
     service["deploy"] = {"endpoint_mode": "dnsrr", "restart_policy": {"delay": "1s"}}
-    if list(source.get("command", ()))[:2] != ["dvoc", "inverter"]:
+    if list(source.get("command", ()))[1:2] not in (["inverter"], ["generator"]):
         service["deploy"]["placement"] = {"constraints": ["node.role == manager"]}
     service["volumes"] = [{"type": "tmpfs", "target": path} for path in source.get("tmpfs", ())]
 

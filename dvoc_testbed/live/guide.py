@@ -11,14 +11,17 @@ from dvoc_testbed.live.registry import LocalGrid
 
 
 def example_command(scenario: Scenario, among_several: LocalGrid | None) -> str:
-    inverter = scenario.inverters[-1]
-    room = math.sqrt(max(0, inverter.rating_pu**2 - inverter.q**2))
-    options = ["--p", f"{0.5 * inverter.p if inverter.p > 0 else -0.6 * room:.2g}"]
+    # Sun and wind give what they have, so their set-point may show nothing.
+    unit = min(
+        reversed(scenario.units), key=lambda x: (bool(x.available), x in scenario.generators)
+    )
+    room = math.sqrt(max(0, unit.rating_pu**2 - unit.q**2))
+    options = ["--p", f"{0.5 * unit.p if unit.p > 0 else -0.6 * room:.2g}"]
     if among_several:
         options += [f"--grid={among_several.grid}", "--broker", among_several.broker]
-    if inverter.name.startswith("-"):
-        return shlex.join([*_program(), "set", *options, "--", inverter.name])
-    return shlex.join([*_program(), "set", inverter.name, *options])
+    if unit.name.startswith("-"):
+        return shlex.join([*_program(), "set", *options, "--", unit.name])
+    return shlex.join([*_program(), "set", unit.name, *options])
 
 
 def _program() -> list[str]:

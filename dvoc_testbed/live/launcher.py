@@ -76,9 +76,7 @@ def run_grid(source: str, scenario: Scenario, settings: Settings, asked_for: Add
         # These start before NumPy is imported here: in parallel with it, and lighter for it.
         if not asked_for.broker:
             supervisor.start("the broker", call, _BROKER, grid, broker.port)
-        parent = supervisor.start(
-            "the inverters' parent", _supervise_inverters, scenario, broker, link
-        )
+        parent = supervisor.start("the inverters' parent", _supervise_units, scenario, broker, link)
         parent.final_codes = _FAILURES
         supervisor.start("the console", call, _CONSOLE, scenario, broker, _LOOPBACK, console_port)
         exporter = supervisor.start(
@@ -118,7 +116,7 @@ def _choose_link(asked_for: Addresses, ports: Ports) -> LinkAddress:
     return replace(link, port=ports.choose("link", asked, DEFAULT_LINK_PORT, socket.SOCK_DGRAM))
 
 
-def _supervise_inverters(scenario: Scenario, broker: Broker, link: LinkAddress) -> None:
+def _supervise_units(scenario: Scenario, broker: Broker, link: LinkAddress) -> None:
     """Each is forked from this warm process, and shares its memory and its machine code."""
     from agents.inverter import Nameplate, run_inverter
 

@@ -17,8 +17,7 @@ from dvoc.messaging.telemetry import SILENT_AFTER_S, State
 from dvoc.messaging.topics import Topics
 from dvoc.system.scheduling import leave_core_to_steps
 from dvoc.system.service import serve
-from dvoc_testbed.views.inverters import inverter_table
-from dvoc_testbed.views.live import concerns, headline, one_line
+from dvoc_testbed.views.live import headline, one_line, readings, remarks
 
 _REDRAW_EVERY_S = 0.2
 _LOG_EVERY_S = 5.0
@@ -80,11 +79,11 @@ class _Watcher:
         footer = Text("\n".join(["", *guide]))
         if not (state := State.decode(self._state)):
             return Group(Text(f"\n{self._grid}: starting"), footer) if guide else Group()
-        remarks, silent_s = list(concerns(state)), monotonic() - self._heard_at
+        below, silent_s = list(remarks(state)), monotonic() - self._heard_at
         title = headline(self._grid, state)
         if silent_s > SILENT_AFTER_S:
             title = Text(
                 f"{self._grid}: silent for {silent_s:.0f} s; these are old readings", "red"
             )
-        room = height - len(guide) - 2 * len(remarks) - _LINES_AROUND_TABLE - _LINES_FOR_EVENTS
-        return Group(Text(), title, inverter_table(state.inverters, max(3, room)), *remarks, footer)
+        room = height - len(guide) - 2 * len(below) - _LINES_AROUND_TABLE - _LINES_FOR_EVENTS
+        return Group(Text(), title, readings(state, max(3, room)), *below, footer)

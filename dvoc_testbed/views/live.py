@@ -14,11 +14,24 @@ from dvoc_testbed.views.inverters import inverter_table
 
 _LAGGING_ABOVE_S = 0.05
 _MOST_TRIPS = 4
+_HOURS_FROM_S = 600
 
 
 def headline(grid: str, state: State) -> Text:
     pace, style = _pace(state.clock)
-    return Text.assemble((grid, "bold"), f"  {state.time_s:.2f} s  ", (pace, style))
+    return Text.assemble((grid, "bold"), f"  {_time(state.time_s, 2)}  ", (pace, style))
+
+
+def _time(time_s: float, decimals: int) -> str:
+    """The seconds stay, since `--at` takes them."""
+    if time_s < _HOURS_FROM_S:
+        return f"{time_s:.{decimals}f} s"
+    minutes, seconds = divmod(int(time_s), 60)
+    return f"{int(time_s)} s ({minutes // 60}:{minutes % 60:02}:{seconds:02})"
+
+
+def readings(state: State, most_rows: int | None = None) -> Table:
+    return inverter_table(state.units, most_rows, "unit" if state.generators else "inverter")
 
 
 def _pace(clock: ClockState) -> tuple[str, str]:
@@ -34,8 +47,10 @@ def _pace(clock: ClockState) -> tuple[str, str]:
     return ", ".join(words), "yellow" if is_lagging else "green"
 
 
-def concerns(state: State) -> Iterator[Text]:
-    trips = [f"{name} tripped: {one.cause}" for name, one in state.inverters.items() if one.cause]
+def remarks(state: State) -> Iterator[Text]:
+    if state.energy:
+        yield Text(f"energy: {state.energy}")
+    trips = [f"{name} tripped: {cause}" for name, cause in state.trips.items()]
     if len(trips) > _MOST_TRIPS:
         trips[_MOST_TRIPS - 1 :] = [f"and {len(trips) - _MOST_TRIPS + 1} more have tripped"]
     yield from (Text(text, "red") for text in trips)
@@ -44,16 +59,21 @@ def concerns(state: State) -> Iterator[Text]:
 
 def one_line(state: State) -> str:
     """For a log."""
-    connected = [one for one in state.inverters.values() if one.connected]
-    words = [f"{len(connected)} of {len(state.inverters)} inverters"]
-    if connected:
+    words = [
+        f"{sum(one.connected for one in units.values())} of {len(units)} {table}"
+        for table in ("inverters", "generators")
+        if (units := getattr(state, table))
+    ]
+    if connected := [one for one in state.units.values() if one.connected]:
         words += [_span([one.f_hz for one in connected], "Hz")]
         words += [_span([one.v for one in connected], "pu")]
-    return f"{state.time_s:.1f} s: {', '.join(words)}; {_pace(state.clock)[0]}"
+    if charges := [100 * one.soc for one in state.units.values() if one.soc is not None]:
+        words += [_span(charges, "% charged", 1)]
+    return f"{_time(state.time_s, 1)}: {', '.join(words)}; {_pace(state.clock)[0]}"
 
 
-def _span(values: list[float], unit: str) -> str:
-    ends = dict.fromkeys(f"{value:.4f}" for value in (min(values), max(values)))
+def _span(values: list[float], unit: str, decimals: int = 4) -> str:
+    ends = dict.fromkeys(f"{value:.{decimals}f}" for value in (min(values), max(values)))
     return f"{' to '.join(ends)} {unit}"
 
 
@@ -62,9 +82,7 @@ def show_status(
 ) -> None:
     console = Console()
     if state:
-        console.print(
-            Group(headline(grid, state), inverter_table(state.inverters), *concerns(state))
-        )
+        console.print(Group(headline(grid, state), readings(state), *remarks(state)))
     if scheduled:
         console.print(Group(Text(), _scheduled_table(scheduled)))
     console.print(Group(Text(), _process_table(processes)))
