@@ -10,6 +10,7 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 from prometheus_client.utils import floatToGoString
 
+from dvoc.common.energy import Energy
 from dvoc.findings.finding import Finding
 from dvoc.messaging.telemetry import (
     STEP_BUCKETS_S,
@@ -38,6 +39,16 @@ _SETPOINTS = (
     ("active_power_setpoint_pu", "setpoint.p", "Active power set-point."),
     ("reactive_power_setpoint_pu", "setpoint.q", "Reactive power set-point."),
     ("voltage_setpoint_pu", "setpoint.v", "Voltage set-point."),
+)
+_SUPPLY = (
+    ("state_of_charge_ratio", "soc", "Its battery's charge, from 0 to 1."),
+    ("state_of_charge_min_ratio", "soc_min", "The charge at which its battery counts as empty."),
+    ("available_power_pu", "available", "What its sun or wind could give."),
+)
+_ENERGY = (
+    ("delivered_kwh", "Taken by the loads in this run."),
+    ("curtailed_kwh", "Available from sun or wind in this run, and not used."),
+    ("shed_kwh", "Wanted in this run by loads that had lost their supply."),
 )
 _ASSESSMENT = (
     ("setpoints_feasible", "feasible", "1 if the set-points solve the power flow."),
@@ -72,11 +83,18 @@ def of_state(state: State) -> Iterator[Metric]:
     yield single("nominal_frequency_hertz", "The scenario's base frequency.", state.nominal_hz)
     yield from _of_clock(state.clock)
     yield _of_findings(state.findings)
-    yield from _of_inverters(state.inverters)
+    yield from _of_units("inverter", state.inverters, state)
+    yield from _of_units("generator", state.generators, state)
+    yield from _of_islands(state.inverters.values())
     yield from _of_parts("bus", state.buses, (*_VOLTAGE, _FAULT))
     yield from _of_parts("line", state.lines, _FLOW)
     yield from _of_parts("load", state.loads, _FLOW)
     yield from _of_parts("source", state.sources, _FLOW)
+    causes = state.trips
+    for kind in ("inverter", "generator", "line", "load", "source"):
+        yield _of_trips(kind, getattr(state, f"{kind}s"), causes)
+    if state.energy:
+        yield from _of_energy(state.energy)
 
 
 def _of_clock(clock: ClockState) -> Iterator[Metric]:
@@ -110,49 +128,63 @@ def _of_findings(findings: Iterable[Finding]) -> Metric:
     return family
 
 
-def _of_inverters(inverters: Mapping[str, InverterState]) -> Iterator[Metric]:
+def _of_energy(energy: Energy) -> Iterator[Metric]:
+    """Gauges, since a load may give and a unit may take."""
+    for field, meaning in _ENERGY:
+        yield single(f"energy_{field}", meaning, getattr(energy, field))
+    supplied = GaugeMetricFamily(
+        "dvoc_energy_supplied_kwh", "Given in this run, less what was taken.", labels=["unit"]
+    )
+    for name, kwh in energy.supplied_kwh.items():
+        supplied.add_metric([name], kwh)
+    yield supplied
+
+
+def _of_units(kind: str, units: Mapping[str, InverterState], state: State) -> Iterator[Metric]:
     # An open breaker reads 0 V and 0 Hz, which no oscillator is at.
-    connected = {name: inverter for name, inverter in inverters.items() if inverter.connected}
-    yield from _of_parts("inverter", inverters, (*_FLOW, *_SETPOINTS))
-    yield from _of_parts("inverter", connected, (*_VOLTAGE, _FREQUENCY))
-    yield from _of_islands(connected)
-    trips = GaugeMetricFamily(
-        "dvoc_inverter_tripped", "1 for each lost inverter.", labels=["inverter", "cause"]
-    )
-    for name, inverter in inverters.items():
-        if inverter.cause and not inverter.connected:
-            trips.add_metric([name, inverter.cause], 1)
-    yield trips
-
-
-def _of_islands(connected: Mapping[str, InverterState]) -> Iterator[Metric]:
-    islands: defaultdict[int | None, list[InverterState]] = defaultdict(list)
+    connected = {name: unit for name, unit in units.items() if unit.connected}
+    yield from _of_parts(kind, units, (*_FLOW, *_SETPOINTS, *_SUPPLY))
+    yield from _of_parts(kind, connected, (*_VOLTAGE, _FREQUENCY))
+    firsts = {x.island: x.angle_rad for x in reversed(state.units.values()) if x.connected}
     angles = GaugeMetricFamily(
-        "dvoc_inverter_relative_angle_radians",
-        "Voltage angle ahead of the first connected inverter of its island.",
-        labels=["inverter"],
+        f"dvoc_{kind}_relative_angle_radians",
+        "Voltage angle ahead of the first connected unit of its island.",
+        labels=[kind],
     )
-    for name, inverter in connected.items():
-        island = islands[inverter.island]
-        island.append(inverter)
-        ahead = math.remainder(inverter.angle_rad - island[0].angle_rad, math.tau)
-        angles.add_metric([name], ahead)
+    for name, unit in connected.items():
+        angles.add_metric([name], math.remainder(unit.angle_rad - firsts[unit.island], math.tau))
     yield angles
+
+
+def _of_trips(kind: str, names: Iterable[str], causes: Mapping[str, str]) -> Metric:
+    family = GaugeMetricFamily(
+        f"dvoc_{kind}_tripped", "1 while it is open after a trip.", labels=[kind, "cause"]
+    )
+    for name in filter(causes.get, names):
+        family.add_metric([name, causes[name]], 1)
+    return family
+
+
+def _of_islands(inverters: Iterable[InverterState]) -> Iterator[Metric]:
+    islands: defaultdict[int | None, list[float]] = defaultdict(list)
+    for inverter in inverters:
+        if inverter.connected:
+            islands[inverter.island].append(inverter.f_hz)
     yield single("islands", "Islands that have a connected inverter.", len(islands))
-    if frequencies := [[inverter.f_hz for inverter in island] for island in islands.values()]:
+    if islands:
         yield single(
             "frequency_spread_hertz",
             "The largest difference between two inverters of one island.",
-            max(max(island) - min(island) for island in frequencies),
+            max(max(island) - min(island) for island in islands.values()),
         )
 
 
 def _of_parts(kind: str, parts: Mapping[str, object], gauges: _Gauges) -> Iterator[Metric]:
-    if not parts:
-        return
     for suffix, field, meaning in gauges:
         family = GaugeMetricFamily(f"dvoc_{kind}_{suffix}", meaning, labels=[kind])
         read = attrgetter(field)
         for name, part in parts.items():
-            family.add_metric([name], read(part))
-        yield family
+            if (value := read(part)) is not None:
+                family.add_metric([name], value)
+        if family.samples:
+            yield family

@@ -1,4 +1,4 @@
-"""Gives each inverter its own colour on the dashboard."""
+"""Gives each inverter and generator its own colour on the dashboard."""
 
 from collections.abc import Sequence
 
@@ -6,18 +6,18 @@ from dvoc_testbed.compose.document import Table
 from dvoc_testbed.palette import colour
 
 
-def colour_inverters(dashboard: Table, inverters: Sequence[str]) -> None:
-    """Replace the colours in every panel that draws a line for each inverter."""
+def colour_inverters(dashboard: Table, units: Sequence[str]) -> None:
+    """Replace the colours in every panel that draws a line for each unit."""
     overrides = [
         {
-            "matcher": {"id": "byRegexp", "options": f"/^{name}( set-point)?$/"},
+            "matcher": {"id": "byRegexp", "options": f"/^{name}( set-point| available)?$/"},
             "properties": [{"id": "color", "value": {"mode": "fixed", "fixedColor": colour(k)}}],
         }
-        for k, name in enumerate(inverters)
+        for k, name in enumerate(units)
     ]
     for panel in dashboard["panels"]:
         legends = [target.get("legendFormat") for target in panel.get("targets", [])]
-        if panel["type"] == "timeseries" and "{{inverter}}" in legends:
+        if panel["type"] == "timeseries" and {"{{inverter}}", "{{unit}}"} & set(legends):
             fields = panel["fieldConfig"]
             others = [old for old in fields["overrides"] if old["matcher"]["id"] != "byRegexp"]
             fields["overrides"] = others + overrides

@@ -1,6 +1,7 @@
 """The source of dashboards/dvoc.json. Run it after a change; it needs grafana-foundation-sdk."""
 
 import json
+from collections.abc import Iterable
 from pathlib import Path
 from string import ascii_uppercase
 from typing import Any
@@ -18,7 +19,9 @@ SOURCE = common.DataSourceRef(type_val="prometheus", uid="prometheus")
 PER_UNIT = "suffix: pu"
 NOMINAL = "scalar(dvoc_nominal_frequency_hertz)"
 INVERTER = "{{inverter}}"
-SETPOINT = "{{inverter}} set-point"
+UNITS = ("inverter", "generator")
+PARTS = (*UNITS, "line", "load", "source")
+TRIP = "{{part}}: {{cause}}"
 FINDING = "{{unit}}: {{kind}}"
 BY_NAME = dashboard.FieldColor().mode(model.FieldColorModeId.PALETTE_CLASSIC_BY_NAME)
 DASHED = model.DynamicConfigValue("custom.lineStyle", {"fill": "dash", "dash": [8, 6]})
@@ -31,6 +34,17 @@ Queries = dict[str, str]
 def query(expression: str, legend: str, index: int = 0) -> prometheus.Dataquery:
     target = prometheus.Dataquery().datasource(SOURCE).ref_id(ascii_uppercase[index])
     return target.expr(expression).legend_format(legend)
+
+
+def by_kind(kinds: Iterable[str], expression: str, remark: str = "") -> Queries:
+    """A query for each kind of part, whose name takes the place of KIND."""
+    return {f"{{{{{kind}}}}}{remark}": expression.replace("KIND", kind) for kind in kinds}
+
+
+def joined(kinds: Iterable[str], expression: str) -> str:
+    """The same as one query, with the name in the label `part`."""
+    labelled = f'label_replace({expression}, "part", "$1", "KIND", "(.*)")'
+    return " or ".join(by_kind(kinds, labelled).values())
 
 
 def words(*meanings: tuple[str, str]) -> list[model.ValueMapping]:
@@ -101,15 +115,15 @@ def chart(
 
 
 def against_setpoint(title: str, quantity: str, span: tuple[float, float]) -> timeseries.Panel:
-    queries = {
-        INVERTER: f"dvoc_inverter_{quantity}_pu",
-        SETPOINT: f"dvoc_inverter_{quantity}_setpoint_pu",
-    }
+    queries = by_kind(UNITS, f"dvoc_KIND_{quantity}_pu")
+    queries |= by_kind(UNITS, f"dvoc_KIND_{quantity}_setpoint_pu", " set-point")
     unlisted = model.DynamicConfigValue(
         "custom.hideFrom", {"legend": True, "tooltip": False, "viz": False}
     )
     panel = chart(title, PER_UNIT, span, queries).description("Set-points are dashed.")
-    return panel.decimals(3).override_by_query("B", [DASHED, STEPPED, unlisted])
+    for setpoint in "CD":
+        panel.override_by_query(setpoint, [DASHED, STEPPED, unlisted])
+    return panel.decimals(3)
 
 
 def timeline(title: str, queries: Queries, *states: tuple[str, str]) -> statetimeline.Panel:
@@ -152,7 +166,11 @@ def overview() -> list[Any]:
             ("Behind", "orange"),
             ("Keeping time", "green"),
         ),
-        figure("Frequency", "The inverters' mean.", "avg(dvoc_inverter_frequency_hertz)")
+        figure(
+            "Frequency",
+            "The mean of the inverters and generators.",
+            f"avg({joined(UNITS, 'dvoc_KIND_frequency_hertz')})",
+        )
         .unit("suffix: Hz")
         .decimals(3),
         figure(
@@ -164,25 +182,46 @@ def overview() -> list[Any]:
     ]
 
 
-def inverters() -> list[Any]:
+def units() -> list[Any]:
     frequency = {
-        INVERTER: f"dvoc_inverter_frequency_hertz - {NOMINAL}",
+        **by_kind(UNITS, f"dvoc_KIND_frequency_hertz - {NOMINAL}"),
         "expected to settle at": f"dvoc_expected_frequency_hertz - {NOMINAL}",
     }
     grey = model.DynamicConfigValue("color", {"mode": "fixed", "fixedColor": "gray"})
-    angles = {INVERTER: "deg(dvoc_inverter_relative_angle_radians)"}
+    angles = by_kind(UNITS, "deg(dvoc_KIND_relative_angle_radians)")
     return [
         chart("Frequency, less nominal", "hertz", (-0.02, 0.02), frequency)
         .decimals(1)
-        .override_by_query("B", [DASHED, STEPPED, grey]),
+        .override_by_query("C", [DASHED, STEPPED, grey]),
         against_setpoint("Voltage", "voltage", (0.98, 1.02)),
         against_setpoint("Active power", "active_power", (-0.1, 0.1)),
         against_setpoint("Reactive power", "reactive_power", (-0.1, 0.1)),
         chart("Angle", "degree", (-1, 1), angles).description(
-            "Ahead of the first connected inverter of the same island."
+            "Ahead of the first connected unit of the same island."
         ),
-        chart("Current", PER_UNIT, (0, 0.1), {INVERTER: "dvoc_inverter_current_pu"}),
+        chart("Current", PER_UNIT, (0, 0.1), by_kind(UNITS, "dvoc_KIND_current_pu")),
     ]
+
+
+def energy() -> list[Any]:
+    charge = {INVERTER: "dvoc_inverter_state_of_charge_ratio"}
+    sun = {
+        INVERTER: "dvoc_inverter_active_power_pu and dvoc_inverter_available_power_pu",
+        f"{INVERTER} available": "dvoc_inverter_available_power_pu",
+    }
+    totals = {name: f"dvoc_energy_{name}_kwh" for name in ("delivered", "curtailed", "shed")}
+    supplied = {"{{unit}}": "dvoc_energy_supplied_kwh"}
+    panels = [
+        chart("Charge", "percentunit", (0, 1), charge),
+        chart("Sun and wind", PER_UNIT, (0, 0.1), sun)
+        .description("What is available is dashed. The gap is curtailed.")
+        .override_by_query("B", [DASHED]),
+        chart("Energy in this run", "kwatth", (0, 0.1), totals),
+        chart("Energy supplied", "kwatth", (0, 0.1), supplied).description(
+            "By each inverter, generator and source, less what it took."
+        ),
+    ]
+    return [panel.no_value("None in this grid") for panel in panels]
 
 
 def setpoints() -> list[Any]:
@@ -202,19 +241,26 @@ def setpoints() -> list[Any]:
     ]
 
 
+def trips() -> str:
+    return joined(PARTS, "dvoc_KIND_tripped")
+
+
 def network() -> list[Any]:
-    parts = ("line", "load", "source")
-    breakers = {f"{{{{{kind}}}}}": f"dvoc_{kind}_connected" for kind in ("inverter", *parts)}
-    line, load, source = ({f"{{{{{kind}}}}}": f"dvoc_{kind}_active_power_pu"} for kind in parts)
+    breakers, power = by_kind(PARTS, "dvoc_KIND_connected"), "dvoc_KIND_active_power_pu"
+    line = by_kind(["line"], power)
     return [
         chart("Bus voltage", PER_UNIT, (0.98, 1.02), {"{{bus}}": "dvoc_bus_voltage_pu"}).decimals(
             3
         ),
         chart("Line flow", PER_UNIT, (-0.1, 0.1), line).description("Active, at the from end."),
-        chart("Loads and sources", PER_UNIT, (0, 0.1), load | source)
+        chart("Loads and sources", PER_UNIT, (0, 0.1), by_kind(["load", "source"], power))
         .no_value("None in this grid")
         .description("Active power into each load and out of each source."),
         timeline("Breakers", breakers, ("open", "orange"), ("closed", "green")),
+        timeline("Trips", {TRIP: trips()}, ("closed", "green"), ("tripped", "red"))
+        .no_value("None")
+        .description("Each part that protection has opened, or whose process is away, and why.")
+        .span(24),
     ]
 
 
@@ -228,8 +274,8 @@ def health() -> list[Any]:
     }
     late = {"late": f"{rate('steps_late_total')} / {rate('steps_total')}"}
     commands = {"{{result}}": "dvoc_commands_total"}
-    processes = {"{{role}} {{name}}": 'dvoc_process_up{role="inverter"}'}
-    processes["{{role}}"] = 'dvoc_process_up{role!="inverter"}'
+    processes = {"{{role}} {{name}}": 'dvoc_process_up{role=~"inverter|generator"}'}
+    processes["{{role}}"] = 'dvoc_process_up{role!~"inverter|generator"}'
     return [
         chart("Step duration", "s", (0, 0.001), durations, 8),
         chart("Late steps", "percentunit", (0, 0.05), late, 8).description(
@@ -254,8 +300,9 @@ def build() -> dict[str, Any]:
     changed = " + ".join(
         f"({metric} != bool {metric} offset $__interval)"
         for quantity in ("active_power", "reactive_power", "voltage")
-        for metric in [f"dvoc_inverter_{quantity}_setpoint_pu"]
+        for metric in [f"dvoc_KIND_{quantity}_setpoint_pu"]
     )
+    changes = joined(UNITS, f"{changed} > 0")
     board = (
         dashboard.Dashboard("dVOC microgrid")
         .uid("dvoc")
@@ -264,8 +311,8 @@ def build() -> dict[str, Any]:
         .time("now-2m", "now+1s")
         .timepicker(dashboard.TimePicker().refresh_intervals(["1s", "5s", "30s", "1m"]))
         .tooltip(model.DashboardCursorSync.CROSSHAIR)
-        .annotation(annotation("Set-points", "purple", f"{changed} > 0", SETPOINT))
-        .annotation(annotation("Trips", "red", "dvoc_inverter_tripped", "{{inverter}}: {{cause}}"))
+        .annotation(annotation("Set-points", "purple", changes, "{{part}} set-point"))
+        .annotation(annotation("Trips", "red", trips(), TRIP))
         .annotation(annotation("Findings", "orange", "dvoc_finding == 1", FINDING))
         .link(
             dashboard.DashboardLink("Console")
@@ -278,7 +325,8 @@ def build() -> dict[str, Any]:
     )
     for title, panels in {
         "": overview(),
-        "Inverters": inverters(),
+        "Inverters and generators": units(),
+        "Energy": energy(),
         "Health": health(),
         "Network": network(),
         "Set-points in force": setpoints(),

@@ -18,6 +18,16 @@ groups:
         annotations:
           summary: '{{ $labels.inverter }} is at {{ printf "%.2f" $value }} Hz, more than 1 % from nominal.'
 
+      - alert: GeneratorSpeedOutOfBand
+        expr: >-
+          dvoc_generator_frequency_hertz and
+          abs(dvoc_generator_frequency_hertz - ignoring (generator) group_left () dvoc_nominal_frequency_hertz)
+          > ignoring (generator) group_left () 0.01 * dvoc_nominal_frequency_hertz
+        for: 5s
+        labels: {severity: warning}
+        annotations:
+          summary: '{{ $labels.generator }} is at {{ printf "%.2f" $value }} Hz, more than 1 % from nominal.'
+
       - alert: VoltageOutOfBand
         expr: dvoc_bus_voltage_pu > 1.1 or (dvoc_bus_voltage_pu < 0.9 and dvoc_bus_voltage_pu > 0)
         for: 10s
@@ -30,6 +40,25 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.inverter }} was tripped: {{ $labels.cause }}."
+
+      - alert: BreakerTripped
+        expr: dvoc_generator_tripped == 1 or dvoc_line_tripped == 1 or dvoc_source_tripped == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ or $labels.generator $labels.line $labels.source }} was tripped: {{ $labels.cause }}."
+
+      - alert: LoadShed
+        expr: dvoc_load_tripped == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.load }} was shed: {{ $labels.cause }}."
+
+      - alert: BatteryLow
+        expr: dvoc_inverter_state_of_charge_ratio < dvoc_inverter_state_of_charge_min_ratio + 0.1
+        for: 5s
+        labels: {severity: warning}
+        annotations:
+          summary: "The battery of {{ $labels.inverter }} is at {{ $value | humanizePercentage }}, and nearly empty."
 
       - alert: Finding
         expr: dvoc_finding == 1

@@ -18,38 +18,41 @@ _FIXED_TOPICS = {
 }
 
 
-def writers(inverters):
+def writers(inverters, generators=()):
     return (
         _FIXED_TOPICS
-        | {f"setpoint/{name}": {"dispatcher"} for name in inverters}
+        | {f"setpoint/{name}": {"dispatcher"} for name in (*inverters, *generators)}
         | {f"status/inverter/{name}": {f"inverter-{name}"} for name in inverters}
+        | {f"status/generator/{name}": {f"generator-{name}"} for name in generators}
     )
 
 
-def readers(topic):
+def readers(topic, generators):
     kind, _, rest = topic.partition("/")
     return {"operator", "console", "dispatcher"} | {
-        "setpoint": {f"inverter-{rest}"},
+        "setpoint": {f"{'generator' if rest in generators else 'inverter'}-{rest}"},
         "internal": {"emulator"} if rest == "order" else set(),
         **{exported: {"exporter"} for exported in ("state", "assessment", "reply")},
         "status": {
             "exporter",
-            rest.replace("/", "-") if "inverter/" in rest else rest.partition("/")[0],
+            rest.replace("/", "-")
+            if rest.startswith(("inverter/", "generator/"))
+            else rest.partition("/")[0],
         },
     }.get(kind, set())
 
 
-def allowed(inverters):
+def allowed(inverters, generators=()):
     """Each (sender, topic, receiver) that should get through."""
     return {
         (sender, topic, receiver)
-        for topic, senders in writers(inverters).items()
+        for topic, senders in writers(inverters, generators).items()
         for sender in senders
-        for receiver in readers(topic)
+        for receiver in readers(topic, generators)
     }
 
 
-def delivered(port, grid, inverters, passwords):
+def delivered(port, grid, inverters, passwords, generators=()):
     """Each (sender, topic, receiver) that does, when everyone tries everything."""
 
     async def attempt():
@@ -63,7 +66,7 @@ def delivered(port, grid, inverters, passwords):
             for client in clients.values():
                 await client.subscribe("#")
             for user, client in clients.items():
-                for topic in writers(inverters):
+                for topic in writers(inverters, generators):
                     name = f"dvoc/{grid}/{topic}".replace(f"{grid}/../", "")
                     await client.publish(name, f"probe {user} {topic}", qos=1)
             heard = set()

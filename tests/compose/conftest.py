@@ -23,5 +23,6 @@ def awkward(tmp_path_factory):
         '[[buses]]\nname = "hub"\n'
         + "".join(rows)
         + '[[inverters]]\nname = "mine"\nbus = "hub"\nexternal = true\n'
+        + '[[generators]]\nname = "Diesel"\nbus = "hub"\n'
     )
     return path

@@ -80,8 +80,8 @@ def echo(url, ca_file):
 
 def test_each_account_can_do_its_job_and_nothing_else(mosquitto, awkward_names):
     inverters = [*awkward_names, "mine"]
-    delivered = access.delivered(mosquitto.port, "1e5", inverters, mosquitto.passwords)
-    assert delivered == access.allowed(inverters)
+    delivered = access.delivered(mosquitto.port, "1e5", inverters, mosquitto.passwords, ["Diesel"])
+    assert delivered == access.allowed(inverters, ["Diesel"])
 
 
 @pytest.mark.parametrize(

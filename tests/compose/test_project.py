@@ -93,6 +93,9 @@ def test_compose_reads_every_name_as_it_was_written(tmp_path, awkward, awkward_n
     assert inverters_in(document) == sorted(awkward_names)
     assert all(re.fullmatch(r"[a-z]([a-z0-9-]*[a-z0-9])?", name) for name in document["services"])
     assert document["services"]["pv"]["command"][-1] == "pv"
+    diesel = document["services"][f"generator-{len(awkward_names) + 2}-diesel"]
+    assert (diesel["command"][1], diesel["command"][-1]) == ("generator", "Diesel")
+    assert diesel["environment"]["DVOC_USERNAME"] == "generator-Diesel"
     assert document["services"]["emulator"]["environment"]["DVOC_GRID"] == "1e5"
     assert "9751" in str(document["services"]["emulator"]["ports"])
     assert (tmp_path / "scenario/1e5.toml").read_bytes() == awkward.read_bytes()
@@ -104,8 +107,8 @@ def test_swarm_reads_every_name_and_needs_no_folder_of_the_host(tmp_path, awkwar
     assert inverters_in(as_docker_reads(command, tmp_path)) == sorted(awkward_names)
     for name, service in written["services"].items():
         assert "ports" not in service and "./" not in str(service["volumes"])
-        is_inverter = service.get("command", [])[:2] == ["dvoc", "inverter"]
-        assert ("placement" in service["deploy"]) != is_inverter
+        is_unit = service.get("command", [])[1:2] in (["inverter"], ["generator"])
+        assert ("placement" in service["deploy"]) != is_unit
         for secret in service.get("secrets", []):
             own = tmp_path / "secrets/services" / name / Path(secret["target"]).name
             assert (tmp_path / written["secrets"][secret["source"]]["file"]).read_text() == (

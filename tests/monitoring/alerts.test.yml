@@ -13,6 +13,9 @@ tests:
       - {series: 'dvoc_bus_voltage_pu{job="dvoc", bus="dead"}', values: 0x60}
       - {series: 'dvoc_clock_lag_seconds{job="dvoc"}', values: 0.001x20 0.5 0.001x38}
       - {series: 'dvoc_clock_slips_total{job="dvoc"}', values: 2x60}
+      - {series: 'dvoc_generator_frequency_hertz{job="dvoc", generator="g"}', values: 58 58 59.5x58}
+      - {series: 'dvoc_inverter_state_of_charge_ratio{job="dvoc", inverter="a"}', values: 0.11x60}
+      - {series: 'dvoc_inverter_state_of_charge_min_ratio{job="dvoc", inverter="a"}', values: 0x60}
       - {series: 'dvoc_process_up{job="dvoc", role="dispatcher", name="dispatcher"}', values: 1x60}
     promql_expr_test:
       - {expr: 'count_over_time(ALERTS{alertstate="firing"}[1m])', eval_time: 60s, exp_samples: []}
@@ -80,6 +83,46 @@ tests:
           - exp_labels: {job: dvoc, role: dispatcher, name: dispatcher, severity: warning}
             exp_annotations:
               summary: The dispatcher is down. The grid runs on at its last set-points.
+
+  - name: a battery runs low, the diesel slows, a load is shed, and protection opens the rest
+    interval: 1s
+    input_series:
+      - {series: 'dvoc_inverter_state_of_charge_ratio{job="dvoc", inverter="a"}', values: 0.45x4 0.35x20}
+      - {series: 'dvoc_inverter_state_of_charge_min_ratio{job="dvoc", inverter="a"}', values: 0.3x25}
+      - {series: 'dvoc_nominal_frequency_hertz{job="dvoc"}', values: 50x25}
+      - {series: 'dvoc_generator_frequency_hertz{job="dvoc", generator="g"}', values: 50x4 48.9x9 stale}
+      - {series: 'dvoc_load_tripped{job="dvoc", load="pump", cause="slow"}', values: _x10 1x15}
+      - {series: 'dvoc_generator_tripped{job="dvoc", generator="g", cause="slow"}', values: _x15 1x10}
+      - {series: 'dvoc_line_tripped{job="dvoc", line="tie", cause="current"}', values: _x15 1x10}
+      - {series: 'dvoc_source_tripped{job="dvoc", source="utility", cause="dip"}', values: _x15 1x10}
+    alert_rule_test:
+      - {eval_time: 9s, alertname: BatteryLow}
+      - eval_time: 10s
+        alertname: BatteryLow
+        exp_alerts:
+          - exp_labels: {job: dvoc, inverter: a, severity: warning}
+            exp_annotations: {summary: "The battery of a is at 35%, and nearly empty."}
+      - eval_time: 10s
+        alertname: GeneratorSpeedOutOfBand
+        exp_alerts:
+          - exp_labels: {job: dvoc, generator: g, severity: warning}
+            exp_annotations: {summary: "g is at 48.90 Hz, more than 1 % from nominal."}
+      - {eval_time: 9s, alertname: LoadShed}
+      - eval_time: 10s
+        alertname: LoadShed
+        exp_alerts:
+          - exp_labels: {job: dvoc, load: pump, cause: slow, severity: warning}
+            exp_annotations: {summary: "pump was shed: slow."}
+      - {eval_time: 14s, alertname: BreakerTripped}
+      - eval_time: 15s
+        alertname: BreakerTripped
+        exp_alerts:
+          - exp_labels: {job: dvoc, generator: g, cause: slow, severity: critical}
+            exp_annotations: {summary: "g was tripped: slow."}
+          - exp_labels: {job: dvoc, line: tie, cause: current, severity: critical}
+            exp_annotations: {summary: "tie was tripped: current."}
+          - exp_labels: {job: dvoc, source: utility, cause: dip, severity: critical}
+            exp_annotations: {summary: "utility was tripped: dip."}
 
   - name: one finding passes, and another holds
     interval: 1s

@@ -40,14 +40,20 @@ STATE = {
     },
     "inverters": {
         "lost": inverter(None, 0, 0, connected=False, cause=ODD_CAUSE),
-        "a": inverter(0, 3.1, 50.01),
-        "b": inverter(0, -3.1, 50.012),
+        "waiting": inverter(None, 0, 0, connected=False, cause="it waits for a live bus"),
+        "a": inverter(0, 3.1, 50.01, soc=0.45, soc_min=0.2),
+        "b": inverter(0, -3.1, 50.012, available=0.8),
         "far": inverter(1, 1.0, 49.5),
     },
+    "generators": {
+        "diesel": inverter(1, 1.25, 49.4),
+        "spare": inverter(None, 0, 0, connected=False, cause="fast"),
+    },
+    "energy": {"delivered_kwh": 5, "curtailed_kwh": 2, "shed_kwh": 1, "supplied_kwh": {"a": -3}},
     "buses": {"mill": {"v": 0.97, "angle_rad": -0.02, "faulted": True}},
-    "lines": {"a-b": FLOW},
-    "loads": {"pump": FLOW | {"p": 0.6}},
-    "sources": {"utility": FLOW | {"connected": False}},
+    "lines": {"a-b": FLOW, "tie": FLOW | {"connected": False, "cause": "current"}},
+    "loads": {"pump": FLOW | {"p": 0.6}, "kiln": FLOW | {"connected": False, "cause": "slow"}},
+    "sources": {"utility": FLOW | {"connected": False, "cause": "dip"}},
     "warnings": [],
     "findings": [{"kind": "rating", "unit": "a", "text": "", "time_s": 3}],
 }
@@ -105,6 +111,18 @@ def test_each_field_reaches_its_metric(exporter):
         ("dvoc_inverter_active_power_setpoint_pu", "a"): 0.4,
         ("dvoc_inverter_reactive_power_setpoint_pu", "a"): 0.05,
         ("dvoc_inverter_voltage_setpoint_pu", "a"): 1.01,
+        ("dvoc_inverter_state_of_charge_ratio", "a"): 0.45,
+        ("dvoc_inverter_state_of_charge_min_ratio", "a"): 0.2,
+        ("dvoc_inverter_state_of_charge_ratio", "b"): None,
+        ("dvoc_inverter_available_power_pu", "b"): 0.8,
+        ("dvoc_generator_frequency_hertz", "diesel"): 49.4,
+        ("dvoc_generator_relative_angle_radians", "diesel"): 0.25,
+        ("dvoc_generator_active_power_setpoint_pu", "diesel"): 0.4,
+        ("dvoc_inverter_connected", "diesel"): None,
+        ("dvoc_energy_delivered_kwh",): 5,
+        ("dvoc_energy_curtailed_kwh",): 2,
+        ("dvoc_energy_shed_kwh",): 1,
+        ("dvoc_energy_supplied_kwh", "a"): -3,
         ("dvoc_bus_voltage_pu", "mill"): 0.97,
         ("dvoc_bus_faulted", "mill"): 1,
         ("dvoc_line_active_power_pu", "a-b"): 0.7,
@@ -137,6 +155,16 @@ def test_a_lost_inverter_has_a_cause_and_no_frequency(exporter):
     assert samples["dvoc_inverter_tripped", ODD_CAUSE, "lost"] == 1
     assert samples["dvoc_inverter_connected", "lost"] == 0
     assert ("dvoc_inverter_frequency_hertz", "lost") not in samples
+
+
+def test_every_part_tells_its_trip_and_waiting_is_none(exporter):
+    assert {key for key in exporter.samples() if key[0].endswith("_tripped")} == {
+        ("dvoc_inverter_tripped", ODD_CAUSE, "lost"),
+        ("dvoc_generator_tripped", "fast", "spare"),
+        ("dvoc_line_tripped", "current", "tie"),
+        ("dvoc_load_tripped", "slow", "kiln"),
+        ("dvoc_source_tripped", "dip", "utility"),
+    }
 
 
 def test_a_silent_grid_has_no_readings(exporter):
