@@ -33,7 +33,7 @@ def microgrid(**tables):
         "kappa_deg": 80,
         "r_out_pu": 0.03,
         "x_out_pu": 0.15,
-        "battery": {"energy_kwh": 50, "soc": 0.8, "soc_min": 0.1, "efficiency": 0.95},
+        "battery": {"energy_kwh": 500, "soc": 0.8, "soc_min": 0.1, "efficiency": 0.95},
     }
     following = {"bus": "town", "law": "following", "r_out_pu": 0.01, "x_out_pu": 0.1}
     solar = following | {"name": "solar", "rating_pu": 0.4, "p": 0.4, "available": "sun"}

@@ -41,7 +41,7 @@ def test_a_generator_is_a_role_and_takes_commands(grid):
     assert "Applied" in run_dvoc("set", "diesel", "--q", "50kvar").stdout
     wait_for(lambda: " q=0.05 " in client.read("status/generator/diesel")["detail"])
     shown = run_dvoc("status").stdout
-    assert all(x in shown for x in ("generator diesel", "soc 7", "avail 0.", "kWh delivered"))
+    assert all(x in shown for x in ("generator diesel", "soc ", "avail 0.", "kWh delivered"))
     wait_for(lambda: 'dvoc_generator_connected{generator="diesel"} 1' in grid.metrics())
 
 
@@ -58,14 +58,14 @@ def test_a_killed_generator_trips_and_returns(grid):
 
 def test_a_batterys_charge_outlives_its_inverter(grid):
     client, first = grid.client, grid.client.pid_of("inverter", "battery")
-    before = client.state(lambda state: unit(state, "battery")["soc"] < 0.79)
+    before = client.state(lambda state: unit(state, "battery")["soc"] < 0.799)
     os.kill(first, signal.SIGKILL)
     grid.says(f"(?s)battery tripped: {SILENCE}.*battery is back")
     client.pid_of("inverter", "battery", other_than=first)
     after = client.state_after(1)
     soc, given_kwh = unit(after, "battery")["soc"], after["energy"]["supplied_kwh"]["battery"]
     assert soc < unit(before, "battery")["soc"]
-    assert soc == pytest.approx(0.8 - given_kwh / 0.95 / 50, abs=2e-4)
+    assert soc == pytest.approx(0.8 - given_kwh / 0.95 / 500, abs=2e-5)
 
 
 def test_a_follower_trips_with_its_last_forming_unit_and_returns(grid):

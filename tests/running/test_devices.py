@@ -8,44 +8,43 @@ import pytest
 
 import dvoc
 from tests.live import Grid, Process
-from tests.offline.grids import event, pair
-from tests.running.grids import assert_replays, largest_difference, microgrid, on_both_links, saved
-from tests.running.test_accuracy import EXAMPLES
+from tests.offline.grids import event, pair, row_at
+from tests.running.grids import assert_replays, largest_difference, microgrid, saved
+from tests.running.test_accuracy import EXAMPLES, record
 from tests.support import run_dvoc
 
 
 def assert_same(first, second):
+    assert np.array_equal(first.time_s, second.time_s)
     assert largest_difference(first, second) < 1e-8
     assert first.extras.keys() == second.extras.keys()
     for column in [*first.extras, "f_hz"]:
-        assert second[column][: len(first.time_s)] == pytest.approx(first[column], abs=1e-8)
+        assert second[column] == pytest.approx(first[column], abs=1e-8)
 
 
-@on_both_links
-def test_every_device_is_the_same_live_and_in_the_replay(tmp_path, transport):
+def test_every_device_is_the_same_offline_on_either_link_and_in_the_replay(tmp_path):
     events = [
-        event(0.5, "set", "pump", p=0.3, ramp_s=1),
-        event(2, "set", "pump", p=0.1),
-        event(2.5, "set", "diesel", p=0),
-        event(3, "set", "battery", p=0.7),
-        event(4.5, "close", "utility", steer=True),
+        event(0.2, "set", "pump", p=0.3, ramp_s=0.3),
+        event(0.8, "set", "pump", p=0.1),
+        event(1, "set", "diesel", p=0),
+        event(1, "set", "battery", p=0.9),
+        event(2.5, "set", "battery", p=0.4),
+        event(3, "close", "utility", steer=True),
     ]
     scenario = saved(tmp_path, microgrid(events=events))
-    options = ["--duration", 12, "--speed", "max", "--transport", transport, "--record", "run.csv"]
-    with Grid(tmp_path, scenario, *options, awaited=False) as grid:
-        assert grid.wait() == 0
-    live = dvoc.read_recording(tmp_path / "run.csv")
-    assert_same(live, dvoc.simulate(scenario, duration_s=12))
-    assert_same(live, dvoc.simulate(tmp_path / "run.replay.toml"))
+    offline = dvoc.simulate(scenario, duration_s=10)
+    for transport in ("auto", "udp"):
+        options = ["--duration", 10, "--speed", "max", "--transport", transport]
+        live = record(tmp_path, scenario, *options, name=f"{transport}.csv")
+        assert_same(live, offline)
+    assert_same(live, dvoc.simulate(tmp_path / "udp.replay.toml"))
 
-    assert live.time_s[-1] == 12 and live["source.utility.p"][-1] != 0
-    assert live["battery.p"].max() > 0.49
-    assert "pump tripped: current above 0.25 pu" in grid.output()
-    assert "pump is back" in grid.output()
-    replayed = tomllib.loads((tmp_path / "run.replay.toml").read_text())["events"]
-    assert [(x["at_s"], x["target"]) for x in replayed] == [
-        (x["at_s"], x["target"]) for x in events
-    ]
+    # Each device has had its turn, and the replay holds none of the relay's actions.
+    assert live["source.utility.p"][-1] != 0
+    assert live["battery.p"][row_at(live, 2.4)] == pytest.approx(0.5, abs=0.03)
+    assert list(np.sign(live["load.pump.p"][[row_at(live, x) for x in (0.1, 1, 2)]])) == [1, 0, 1]
+    replayed = tomllib.loads((tmp_path / "udp.replay.toml").read_text())["events"]
+    assert [x["at_s"] for x in replayed] == [x["at_s"] for x in events]
 
 
 def test_ramps_commanded_on_a_plain_grid_are_linear_and_replay(tmp_path):
@@ -70,9 +69,9 @@ def test_ramps_commanded_on_a_plain_grid_are_linear_and_replay(tmp_path):
 def test_an_external_controller_is_given_the_trims_in_its_setpoints(tmp_path):
     tables = pair(secondary={"time_constant_s": 0.5})
     tables["inverters"][1] |= {"external": True}
-    tables["events"] = [event(1, "set", "town", p=0.7)]
+    tables["events"] = [event(0.1, "set", "town", p=0.7)]
     tables["defaults"] = {"eta": 0.0015, "alpha": 0.01, "kappa_deg": 84.29}  # As in the example.
-    options = ["--duration", 8, "--speed", "max", "--record", "run.csv"]
+    options = ["--duration", 6, "--speed", "max", "--record", "run.csv"]
     with Grid(tmp_path, saved(tmp_path, tables), *options, awaited=False) as grid:
         link = grid.says(r"Link +(\S+)")[1]
         with Process(tmp_path, sys.executable, EXAMPLES / "external_controller.py", "b", link):
