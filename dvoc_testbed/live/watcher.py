@@ -17,7 +17,8 @@ from dvoc.messaging.telemetry import SILENT_AFTER_S, State
 from dvoc.messaging.topics import Topics
 from dvoc.system.scheduling import leave_core_to_steps
 from dvoc.system.service import serve
-from dvoc_testbed.views.live import headline, one_line, readings, remarks
+from dvoc_testbed.views.inverters import inverter_table
+from dvoc_testbed.views.live import headline, one_line, remarks
 
 _REDRAW_EVERY_S = 0.2
 _LOG_EVERY_S = 5.0
@@ -86,4 +87,4 @@ class _Watcher:
                 f"{self._grid}: silent for {silent_s:.0f} s; these are old readings", "red"
             )
         room = height - len(guide) - 2 * len(below) - _LINES_AROUND_TABLE - _LINES_FOR_EVENTS
-        return Group(Text(), title, readings(state, max(3, room)), *below, footer)
+        return Group(Text(), title, inverter_table(state.units, max(3, room)), *below, footer)

@@ -1,6 +1,7 @@
 """The table of inverters and generators: each reading beside its set-point."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 from rich import box
 from rich.table import Table
@@ -11,24 +12,38 @@ from dvoc.scenario.events import WAITING
 from dvoc_testbed.palette import colour
 
 
-def inverter_table(
-    units: Mapping[str, InverterState], most_rows: int | None = None, title: str = "inverter"
-) -> Table:
+class _Supply(NamedTuple):
+    """A column that only some units have."""
+
+    key: str
+    heading: str
+    form: str
+
+    def cell(self, state: InverterState) -> str:
+        value = getattr(state, self.key)
+        return "" if value is None else format(value, self.form)
+
+
+_SUPPLIES = _Supply("soc", "charge", ".2%"), _Supply("available", "avail", ".3f")
+
+
+def inverter_table(units: Mapping[str, InverterState], most_rows: int | None = None) -> Table:
     """If some must be left out, those that are disconnected are kept."""
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    table.add_column(title, overflow="fold")
-    supplies = {name: _supply(state) for name, state in units.items()}
-    has_supply = any(supplies.values())
-    for heading in ("f Hz", "v pu", "v*", "p pu", "p*", "q pu", "q*", "i pu"):
-        is_setpoint = "*" in heading
-        table.add_column(heading, justify="right", style="dim" * is_setpoint, no_wrap=True)
-    if has_supply:
-        table.add_column("supply", no_wrap=True)
+    supplies = [x for x in _SUPPLIES if any(getattr(u, x.key) is not None for u in units.values())]
+    decimals, padding = (3, 0) if supplies else (4, (0, 1))  # To fit 80 columns.
+    table = Table(
+        box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=padding, collapse_padding=True
+    )
+    table.add_column("unit", overflow="fold")
+    headings = "f Hz", "v pu", "v*", "p pu", "p*", "q pu", "q*", "i pu"
+    for heading in (*headings, *(supply.heading for supply in supplies)):
+        style = "dim" * ("*" in heading)
+        table.add_column(heading, justify="right", style=style, no_wrap=True, min_width=6)
     shown = set(sorted(units, key=lambda name: units[name].connected)[:most_rows])
     for index, (name, state) in enumerate(units.items()):
         if name in shown:
-            cells = _cells(state, decimals=3 if has_supply else 4)  # To fit 80 columns.
-            table.add_row(Text(name, colour(index)), *cells, *[supplies[name]] * has_supply)
+            extras = (supply.cell(state) for supply in supplies)
+            table.add_row(Text(name, colour(index)), *_cells(state, decimals), *extras)
     if hidden := len(units) - len(shown):
         table.caption = f"and {hidden} more; `dvoc status` lists all"
     return table
@@ -43,9 +58,3 @@ def _cells(state: InverterState, decimals: int) -> list[str | Text]:
     for key in "vpq":
         cells += [reading(getattr(state, key)), f"{getattr(state.setpoint, key):z.{decimals}f}"]
     return [*cells, reading(state.i)]
-
-
-def _supply(state: InverterState) -> str:
-    if state.soc is not None:
-        return f"soc {state.soc:.2%}"
-    return "" if state.available is None else f"avail {state.available:.3f}"

@@ -30,10 +30,6 @@ def _time(time_s: float, decimals: int) -> str:
     return f"{int(time_s)} s ({minutes // 60}:{minutes % 60:02}:{seconds:02})"
 
 
-def readings(state: State, most_rows: int | None = None) -> Table:
-    return inverter_table(state.units, most_rows, "unit" if state.generators else "inverter")
-
-
 def _pace(clock: ClockState) -> tuple[str, str]:
     if clock.speed is None:
         return f"unpaced, {clock.steps / max(clock.wall_time_s, 1e-9):,.0f} steps/s", "none"
@@ -82,7 +78,7 @@ def show_status(
 ) -> None:
     console = Console()
     if state:
-        console.print(Group(headline(grid, state), readings(state), *remarks(state)))
+        console.print(Group(headline(grid, state), inverter_table(state.units), *remarks(state)))
     if scheduled:
         console.print(Group(Text(), _scheduled_table(scheduled)))
     console.print(Group(Text(), _process_table(processes)))

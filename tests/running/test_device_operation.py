@@ -41,7 +41,7 @@ def test_a_generator_is_a_role_and_takes_commands(grid):
     assert "Applied" in run_dvoc("set", "diesel", "--q", "50kvar").stdout
     wait_for(lambda: " q=0.05 " in client.read("status/generator/diesel")["detail"])
     shown = run_dvoc("status").stdout
-    assert all(x in shown for x in ("generator diesel", "soc ", "avail 0.", "kWh delivered"))
+    assert all(x in shown for x in ("generator diesel", "charge", "avail", "kWh delivered"))
     wait_for(lambda: 'dvoc_generator_connected{generator="diesel"} 1' in grid.metrics())
 
 

@@ -1,0 +1,23 @@
+"""What the terminal shows of a grid with devices."""
+
+from dvoc.messaging.telemetry import State
+from dvoc_testbed.views.live import one_line, show_status
+from tests.monitoring.test_exporter import STATE
+
+EVENING = State.model_validate(STATE | {"time_s": 19 * 3600 + 5 * 60 + 7.9})
+
+
+def test_the_status_fits_80_columns_and_tells_trips_from_waiting(capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "80")
+    show_status("island", EVENING, [], [])
+    shown = capsys.readouterr().out
+    rows = {words[0]: words[1:] for words in map(str.split, reversed(shown.splitlines())) if words}
+    assert "68707 s (19:05:07)" in shown
+    assert (rows["a"][-1], rows["b"][-1], rows["diesel"][0]) == ("45.00%", "0.800", "49.400")
+    assert (rows["waiting"][0], rows["spare"][0]) == ("waits", "open")
+    assert "spare tripped: fast" in shown and "waiting tripped" not in shown
+
+
+def test_a_line_of_the_log_counts_generators_and_charge():
+    assert "3 of 5 inverters, 1 of 2 generators, 49.4000 to 50.0120 Hz" in one_line(EVENING)
+    assert "45.0 % charged" in one_line(EVENING)
