@@ -27,7 +27,6 @@ def microgrid(**tables):
         "name": "battery",
         "bus": "plant",
         "p": 0.2,
-        "p_max_pu": 0.5,
         "eta": 0.01,
         "alpha": 0.1,
         "kappa_deg": 80,

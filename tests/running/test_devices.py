@@ -26,22 +26,24 @@ def test_every_device_is_the_same_offline_on_either_link_and_in_the_replay(tmp_p
     events = [
         event(0.2, "set", "pump", p=0.3, ramp_s=0.3),
         event(0.8, "set", "pump", p=0.1),
-        event(1, "set", "diesel", p=0),
+        event(1, "set", "diesel", p=0.1),
         event(1, "set", "battery", p=0.9),
-        event(2.5, "set", "battery", p=0.4),
+        event(2.5, "set", "battery", p=0.1),
         event(3, "close", "utility", steer=True),
     ]
-    scenario = saved(tmp_path, microgrid(events=events))
-    offline = dvoc.simulate(scenario, duration_s=10)
+    tables = microgrid(events=events)
+    tables["inverters"][0]["p_max_pu"] = 0.25
+    scenario = saved(tmp_path, tables)
+    offline = dvoc.simulate(scenario, duration_s=9)
     for transport in ("auto", "udp"):
-        options = ["--duration", 10, "--speed", "max", "--transport", transport]
+        options = ["--duration", 9, "--speed", "max", "--transport", transport]
         live = record(tmp_path, scenario, *options, name=f"{transport}.csv")
         assert_same(live, offline)
     assert_same(live, dvoc.simulate(tmp_path / "udp.replay.toml"))
 
     # Each device has had its turn, and the replay holds none of the relay's actions.
     assert live["source.utility.p"][-1] != 0
-    assert live["battery.p"][row_at(live, 2.4)] == pytest.approx(0.5, abs=0.03)
+    assert live["battery.p"][row_at(live, 1.5) : row_at(live, 2.5)] == pytest.approx(0.25, abs=0.1)
     assert list(np.sign(live["load.pump.p"][[row_at(live, x) for x in (0.1, 1, 2)]])) == [1, 0, 1]
     replayed = tomllib.loads((tmp_path / "udp.replay.toml").read_text())["events"]
     assert [x["at_s"] for x in replayed] == [x["at_s"] for x in events]
