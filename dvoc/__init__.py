@@ -15,10 +15,12 @@ if TYPE_CHECKING:
     from dvoc.control.model import Model
     from dvoc.control.registry import load_models
     from dvoc.offline.simulator import simulate
+    from dvoc.offline.sweep import SweepError, sweep
     from dvoc.recording import Recording
     from dvoc.recording.reader import read_recording
     from dvoc.scenario.files import parse_scenario
     from dvoc.scenario.model import Scenario
+    from dvoc.scenario.vary import vary
 
 __all__ = [
     "InputError",
@@ -28,6 +30,7 @@ __all__ = [
     "RunError",
     "RunWarning",
     "Scenario",
+    "SweepError",
     "check",
     "clarke",
     "inverse_clarke",
@@ -36,6 +39,8 @@ __all__ = [
     "parse_scenario",
     "read_recording",
     "simulate",
+    "sweep",
+    "vary",
 ]
 
 _HOMES = {
@@ -46,6 +51,7 @@ _HOMES = {
     "RunError": "common.errors",
     "RunWarning": "common.errors",
     "Scenario": "scenario.model",
+    "SweepError": "offline.sweep",
     "check": "analysis.report",
     "clarke": "control.clarke",
     "inverse_clarke": "control.clarke",
@@ -54,6 +60,8 @@ _HOMES = {
     "parse_scenario": "scenario.files",
     "read_recording": "recording.reader",
     "simulate": "offline.simulator",
+    "sweep": "offline.sweep",
+    "vary": "scenario.vary",
 }
 
 
