@@ -3,7 +3,7 @@
     python examples/critical_clearing_time.py
 
 One inverter feeds a stiff grid through a line, and the fault is at its terminals. All the laws
-have a frequency droop of 1 % and a voltage droop of about 5 %.
+have a frequency droop of 1 % and a voltage droop of 5 %.
 """
 
 import itertools
@@ -57,8 +57,8 @@ def critical_clearing_time(scenario):
 if __name__ == "__main__":
     cases = list(itertools.product(LAWS, POWERS))
     found = dvoc.sweep(critical_clearing_time, SCENARIO, ("unit.law", "unit.p"), cases)
-    times = dict(zip(cases, found, strict=True))
+    texts = [f"{x:.3f} s" if x < math.inf else f"> {LONGEST_S:g} s" for x in found]
+    cells = dict(zip(cases, texts, strict=True))
     print(f"{'law':14}", *(f"{f'p = {p}':>9}" for p in POWERS))
     for law in LAWS:
-        cells = (f"{t:.3f} s" if (t := times[law, p]) < math.inf else f"> {LONGEST_S:g} s" for p in POWERS)
-        print(f"{law:14}", *(f"{cell:>9}" for cell in cells))
+        print(f"{law:14}", *(f"{cells[law, p]:>9}" for p in POWERS))

@@ -11,6 +11,7 @@ from dvoc.analysis.dynamics import linearised
 from dvoc.analysis.equilibrium import Point, find_equilibrium
 from dvoc.common.errors import InputError, quoted, suggestion
 from dvoc.grid.arrays import Grid, Phasors, Reals
+from dvoc.grid.network import real_form
 from dvoc.scenario.model import Scenario
 
 _POINTS_PER_DECADE = 100
@@ -40,10 +41,10 @@ class Admittance:
         rating, nominal = grid.units.ratings[unit], grid.drivers.impedances[unit]
         z = complex(nominal.real, nominal.imag * (1 + slip))
         u = complex(v - z * i)
-        axes = _real(u / abs(u))
+        axes, impedance = (real_form(np.array([[x]])) for x in (u / abs(u), z * rating))
         return cls(
             np.diag([1.0] * len(a) + [nominal.imag * rating / grid.omega0] * 2),
-            np.block([[a, -rating * b @ axes], [-axes.T @ c, -_real(z * rating)]]),
+            np.block([[a, -rating * b @ axes], [-axes.T @ c, -impedance]]),
             abs(u),
             complex(u * i.conjugate() / rating),
             point.frequency_hz(unit),
@@ -109,7 +110,3 @@ def admittance_of(scenario: Scenario, name: str) -> Admittance:
         if islands[grid.drivers.names.index(limited)] == islands[unit]:
             raise InputError(f'"{limited}" would be past its current limit at the equilibrium')
     return Admittance.of(point, unit)
-
-
-def _real(z: complex) -> Reals:
-    return np.array([[z.real, -z.imag], [z.imag, z.real]])

@@ -21,7 +21,7 @@ def vary(scenario: Scenario, changes: Mapping[str, Any]) -> Scenario:
     """
     if not isinstance(scenario, Scenario):
         raise InputError(f"{quoted(scenario)} is no Scenario; dvoc.load_scenario makes one")
-    tables = _keys(scenario)
+    tables = {name: getattr(scenario, name) for name in Scenario.model_fields}
     for path, value in changes.items():
         with located(f"{quoted(path)}: "):
             tables = _with(tables, _steps(scenario, path), _plain(value))
@@ -56,9 +56,11 @@ def _with(node: Any, steps: list[str | int], value: Any) -> Any:
         return [*node[:step], _with(node[step], rest, value), *node[step + 1 :]]
     if isinstance(step, int):
         raise InputError(f"there is no list before [{step}]")
+    if isinstance(node, BaseModel):
+        default = {step: getattr(node, step)} if step in type(node).model_fields else {}
+        node = default | _keys(node)
     # A table that is left out, or only switched on, has its defaults.
     table = {} if node is None or node is True else node
-    table = _keys(table) if isinstance(table, BaseModel) else table
     if not isinstance(table, dict):
         raise InputError(f"there is no table before .{step}")
     return table | {step: _with(table.get(step), rest, value)}

@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator, NullLocator
 
 from dvoc.analysis.admittance import passivity
 from dvoc.grid.arrays import Phasors, Reals
@@ -28,7 +29,10 @@ def bode_figure(title: str, f_hz: Reals, y: Phasors, bands: list[tuple[float, fl
     index.plot(f_hz, indices, color="black")
     index.axhline(0, color="grey", linewidth=0.8)
     largest = max(abs(indices).max(), _ROUNDING * abs(y).max())
-    index.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(largest) - 2))
+    ticks = 10 ** (np.floor(np.log10(largest)) + np.arange(-2, 2))
+    index.set_yscale("asinh", linear_width=ticks[0] / 2)
+    index.yaxis.set_major_locator(FixedLocator([*-ticks, 0, *ticks]))
+    index.yaxis.set_minor_locator(NullLocator())
     size.set(ylabel="Magnitude (pu)", xlim=f_hz[[0, -1]])
     phase.set(ylabel="Phase (°)", ylim=(-190, 190), yticks=range(-180, 181, 90))
     index.set(ylabel="Passivity index (pu)", xlabel="Frequency in the dq frame (Hz)")

@@ -133,9 +133,17 @@ UNITS = {
     "vsm": LOADED | {"law": "vsm", "inertia_s": 0.2},
     "following": LOADED | {"law": "following"},
     "at a power limit": LOADED | {"p_max_pu": 0.4},
+    "inner loops": LOADED | {"inner": {}, "i_max_pu": 1.2},
+    "inner loops at a power limit": LOADED | {"inner": {}, "law": "droop", "p_max_pu": 0.3},
     "a user's": LOADED | {"law": "synchronverter", "inertia_s": 0.5},
     "generator": {"p": 0.3, "rating_pu": 0.5, "r_a_pu": 0.05, "damping": 20},
 }
+
+
+def assert_injection_agrees(scenario, f_hz, settling_s):
+    y = admittance_of(scenario, "unit").at(f_hz)
+    errors = np.linalg.norm(injected(scenario, f_hz, settling_s) - y, axis=(1, 2))
+    assert max(errors / np.linalg.norm(y, axis=(1, 2))) < 5e-4
 
 
 @pytest.mark.parametrize("kind", UNITS)
@@ -143,11 +151,12 @@ def test_injection_gives_the_same_admittance(kind):
     dvoc.load_models(EXAMPLES / "own_model.py")
     table = "generators" if kind == "generator" else "inverters"
     scenario = on_a_source(UNITS[kind], table, angle_deg=25, v=0.98, f_hz=50.1)
-    f_hz = np.array([4.0, 12, 48, 120])
-    y = admittance_of(scenario, "unit").at(f_hz)
-    errors = np.linalg.norm(injected(scenario, f_hz, 0.75) - y, axis=(1, 2))
-    print(kind, errors / np.linalg.norm(y, axis=(1, 2)))
-    assert (errors < 0.002 * np.linalg.norm(y, axis=(1, 2))).all()
+    assert_injection_agrees(scenario, np.array([4.0, 12, 48, 120]), 0.75)
+
+
+def test_injection_agrees_through_the_filters_resonance():
+    scenario = on_a_source(UNITS["inner loops"], step_s=5e-6)
+    assert_injection_agrees(scenario, np.array([200.0, 600, 1000, 2000]), 0.1)
 
 
 def test_its_poles_are_the_modes_of_the_unit_on_an_ideal_source():
