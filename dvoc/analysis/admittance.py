@@ -54,9 +54,7 @@ class Admittance:
         """By frequency, the current's axis and the voltage's axis."""
         port = np.eye(len(self.mass))[:, -2:]
         try:
-            states = [
-                np.linalg.solve(s * self.mass - self.matrix, port) for s in 2j * np.pi * f_hz
-            ]
+            states = [np.linalg.solve(s * self.mass - self.matrix, port) for s in 2j * np.pi * f_hz]
         except np.linalg.LinAlgError:
             raise InputError("its admittance is infinite; give it an output impedance") from None
         return np.array(states, complex)[:, -2:]

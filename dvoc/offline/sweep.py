@@ -1,6 +1,7 @@
 """One function of a scenario, over many values of its parameters, in parallel."""
 
 import os
+import pickle
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager, nullcontext, suppress
@@ -111,7 +112,15 @@ def _processes(tasks: int) -> Iterator[Executor]:
 def _evaluate(parcel: Parcel, changes: Changes) -> Parcel:
     job: _Job = parcel.open(is_shared=True)
     load_models(*(model for model in job.models if not _is_known(model)))
-    return Parcel(job.function(vary(job.scenario, changes)))
+    try:
+        return Parcel(job.function(vary(job.scenario, changes)))
+    except Exception as error:
+        # One that cannot be read back would break a pool of processes, and lose the other values.
+        try:
+            pickle.loads(pickle.dumps(error))
+        except Exception:
+            raise RunError(f"{type(error).__name__}: {error}") from error
+        raise
 
 
 def _is_known(model: type[Model]) -> bool:

@@ -6,7 +6,8 @@ import shutil
 import subprocess
 import sys
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -102,7 +103,9 @@ def test_a_bad_parameter_or_value_is_refused_before_anything_runs(
     threads, tmp_path, parameter, values, words
 ):
     with pytest.raises(dvoc.InputError) as raised:
-        dvoc.sweep(lambda _: (tmp_path / "ran").touch(), grid(), parameter, values, executor=threads)
+        dvoc.sweep(
+            lambda _: (tmp_path / "ran").touch(), grid(), parameter, values, executor=threads
+        )
     assert words in str(raised.value)
     assert not list(tmp_path.iterdir())
 
@@ -132,6 +135,24 @@ def test_a_failure_names_its_value_and_keeps_the_rest(request, executor):
         dvoc.sweep(lambda x: 1 / x.loads[0].p, grid(), "town.p", [1, 0, 4], executor=executor)
     assert "1 of 3 values failed\ntown.p = 0: ZeroDivisionError" in str(raised.value)
     assert raised.value.results == [1, raised.value.__cause__, 0.25]
+
+
+def test_an_exception_that_cannot_be_read_back_breaks_no_pool():
+    class Odd(Exception):
+        def __init__(self, what, why):
+            super().__init__(f"{what} is {why}")
+
+    def picky(scenario):
+        if not scenario.loads[0].p:
+            raise Odd("the load", "zero")
+        return scenario.loads[0].p
+
+    with (
+        ProcessPoolExecutor(1, get_context("spawn")) as pool,
+        pytest.raises(dvoc.SweepError, match=r"town.p = 0: .*Odd: the load is zero") as raised,
+    ):
+        dvoc.sweep(picky, grid(), "town.p", [0, 1, 2], executor=pool)
+    assert raised.value.results[1:] == [1, 2]
 
 
 MODEL = """
@@ -248,7 +269,9 @@ def test_a_notebooks_own_law_runs_on_the_default_processes():
     assert "interpreted" not in done.stderr
     first, *frequencies = done.stdout.splitlines()
     assert first == "the script runs"
-    assert list(map(float, frequencies)) == pytest.approx([50 * (1 - 0.5 * m) for m in (0.01, 0.02)])
+    assert list(map(float, frequencies)) == pytest.approx(
+        [50 * (1 - 0.5 * m) for m in (0.01, 0.02)]
+    )
 
 
 def test_the_examples_clearing_time_meets_the_equal_area_criterion(cluster):
