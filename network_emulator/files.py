@@ -8,6 +8,7 @@ from dvoc.findings.finding import Finding
 from dvoc.grid.sampling import Samples
 from dvoc.messaging.telemetry import ClockState
 from dvoc.recording import Recording
+from dvoc.recording.metadata import Metadata
 from dvoc.recording.replay import ReplayFile
 from dvoc.recording.writer import AppendOnlyFile, RecordingFile
 from dvoc.scenario.model import Scenario
@@ -22,9 +23,11 @@ class RunFiles:
         self.failure: str | None = None
         self._scenario, self._settings = scenario, settings
         self._files: tuple[ReplayFile, RecordingFile] | None = None
+        self._metadata = Metadata.of(scenario)
         if path := settings.recording:
             every_s = scenario.time_at(settings.record_stride)
-            self._files = ReplayFile(replay_path(path), scenario, every_s), RecordingFile(path)
+            replay = ReplayFile(replay_path(path), scenario, every_s)
+            self._files = replay, RecordingFile(path, self._metadata)
 
     def write(self, report: Report, samples: Samples, findings: list[Finding]) -> str | None:
         """Give the reason if this is where the recording ends."""
@@ -36,16 +39,27 @@ class RunFiles:
             for happening in report.happenings
             if happening.is_replayed
         ]
+        if self._metadata:
+            energy = report.snapshot.energy if report.snapshot else None
+            self._metadata.note(report.happenings, grid, energy)
         try:
             # The replay goes first, so that it covers every row whenever the run is killed.
             replay.write(events, grid.time_at(report.step))
             recording.write(Recording.of(samples.every(self._settings.record_stride), grid))
             recording.note(findings)
         except RunError as error:
-            self._files = None
+            self.close()
             self.failure = f"{error}; the recording ends at about {grid.time_at(report.step):g} s"
             return f"{error}. The recording ends here, and the grid runs on"
         return None
+
+    def close(self) -> None:
+        files, self._files = self._files, None
+        try:
+            for file in files or ():
+                file.close()
+        except RunError as error:
+            self.failure = str(error)
 
     def summarise(self, clock: ClockState) -> None:
         summary = clock.model_dump(include={"steps", "late_steps", "wall_time_s", "slips"})

@@ -5,6 +5,7 @@ import signal
 import socket
 import sys
 import time
+from contextlib import closing
 
 from dvoc.analysis.preparation import Prepared
 from dvoc.common.errors import RunError
@@ -147,7 +148,8 @@ def run_reporter(
     leave_core_to_steps(prepared.scenario.name)
     session = Session(broker, Topics(prepared.scenario.name), "emulator", pid=pid, sole=True)
     reporter = Reporter(prepared, settings, run, session)
-    serve(reporter.follow(Channel(end)), session.run())
+    with closing(reporter.files):
+        serve(reporter.follow(Channel(end)), session.run())
     SlotServer.remove(run)  # A stepper that was killed may have left its socket.
     for finding in reporter.journal.findings:
         print(f"warning: {finding.text}", file=sys.stderr)

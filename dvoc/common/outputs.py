@@ -1,11 +1,12 @@
 """Where output files may go. It imports no NumPy, so that `dvoc up` can ask before it forks."""
 
 import os
+from importlib.util import find_spec
 from pathlib import Path
 
 from dvoc.common.errors import InputError
 
-_SUFFIXES = {".csv", ".json", ".m", ".mat", ".py", ".toml"}
+_SUFFIXES = {".csv", ".json", ".m", ".mat", ".parquet", ".py", ".toml"}
 
 
 def replay_path(recording: Path) -> Path:
@@ -13,10 +14,31 @@ def replay_path(recording: Path) -> Path:
 
 
 def findings_path(recording: Path) -> Path:
+    return _sidecar_path(recording, ".findings.json")
+
+
+def metadata_path(recording: Path) -> Path:
+    return _sidecar_path(recording, ".meta.json")
+
+
+def _sidecar_path(recording: Path, suffix: str) -> Path:
     # /dev/stdout, say, may stand for a file.
-    return (recording.resolve() if recording.is_symlink() else recording).with_suffix(
-        ".findings.json"
-    )
+    return (recording.resolve() if recording.is_symlink() else recording).with_suffix(suffix)
+
+
+def is_parquet(recording: Path) -> bool:
+    """Raises `InputError` if it is, and pyarrow is missing."""
+    if recording.suffix.lower() != ".parquet":
+        return False
+    if not find_spec("pyarrow"):
+        raise InputError(f"{recording}: Parquet needs pyarrow: pip install 'dvoc-testbed[parquet]'")
+    return True
+
+
+def check_recordable(path: Path, *inputs: Path) -> list[Path]:
+    """As `check_writable`. Gives the recording and its sidecars."""
+    check_writable(path, *inputs, kind=".parquet" if is_parquet(path) else ".csv")
+    return [path, findings_path(path), metadata_path(path)]
 
 
 def check_writable(path: Path, *inputs: Path, kind: str = "") -> None:

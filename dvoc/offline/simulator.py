@@ -20,6 +20,7 @@ from dvoc.grid.plant import Plant
 from dvoc.grid.sampling import Sampler, Samples
 from dvoc.offline.plain_steps import plain_steps
 from dvoc.recording import Recording
+from dvoc.recording.metadata import Metadata
 from dvoc.scenario.events import WAITING, Open
 from dvoc.scenario.files import DEFAULT_SCENARIO
 from dvoc.scenario.model import Scenario
@@ -72,6 +73,7 @@ class OfflineRun:
         self.last_step = last
         self.warnings = list(prepared.warnings)
         self.plant = Plant(scenario, prepared.starts)
+        self.metadata = Metadata.of(scenario)
         self._stride = record_stride(scenario, record_every_s)
         self._sampler, self._watch = Sampler(self.plant, self._stride), Watch(scenario)
         models = map(scenario.whole_model_of, scenario.units)
@@ -95,7 +97,7 @@ class OfflineRun:
 
     def recording(self) -> Recording:
         blocks = list(self.blocks())
-        return replace(Recording.joined(blocks), energy=self.plant.energy())
+        return replace(Recording.joined(blocks), metadata=self.metadata)
 
     def findings(self) -> list[Finding]:
         return self._watch.lasting() + self._watch.oscillations()
@@ -162,4 +164,6 @@ class OfflineRun:
                 text = f'"{event.target}" tripped: {event.cause}'
             if text:
                 self.warnings.append(f"at {self.plant.scenario.time_at(step):.10g} s, {text}")
+        if self.metadata:
+            self.metadata.note(self.plant.happenings, self.plant.scenario, self.plant.energy())
         self.plant.happenings.clear()

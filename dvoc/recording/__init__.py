@@ -1,4 +1,4 @@
-"""Recordings: in memory, and as CSV files."""
+"""Recordings: in memory, and as CSV or Parquet files."""
 
 from dvoc.recording.table import Recording
 

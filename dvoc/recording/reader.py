@@ -1,132 +1,58 @@
-"""Reading a recording, also after a spreadsheet has saved it or a crash has cut it short."""
+"""Reading a recording, CSV or Parquet by its ending, with its sidecars."""
 
-import csv
-import math
-import re
-from array import array
-from collections.abc import Sequence
-from operator import itemgetter
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 
-from dvoc.common.errors import InputError, quoted
+from dvoc.common.errors import InputError
+from dvoc.common.outputs import is_parquet
 from dvoc.common.text import read_text
 from dvoc.findings.file import read_findings
-from dvoc.grid.readings import QUANTITIES
+from dvoc.grid.arrays import Reals
 from dvoc.grid.step import DIVERGED_ABOVE_PU
-from dvoc.recording.table import Recording, columns
+from dvoc.recording.csv_reader import parse_csv
+from dvoc.recording.metadata import read_metadata
+from dvoc.recording.table import Recording
 from dvoc.scenario.checks import located
 
-MAX_RECORDING_BYTES = 2 * 2**30
-_MOST_TITLE_LINES = 50
-_TIME_CELL = re.compile(r"(?:^|[,;\t])[^\w,;\t]*+time_s[^\w,;\t]*+(?:$|[,;\t])", re.IGNORECASE)
+MAX_CSV_BYTES = 2 * 2**30
 
 
 def read_recording(path: str | PathLike[str]) -> Recording:
-    """Read a CSV recording. Raises `InputError`, naming the line and column, if it is none."""
-    text = read_text(Path(path), MAX_RECORDING_BYTES)
-    with located(f"{path}: "):
-        try:
-            recording = _parse(text)
-        except csv.Error as error:
-            raise InputError(f"not a CSV file: {error}") from None
+    """Read a CSV or Parquet recording. Raises `InputError`, naming the place, if it is none."""
+    recording = _read_rows(Path(path))
+    try:
+        recording = replace(recording, metadata=read_metadata(Path(path)))
+    except InputError as error:
+        recording = recording.with_findings((), f"its energy and outages are left out: {error}")
     try:
         return recording.with_findings(read_findings(Path(path)))
     except InputError as error:
         return recording.with_findings((), f"its findings are left out: {error}")
 
 
-def _parse(text: str) -> Recording:
-    lines = text.split("\n")
-    first = _header_line(lines)
-    lines[:first] = [""] * first
-    delimiter = max(",;\t", key=lines[first].count)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    rows = ((reader.line_num, row) for row in reader if any(cell.strip() for cell in row))
-    _, header = next(rows, (0, []))
-    inverters, picks = _layout(header)
-    width, names, picked = max(picks) + 1, columns(inverters), itemgetter(*picks)
-    table, warnings, marks = array("d"), [], set()
-    for number, row in rows:
-        if number == len(lines) and (len(row) < width or math.isnan(_number(row[width - 1]))):
-            warnings.append(f"line {number} is cut short, and is left out")
-            continue
-        if len(row) < width or any(cell.strip() for cell in row[len(header) :]):
-            hint = "; with decimal commas, part cells by semicolons" * (len(row) > len(header))
-            raise InputError(f"line {number}: {len(row)} cells under {len(header)} columns{hint}")
-        cells = picked(row)
-        marks |= _decimal_marks(cells)
-        if len(marks) > 1:
-            raise InputError(
-                f"line {number}: the numbers have both points and commas, so either could be "
-                "the decimal mark; save them without thousands separators"
-            )
-        table.extend(_numbers(cells, number, names))
-    if not table:
+def _read_rows(path: Path) -> Recording:
+    if is_parquet(path):
+        from dvoc.recording.parquet import read_parquet
+
+        with located(f"{path}: "):
+            return _checked(*read_parquet(path), [])
+    text = read_text(path, MAX_CSV_BYTES)
+    with located(f"{path}: "):
+        return _checked(*parse_csv(text))
+
+
+def _checked(names: list[str], rows: Reals, warnings: list[str]) -> Recording:
+    if not len(rows):
         raise InputError("it has no rows")
-    values = np.frombuffer(table).reshape(-1, len(names))
-    if len(backwards := np.flatnonzero(np.diff(values[:, 0]) < 0)):
-        raise InputError(f"time_s: it runs backwards after {values[backwards[0], 0]:g} s")
-    readings = values[:, 1:].reshape(len(values), len(inverters), len(QUANTITIES))
-    for row_index, inverter in np.argwhere(readings[..., 0] > DIVERGED_ABOVE_PU)[:1]:
+    recording = Recording.of_table(names, rows)
+    if len(backwards := np.flatnonzero(np.diff(recording.time_s) < 0)):
+        raise InputError(f"time_s: it runs backwards after {recording.time_s[backwards[0]]:g} s")
+    for row, unit in np.argwhere(recording["v"] > DIVERGED_ABOVE_PU)[:1]:
         raise InputError(
-            f"{inverters[inverter]}.v: no run records {readings[row_index, inverter, 0]:g} pu; "
+            f"{recording.inverters[unit]}.v: no run records {recording['v'][row, unit]:g} pu; "
             "a spreadsheet may have taken decimal points for thousands separators"
         )
-    return Recording(inverters, values[:, 0], readings, tuple(warnings))
-
-
-def _header_line(lines: list[str]) -> int:
-    """A title, or a spreadsheet's `sep=` line, may stand above it."""
-    for index, line in enumerate(lines[:_MOST_TITLE_LINES]):
-        if _TIME_CELL.search(line):
-            return index
-    raise InputError("not a recording: it has no column time_s")
-
-
-def _layout(header: list[str]) -> tuple[tuple[str, ...], list[int]]:
-    """The inverters, and where each of their columns is. Other columns are passed over."""
-    places: dict[str, int] = {}
-    for place, cell in enumerate(header):
-        name, dot, quantity = cell.strip().rpartition(".")
-        column = f"{name}{dot}{quantity.lower()}"
-        if column and places.setdefault(column, place) != place:
-            raise InputError(f"column {quoted(column)} appears twice")
-    if "time_s" not in places:
-        raise InputError("not a recording: it has no column time_s")
-    split = (column.rpartition(".") for column in places)
-    inverters = tuple(dict.fromkeys(name for name, _, key in split if name and key in QUANTITIES))
-    if not inverters:
-        raise InputError("not a recording: it has no column such as inv1.v")
-    for column in columns(inverters):
-        if column not in places:
-            raise InputError(f"column {quoted(column)} is missing")
-    return inverters, [places[column] for column in columns(inverters)]
-
-
-def _decimal_marks(cells: Sequence[str]) -> set[str]:
-    joined = " ".join(cells)
-    if "," in joined and "." in joined:
-        # Before an exponent, either mark can only be the decimal one.
-        joined = " ".join(cell for cell in cells if "e" not in cell.lower())
-    return {mark for mark in ".," if mark in joined}
-
-
-def _numbers(cells: Sequence[str], line: int, names: list[str]) -> list[float]:
-    try:
-        numbers = list(map(float, cells))
-    except ValueError:
-        numbers = list(map(_number, cells))
-    if not all(map(math.isfinite, numbers)):
-        bad = [*map(math.isfinite, numbers)].index(False)
-        raise InputError(f"line {line}, {names[bad]}: {quoted(cells[bad])} is not a finite number")
-    return numbers
-
-
-def _number(cell: str) -> float:
-    try:
-        return float(cell.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
-    except ValueError:
-        return math.nan
+    return replace(recording, warnings=tuple(warnings))

@@ -13,6 +13,8 @@ from dvoc.grid.arrays import Indices, Reals
 from dvoc.grid.meters import Readings
 from dvoc.grid.readings import QUANTITIES, slips_of, unit_readings
 from dvoc.grid.sampling import Samples
+from dvoc.recording.columns import columns, units_in
+from dvoc.recording.metadata import Metadata
 from dvoc.scenario.model import Scenario
 
 
@@ -29,7 +31,11 @@ class Recording:
     findings: tuple[Finding, ...] = ()
     extras: dict[str, Reals] = field(default_factory=dict)
     """The further columns: `NAME.soc` and `NAME.available`, then `bus.NAME.v` and the like."""
-    energy: Energy | None = None
+    metadata: Metadata | None = None
+
+    @property
+    def energy(self) -> Energy | None:
+        return self.metadata.energy if self.metadata else None
 
     @classmethod
     def of(cls, samples: Samples, grid: Scenario) -> "Recording":
@@ -44,6 +50,14 @@ class Recording:
         return cls(names, _times(samples.steps, grid), readings, extras=extras)
 
     @classmethod
+    def of_table(cls, names: Sequence[str], rows: Reals) -> "Recording":
+        units, places = units_in(names), {name: k for k, name in enumerate(names)}
+        time_s, *own = (places.pop(name) for name in columns(units))
+        readings = rows[:, own].reshape(len(rows), len(units), len(QUANTITIES))
+        extras = {name: rows[:, k].copy() for name, k in places.items()}
+        return cls(units, rows[:, time_s].copy(), readings, extras=extras)
+
+    @classmethod
     def joined(cls, blocks: Sequence["Recording"]) -> "Recording":
         return cls(
             blocks[0].inverters,
@@ -53,6 +67,14 @@ class Recording:
                 key: np.concatenate([x.extras[key] for x in blocks]) for key in blocks[0].extras
             },
         )
+
+    def table(self) -> tuple[list[str], Reals]:
+        """The names of its columns and its rows, as a file has them."""
+        names = columns(self.inverters, self.extras)
+        places = {name: k for k, name in enumerate([*columns(self.inverters), *self.extras])}
+        own = self.readings.reshape(len(self.time_s), -1)
+        rows = np.column_stack([self.time_s, own, *self.extras.values()])
+        return names, rows[:, [places[name] for name in names]]
 
     def with_findings(self, findings: Sequence[Finding], *warnings: str) -> "Recording":
         texts = (*self.warnings, *warnings, *(finding.text for finding in findings))
@@ -65,14 +87,10 @@ class Recording:
             return self.extras[column]
         name, _, quantity = column.rpartition(".")
         if quantity not in QUANTITIES or (name and name not in self.inverters):
-            known = [*QUANTITIES, *columns(self.inverters), *self.extras]
+            known = [*QUANTITIES, *columns(self.inverters, self.extras)]
             raise KeyError(f"no column {quoted(column)}{suggestion(column, known)}")
         every = self.readings[..., QUANTITIES.index(quantity)]
         return every[:, self.inverters.index(name)] if name else every
-
-
-def columns(inverters: Sequence[str]) -> list[str]:
-    return ["time_s", *(f"{name}.{quantity}" for name in inverters for quantity in QUANTITIES)]
 
 
 def _extras(meters: Readings, grid: Scenario) -> Iterator[tuple[str, Any]]:

@@ -3,13 +3,15 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-
-import numpy as np
+from typing import Protocol
 
 from dvoc.common.errors import RunError
+from dvoc.common.outputs import is_parquet
 from dvoc.findings.file import write_findings
 from dvoc.findings.finding import Finding
-from dvoc.recording.table import Recording, columns
+from dvoc.grid.arrays import Reals
+from dvoc.recording.metadata import Metadata, write_metadata
+from dvoc.recording.table import Recording
 
 
 class AppendOnlyFile:
@@ -55,23 +57,47 @@ class AppendOnlyFile:
         return RunError(f"{self.path}: cannot write: {error.strerror}")
 
 
-class RecordingFile(AppendOnlyFile):
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
-        self._findings: Sequence[Finding] | None = None
+class Table(Protocol):
+    def append_rows(self, names: Sequence[str], rows: Reals) -> None: ...
+    def close(self) -> None: ...
 
-    def note(self, findings: Sequence[Finding]) -> None:
-        """Keep the file of findings at these, once the recording has begun."""
-        if findings != self._findings and not self.is_new:
-            write_findings(self.path, findings)
-            self._findings = findings
+
+class CsvTable(AppendOnlyFile):
+    def append_rows(self, names: Sequence[str], rows: Reals) -> None:
+        layout = ",".join(["%.15g"] + ["%.12g"] * (len(names) - 1)) + "\n"
+        text = "".join(layout % tuple(row) for row in rows.tolist())
+        self.append(",".join(names) + "\n" + text if self.is_new else text)
+
+
+class RecordingFile:
+    """CSV or Parquet, by its ending, with its sidecars. Nothing is touched before the first row."""
+
+    def __init__(self, path: Path, metadata: Metadata | None = None) -> None:
+        """The metadata is written with the first row, and again as it stands at the end."""
+        self._path, self._metadata, self._has_begun = path, metadata, False
+        self._findings: Sequence[Finding] = []
+        self._table: Table = CsvTable(path)
+        if is_parquet(path):
+            from dvoc.recording.parquet import ParquetTable
+
+            self._table = ParquetTable(path)
 
     def write(self, block: Recording) -> None:
         if not len(block.time_s):
             return
-        header = columns(block.inverters)
-        layout = ",".join(["%.15g"] + ["%.12g"] * (len(header) - 1)) + "\n"
-        table = np.column_stack([block.time_s, block.readings.reshape(len(block.time_s), -1)])
-        rows = "".join(layout % tuple(row) for row in table.tolist())
-        self.append(",".join(header) + "\n" + rows if self.is_new else rows)
-        self.note(self._findings or [])
+        self._table.append_rows(*block.table())
+        if not self._has_begun:
+            self._has_begun = True
+            write_findings(self._path, self._findings)
+            write_metadata(self._path, self._metadata)
+
+    def note(self, findings: Sequence[Finding]) -> None:
+        """Keep the file of findings at these, once the recording has begun."""
+        if findings != self._findings and self._has_begun:
+            write_findings(self._path, findings)
+            self._findings = findings
+
+    def close(self) -> None:
+        self._table.close()
+        if self._has_begun and self._metadata:
+            write_metadata(self._path, self._metadata)

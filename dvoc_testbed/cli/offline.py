@@ -1,5 +1,6 @@
 """`dvoc simulate`, `plot` and `scenarios`."""
 
+from contextlib import closing, nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -29,34 +30,40 @@ def simulate(
 
     ```
     dvoc simulate village --record run.csv
+    dvoc simulate island --record day.parquet
     dvoc simulate run.replay.toml --record again.csv
     ```
     """
     from dvoc.analysis.preparation import prepare_file
-    from dvoc.common.outputs import check_writable
+    from dvoc.common.outputs import check_recordable
     from dvoc.findings.finding import fail_on
     from dvoc.offline.simulator import OfflineRun
     from dvoc.recording.writer import RecordingFile
     from dvoc.scenario.files import input_paths
-    from dvoc_testbed.views.offline import progress, show_last_row
+    from dvoc_testbed.views.offline import abridged, progress, show_energy, show_last_row
 
     run = OfflineRun(prepare_file(scenario), duration, record_every)
     grid = run.plant.scenario
     if record:
-        check_writable(record, *input_paths(scenario, grid), kind=".csv")
-    file = record and RecordingFile(record)
+        check_recordable(record, *input_paths(scenario, grid))
+    file = record and RecordingFile(record, run.metadata)
     try:
-        with progress(grid.name, grid.time_at(run.last_step)) as report:
+        with (
+            closing(file) if file else nullcontext(),
+            progress(grid.name, grid.time_at(run.last_step)) as report,
+        ):
             for block in run.blocks():
                 if file:
                     file.write(block)
                 report(float(block.time_s[-1]))
         show_last_row(run.last_row(), run.plant.scenario)
+        if energy := run.plant.energy():
+            show_energy(energy)
     finally:
         findings = run.findings()
-        _warn_of([*run.warnings, *(finding.text for finding in findings)])
+        warnings = abridged(run.warnings) if grid.has_devices else run.warnings
+        _warn_of([*warnings, *(finding.text for finding in findings)])
         if file:
-            file.close()
             file.note(findings)
     if record:
         print(f"Recorded to {record}")
@@ -65,7 +72,7 @@ def simulate(
 
 
 def plot(
-    recording: Annotated[Path, Argument(metavar="RECORDING", help="A CSV file from `--record`.")],
+    recording: Annotated[Path, Argument(metavar="RECORDING", help="A file from `--record`.")],
     output: Annotated[
         Path | None,
         Option(
@@ -75,6 +82,8 @@ def plot(
 ) -> None:
     """Draw frequency, voltage, current, active and reactive power against time.
 
+    With batteries, sun or recorded loads, it also draws charge, curtailment and shedding.
+
     ```
     dvoc plot run.csv -o run.pdf
     ```
@@ -82,13 +91,13 @@ def plot(
     from dvoc.common.outputs import check_writable
     from dvoc.recording.reader import read_recording
     from dvoc_testbed.plots.figures import save
-    from dvoc_testbed.plots.recording import five_panels
+    from dvoc_testbed.plots.recording import figure_of
 
     rows = read_recording(recording)
     output = output or recording.with_suffix(".png")
     check_writable(output, recording)
     _warn_of([f"{recording}: {text}" for text in rows.warnings])
-    save(five_panels(rows), output)
+    save(figure_of(rows), output)
     print(f"Wrote {output}")
 
 

@@ -35,7 +35,7 @@ DurationOption = Annotated[
     float | None, Option("--duration", metavar="S", help="Seconds of grid time to run for.")
 ]
 RecordOption = Annotated[
-    Path | None, Option("--record", metavar="FILE", help="Write a CSV recording.")
+    Path | None, Option("--record", metavar="FILE", help="Write a recording: .csv or .parquet.")
 ]
 RecordEveryOption = Annotated[
     float | None,

@@ -94,7 +94,7 @@ def run_settings(
     summary: Path | None,
     strict: bool,
 ) -> "Settings":
-    from dvoc.common.outputs import check_writable, findings_path, replay_path
+    from dvoc.common.outputs import check_recordable, check_writable, replay_path
     from dvoc.scenario.files import input_paths, profile_copies
     from network_emulator.settings import Settings
 
@@ -104,11 +104,11 @@ def run_settings(
         raise InputError(f"--speed: must be max or a number, not {quoted(speed)}") from None
     taken = input_paths(source, grid)
     if record:
-        check_writable(record, *taken, kind=".csv")
+        taken += check_recordable(record, *taken)
         replay = [replay_path(record), *profile_copies(grid, replay_path(record)).values()]
         for path in replay:
-            check_writable(path, record, *taken)
-        taken += [record, *replay, findings_path(record)]
+            check_writable(path, *taken)
+        taken += replay
     if summary:
         check_writable(summary, *taken, kind=".json")
     return Settings.of(grid, ratio, duration, record, record_every, summary, strict)

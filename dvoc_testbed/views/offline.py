@@ -1,13 +1,15 @@
 """What `dvoc simulate` shows."""
 
+import re
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
-from rich.progress import Progress
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
+from dvoc.common.energy import Energy, kilowatt_hours
 from dvoc.grid.readings import QUANTITIES
 from dvoc.messaging.telemetry import InverterState, Setpoint
 from dvoc.recording import Recording
@@ -15,13 +17,17 @@ from dvoc.scenario.model import Scenario
 from dvoc_testbed.views.inverters import inverter_table
 
 _PLAIN_EVERY_S = 3.0
+_TIMED = re.compile(r'at (\S+) s, ("[^"]*")(.*)')
+_MOST_TIMED = 10
 
 
 @contextmanager
 def progress(name: str, total_s: float) -> Iterator[Callable[[float], None]]:
     """A bar on a terminal; elsewhere, a line every few seconds."""
     if sys.stderr.isatty():
-        with Progress(console=Console(stderr=True), transient=True) as bar:
+        where = TextColumn("{task.description}: {task.completed:,.0f} of {task.total:,g} s")
+        columns = where, BarColumn(), TaskProgressColumn(), TimeRemainingColumn(), "left"
+        with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
             task = bar.add_task(name, total=total_s)
             yield lambda time_s: bar.update(task, completed=time_s)
         return
@@ -37,13 +43,43 @@ def progress(name: str, total_s: float) -> Iterator[Callable[[float], None]]:
 
 
 def show_last_row(recording: Recording, grid: Scenario) -> None:
-    inverters = {
-        inverter.name: InverterState(
+    last = {column: float(values[-1]) for column, values in recording.extras.items()}
+    units = {
+        unit.name: InverterState(
             **dict(zip(QUANTITIES, readings, strict=True)),
-            connected=inverter.closed,
-            setpoint=Setpoint(p=inverter.p, q=inverter.q, v=inverter.v),
+            soc=last.get(f"{unit.name}.soc"),
+            available=last.get(f"{unit.name}.available"),
+            connected=unit.closed,
+            setpoint=Setpoint(p=unit.p, q=unit.q, v=unit.v),
         )
-        for inverter, readings in zip(grid.inverters, recording.readings[-1].tolist(), strict=True)
+        for unit, readings in zip(grid.units, recording.readings[-1].tolist(), strict=True)
     }
     print(f"{grid.name} at {recording.time_s[-1]:g} s")
-    Console().print(inverter_table(inverters))
+    Console().print(inverter_table(units))
+
+
+def show_energy(energy: Energy) -> None:
+    print(f"Energy: {energy}")
+    largest = max(map(abs, [energy.delivered_kwh, *energy.supplied_kwh.values()]))
+    amounts = {name: kilowatt_hours(abs(x), largest) for name, x in energy.supplied_kwh.items()}
+    name_width, width = max(map(len, amounts)), max(map(len, amounts.values()))
+    for name, kwh in energy.supplied_kwh.items():
+        print(f"  {name:<{name_width}}  {'took' if kwh < 0 else 'gave'} {amounts[name]:>{width}}")
+
+
+def abridged(warnings: list[str]) -> list[str]:
+    """What befalls a part again and again is told once, and only so many such things are told."""
+    lines: list[str] = []
+    repeats: dict[tuple[str, str], list[re.Match[str]]] = {}
+    for text in warnings:
+        if timed := _TIMED.fullmatch(text):
+            repeats.setdefault((timed[2], re.sub(r"[\d.]+", "", timed[3])), []).append(timed)
+        else:
+            lines.append(text)
+    groups = list(repeats.values())
+    for first, *later in groups[:_MOST_TIMED]:
+        again = f" ({len(later) + 1:,} times, the last at {later[-1][1]} s)" if later else ""
+        lines.append(first[0] + again)
+    if rest := [timed for group in groups[_MOST_TIMED:] for timed in group]:
+        lines.append(f"and {len(rest):,} more like these, from {rest[0][1]} s on")
+    return lines

@@ -1,0 +1,45 @@
+"""The names of a recording's columns. A unit's have one dot, and any other part's have two."""
+
+import re
+from collections.abc import Collection, Iterable, Sequence
+
+from dvoc.common.errors import InputError, quoted
+from dvoc.grid.readings import QUANTITIES
+
+_OF_SUPPLIES = ("soc", "available")
+_OF_A_PART = re.compile(r"bus\.[^.]+\.(v|angle_rad)|(line|load|source)\.[^.]+\.[pqi]")
+_KIND = re.compile(r"(bus|line|load|source)\.(?=[^.]+\.)", re.IGNORECASE)
+
+
+def columns(units: Sequence[str], extras: Collection[str] = ()) -> list[str]:
+    """In the order of a file."""
+    names = ["time_s"]
+    for unit in units:
+        names += [f"{unit}.{key}" for key in QUANTITIES]
+        names += [name for key in _OF_SUPPLIES if (name := f"{unit}.{key}") in extras]
+    return names + [name for name in extras if _OF_A_PART.fullmatch(name)]
+
+
+def units_in(names: Iterable[str]) -> tuple[str, ...]:
+    split = (name.rpartition(".") for name in names if not _KIND.match(name))
+    return tuple(dict.fromkeys(unit for unit, _, key in split if unit and key in QUANTITIES))
+
+
+def find_columns(header: Sequence[str]) -> dict[str, int]:
+    """Where each column of a recording is in this header. Others are passed over."""
+    places: dict[str, int] = {}
+    for place, cell in enumerate(header):
+        name, dot, quantity = cell.strip().rpartition(".")
+        column = f"{name}{dot}{quantity.lower()}"
+        if kind := _KIND.match(column):
+            column = kind[0].lower() + column[kind.end() :]
+        if column and places.setdefault(column, place) != place:
+            raise InputError(f"column {quoted(column)} appears twice")
+    if "time_s" not in places:
+        raise InputError("not a recording: it has no column time_s")
+    if not (units := units_in(places)):
+        raise InputError("not a recording: it has no column such as inv1.v")
+    for column in columns(units):
+        if column not in places:
+            raise InputError(f"column {quoted(column)} is missing")
+    return {column: places[column] for column in columns(units, places)}

@@ -1,0 +1,70 @@
+"""What the rows of a run with devices do not tell, in a file beside its recording."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Self
+
+from dvoc.common.energy import Energy
+from dvoc.common.outputs import metadata_path
+from dvoc.common.sidecar import read_sidecar, write_sidecar
+from dvoc.scenario.events import WAITING, Close, Open
+from dvoc.scenario.fields import NonNegative, Positive
+from dvoc.scenario.model import Scenario
+
+if TYPE_CHECKING:
+    from dvoc.grid.plant import Happening
+
+MOST_OUTAGES = 1000
+
+
+@dataclass(frozen=True)
+class Outage:
+    """From a part's trip, or from any opening of a load, until it closes."""
+
+    part: str
+    cause: str | None
+    time_s: float
+    until_s: float | None = None
+
+
+@dataclass
+class Metadata:
+    power_mva: Positive
+    profiles_from_s: NonNegative | None = None
+    """None for a run without profiles."""
+    energy: Energy | None = None
+    outages: list[Outage] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, grid: Scenario) -> Self | None:
+        if not grid.has_devices:
+            return None
+        return cls(grid.base.power_mva, grid.run.profiles_from_s if grid.profiles else None)
+
+    def note(
+        self, happenings: Iterable["Happening"], grid: Scenario, energy: Energy | None
+    ) -> None:
+        self.energy = energy or self.energy
+        for happening in happenings:
+            event, time_s = happening.event, grid.time_at(happening.step)
+            if not happening.is_done or not isinstance(event, Open | Close):
+                continue
+            is_open = (x.part == event.target and x.until_s is None for x in self.outages)
+            index = next((k for k, is_it in enumerate(is_open) if is_it), None)
+            if isinstance(event, Close):
+                if index is not None:
+                    self.outages[index] = replace(self.outages[index], until_s=time_s)
+            elif index is None and len(self.outages) < MOST_OUTAGES:
+                is_load = grid.places[event.target][0] == "loads"
+                if is_load or event.cause not in (None, WAITING):
+                    self.outages.append(Outage(event.target, event.cause, time_s))
+
+
+def write_metadata(recording: Path, metadata: Metadata | None) -> None:
+    write_sidecar(metadata_path(recording), recording, Metadata, metadata)
+
+
+def read_metadata(recording: Path) -> Metadata | None:
+    metadata: Metadata | None = read_sidecar(metadata_path(recording), "metadata", Metadata)
+    return metadata
