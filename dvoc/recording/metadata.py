@@ -26,6 +26,7 @@ class Outage:
     cause: str | None
     time_s: float
     until_s: float | None = None
+    is_load: bool = False
 
 
 @dataclass
@@ -58,7 +59,7 @@ class Metadata:
             elif index is None and len(self.outages) < MOST_OUTAGES:
                 is_load = grid.places[event.target][0] == "loads"
                 if is_load or event.cause not in (None, WAITING):
-                    self.outages.append(Outage(event.target, event.cause, time_s))
+                    self.outages.append(Outage(event.target, event.cause, time_s, None, is_load))
 
 
 def write_metadata(recording: Path, metadata: Metadata | None) -> None:

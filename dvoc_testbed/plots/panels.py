@@ -1,0 +1,114 @@
+"""Panels above one axis of time, and what any of them may show."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from dvoc.grid.arrays import Reals
+from dvoc.recording import Recording
+from dvoc_testbed.palette import colour
+
+LONGEST_LEGEND = 12
+MARK_COLOUR = "#c62828"
+# Each quantity's label, and the least span of its axis, so that rounding noise is not magnified.
+QUANTITIES = {
+    "f_hz": ("Frequency (Hz)", 0.02),
+    "v": ("Voltage (pu)", 0.01),
+    "i": ("Current (pu)", 0.01),
+    "p": ("Active power (pu)", 0.01),
+    "q": ("Reactive power (pu)", 0.01),
+}
+# The panel in which each kind of finding shows, and its name there.
+_FINDINGS = {
+    "synchronism": ("f_hz", "lost synchronism"),
+    "collapse": ("v", "voltage collapsed"),
+    "dead": ("v", "dead"),
+    "current_limit": ("i", "at current limit"),
+    "rating": ("p", "above rating"),
+    "oscillation": ("q", "lasting oscillation"),
+}
+_MOST_NAMED = 3
+
+
+@dataclass(frozen=True)
+class Mark:
+    """Something that held for a time, or to the end."""
+
+    panel: str
+    part: str
+    words: str
+    time_s: float
+    until_s: float | None
+
+
+def findings_of(recording: Recording) -> list[Mark]:
+    return [
+        Mark(panel, x.unit, words, x.time_s, x.until_s)
+        for kind, (panel, words) in _FINDINGS.items()
+        for x in recording.findings
+        if x.kind == kind
+    ]
+
+
+def draw_quantity(axes: Axes, recording: Recording, quantity: str) -> list[Line2D]:
+    values = recording[quantity]
+    if quantity in ("f_hz", "v"):
+        values = np.where(recording["v"] == 0, np.nan, values)
+    axes.set_prop_cycle(color=[colour(k) for k in range(len(recording.inverters))])
+    lines = axes.plot(recording.time_s, values, linewidth=1.3)
+    finish(axes, *QUANTITIES[quantity])
+    return lines
+
+
+def finish(axes: Axes, label: str, least_span: float) -> None:
+    low, high = axes.get_ylim()
+    padding = max(least_span - (high - low), 0) / 2
+    axes.set(ylabel=label, ylim=(low - padding, high + padding))
+    axes.margins(x=0)
+    axes.ticklabel_format(useOffset=False)
+    axes.grid(alpha=0.3)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
+def add_legend(owner: Axes | Figure, entries: Mapping[str, Any], **options: Any) -> None:
+    legend = owner.legend(entries.values(), ["-"] * len(entries), frameon=False, **options)
+    # Matplotlib would hide a name that starts with _, and typeset one between dollar signs.
+    for text, name in zip(legend.get_texts(), entries, strict=True):
+        text.set(text=name, parse_math=False)
+
+
+def draw_marks(axes: Axes, marks: Sequence[Mark], time_s: Reals) -> None:
+    """Each is shaded for as long as it held, under a line that names it."""
+    start_s, end_s = time_s[[0, -1]]
+    labels = []
+    for words in dict.fromkeys(mark.words for mark in marks):
+        alike = [mark for mark in marks if mark.words == words]
+        spans = {(x.time_s, end_s if x.until_s is None else x.until_s) for x in alike}
+        for first_s, last_s in np.clip(_joined(sorted(spans)), start_s, end_s):
+            axes.axvspan(first_s, last_s, color=MARK_COLOUR, alpha=0.08, linewidth=0)
+            axes.axvline(first_s, color=MARK_COLOUR, linewidth=1, linestyle="--")
+        labels.append(f"{_some_of((x.part for x in alike), ', ')}: {words}")
+    if labels:
+        title = _some_of(labels, "; ")
+        axes.set_title(title, loc="right", color=MARK_COLOUR, fontsize=10, parse_math=False)
+
+
+def _some_of(texts: Iterable[str], separator: str) -> str:
+    distinct = list(dict.fromkeys(texts))
+    more = len(distinct) - _MOST_NAMED
+    return separator.join(distinct[:_MOST_NAMED]) + f" and {more} more" * (more > 0)
+
+
+def _joined(spans: list[tuple[float, float]]) -> list[tuple[float, float]]:
+    joined = spans[:1]
+    for first_s, last_s in spans[1:]:
+        if first_s <= joined[-1][1]:
+            joined[-1] = joined[-1][0], max(last_s, joined[-1][1])
+        else:
+            joined.append((first_s, last_s))
+    return joined
