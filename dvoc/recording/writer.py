@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Protocol
 
@@ -73,7 +74,7 @@ class RecordingFile:
     """CSV or Parquet, by its ending, with its sidecars. Nothing is touched before the first row."""
 
     def __init__(self, path: Path, metadata: Metadata | None = None) -> None:
-        """The metadata is written with the first row, and again as it stands at the end."""
+        """The metadata is written as it stands at `close`."""
         self._path, self._metadata, self._has_begun = path, metadata, False
         self._findings: Sequence[Finding] = []
         self._table: Table = CsvTable(path)
@@ -89,7 +90,9 @@ class RecordingFile:
         if not self._has_begun:
             self._has_begun = True
             write_findings(self._path, self._findings)
-            write_metadata(self._path, self._metadata)
+            # Totals so far would pass for the whole run's, if it were killed.
+            start = self._metadata and replace(self._metadata, energy=None, outages=[])
+            write_metadata(self._path, start)
 
     def note(self, findings: Sequence[Finding]) -> None:
         """Keep the file of findings at these, once the recording has begun."""

@@ -1,6 +1,9 @@
 """`dvoc simulate`, `plot` and `scenarios`."""
 
-from contextlib import closing, nullcontext
+import signal
+import sys
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -35,7 +38,7 @@ def simulate(
     ```
     """
     from dvoc.analysis.preparation import prepare_file
-    from dvoc.common.outputs import check_recordable
+    from dvoc.common.outputs import check_recordable, is_parquet
     from dvoc.findings.finding import fail_on
     from dvoc.offline.simulator import OfflineRun
     from dvoc.recording.writer import RecordingFile
@@ -49,6 +52,7 @@ def simulate(
     file = record and RecordingFile(record, run.metadata)
     try:
         with (
+            _unwinding_on_signals() if record and is_parquet(record) else nullcontext(),
             closing(file) if file else nullcontext(),
             progress(grid.name, grid.time_at(run.last_step)) as report,
         ):
@@ -124,6 +128,19 @@ def scenarios(
         print(standalone_text(name), end="")
     else:
         raise InputError(f"no built-in scenario {quoted(name)}{suggestion(name, names)}")
+
+
+@contextmanager
+def _unwinding_on_signals() -> Iterator[None]:
+    """`kill` or a closed terminal would otherwise leave a Parquet file without its end."""
+    numbers = [x for x in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(x) == signal.SIG_DFL]
+    for number in numbers:
+        signal.signal(number, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def _warn_of(warnings: list[str]) -> None:
