@@ -29,7 +29,7 @@ _MOST_TICKS = 10
 _MOST_AREA_ROWS = 2000
 _MOST_STACKED = 6
 _LONGEST_CAUSE = 50
-_HEIGHTS = {"p": 2.6, "load": 1.7, "soc": 1.2, "f_hz": 1.3, "v": 1.2, "i": 1.2, "q": 1.2}
+_HEIGHTS = {"p": 2.6, "load": 1.7, "soc": 1.2, "f_hz": 1.3, "v": 1.2, "i": 1.2, "q": 1.5}
 _ON_THE_RIGHT = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": 9}
 
 
