@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import pyarrow as pa
@@ -50,7 +51,9 @@ class ParquetTable:
         # Given a name, pyarrow would take "s3:run.parquet" for an address.
         file = self._opened.enter_context(pa.OSFile(os.fsencode(self._path), "wb"))
         self._writer = self._opened.enter_context(
-            pq.ParquetWriter(file, schema, compression="zstd", use_dictionary=False)
+            pq.ParquetWriter(
+                file, schema, compression="zstd", use_dictionary=False, write_page_checksum=True
+            )
         )
 
     def _flush(self) -> None:
@@ -74,17 +77,17 @@ class ParquetTable:
 def read_parquet(path: Path) -> tuple[list[str], Reals]:
     """The names of a recording's columns, and its rows."""
     try:
-        with pa.OSFile(os.fsencode(path)) as source:
+        with path.open("rb") as source:
             _check_ends(source)
-            return _read(pq.ParquetFile(source))
+            return _read(pq.ParquetFile(source, pre_buffer=False, page_checksum_verification=True))
     except (OSError, UnicodeError, pa.ArrowException) as error:
         raise InputError(f"cannot read it: {_cause(error)}") from None
 
 
-def _check_ends(source: pa.OSFile) -> None:
+def _check_ends(source: BinaryIO) -> None:
     if source.read(4) != b"PAR1":
         raise InputError("not a Parquet file")
-    if source.size() < 12 or source.read_at(4, source.size() - 4) != b"PAR1":
+    if not source.seek(-4, os.SEEK_END) or source.read() != b"PAR1":
         raise InputError(
             "it has no end: a Parquet file cannot be read while its run goes on, "
             "or if that was killed or filled the disk"

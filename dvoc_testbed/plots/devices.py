@@ -77,9 +77,9 @@ def _draw_power(axes: Axes, recording: Recording) -> None:
             entries[f"{name}, available"] = axes.plot(
                 time_s, available, color=colour(k), linewidth=1, linestyle=":"
             )[0]
-            bounds = map(_coarse, (time_s, np.minimum(p, available), available))
+            low, high = _coarse(np.minimum(p, available)), _coarse(available)
             entries[f"{name}, curtailed"] = axes.fill_between(
-                *bounds, color=colour(k), alpha=0.22, linewidth=0
+                _coarse(time_s), low, high, color=colour(k), alpha=0.22, linewidth=0
             )
     for k, (name, p) in enumerate(_columns(recording, "source.", ".p").items()):
         shade = colour(len(recording.inverters) + k)
@@ -121,7 +121,7 @@ def _count_hours(axes: Axes, recording: Recording) -> None:
     step_s = next(steps_s, _DAY_S * np.ceil(span_s / _DAY_S / _MOST_TICKS))
     is_days = offset_s % _DAY_S + recording.time_s[-1] > _DAY_S
 
-    def label(time_s: float, _: int) -> str:
+    def label(time_s: float, _: float) -> str:
         hours, minutes = divmod(round((time_s + offset_s % _DAY_S) / 60), 60)
         if first_s is None or not is_days:
             return f"{hours:02}:{minutes:02}"

@@ -188,6 +188,15 @@ def test_bad_parquet_is_refused_with_its_cause(run, tmp_path, monkeypatch, cause
         dvoc.read_recording(path)
 
 
+def test_a_changed_byte_in_parquet_is_noticed(run, tmp_path):
+    path = stored(run, tmp_path / "run.parquet")
+    chunk, data = pq.read_metadata(path).row_group(0).column(4), bytearray(path.read_bytes())
+    data[chunk.data_page_offset + chunk.total_compressed_size // 2] ^= 1
+    path.write_bytes(data)
+    with pytest.raises(dvoc.InputError, match="checksum"):
+        dvoc.read_recording(path)
+
+
 def test_many_trips_take_few_lines():
     again = [f'at {k} s, "pump" tripped: frequency below 49 Hz for 0.1 s' for k in range(1, 501)]
     others = [f'at 600 s, "house{k}" tripped: voltage below 0.5 pu for 1 s' for k in range(100)]
