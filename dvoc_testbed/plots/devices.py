@@ -71,7 +71,10 @@ def _draw_power(axes: Axes, recording: Recording) -> None:
     axes.axhline(0, color="0.3", linewidth=0.6)
     for k, name in enumerate(recording.inverters):
         p = scale * recording[f"{name}.p"]
-        entries[_with_energy(name, recording)] = axes.plot(time_s, p, color=colour(k))[0]
+        # An open unit's line would hide others at 0, so only its fall and rise are drawn.
+        is_near_closed = np.convolve(recording[f"{name}.v"], np.ones(3))[1:-1] > 0
+        shown_p = np.where(is_near_closed, p, np.nan)
+        entries[_with_energy(name, recording)] = axes.plot(time_s, shown_p, color=colour(k))[0]
         if f"{name}.available" in recording.extras:
             available = scale * recording[f"{name}.available"]
             entries[f"{name}, available"] = axes.plot(
@@ -164,7 +167,7 @@ def _with_energy(name: str, recording: Recording) -> str:
     energy = recording.energy
     if not energy or name not in energy.supplied_kwh:
         return name
-    largest = max(map(abs, energy.supplied_kwh.values()))
+    largest = max(map(abs, [energy.delivered_kwh, *energy.supplied_kwh.values()]))
     return f"{name}: {kilowatt_hours(energy.supplied_kwh[name], largest)} net"
 
 
