@@ -85,7 +85,7 @@ def test_simulate_stores_rows_totals_and_outages(run, scenario, tmp_path, capsys
     assert again.metadata.outages == [Outage("clinic", None, 0.5, 1.5, is_load=True)]
     assert again.energy.shed_kwh == pytest.approx(4 / 3600, rel=0.01)  # 4 kW for a second
     shown = capsys.readouterr().out
-    assert f"Energy: {run.energy}" in shown
+    assert f"Energy: {run.energy}" in shown and f"{run['bus.soc'][-1]:.2%}" in shown
     for name in run.inverters:
         word, kwh = re.search(rf"  {name} +(gave|took) +(\S+) kWh", shown).groups()
         expected = 100 * np.trapezoid(run[f"{name}.p"], run.time_s) / 3600
