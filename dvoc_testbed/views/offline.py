@@ -55,7 +55,9 @@ def show_last_row(recording: Recording, grid: Scenario) -> None:
         for unit, readings in zip(grid.units, recording.readings[-1].tolist(), strict=True)
     }
     print(f"{grid.name} at {recording.time_s[-1]:g} s")
-    Console().print(inverter_table(units))
+    table = inverter_table(units)
+    table.columns[0].header = "unit" if grid.generators else "inverter"
+    Console().print(table)
 
 
 def show_energy(energy: Energy) -> None:
