@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from dvoc.analysis.preparation import load_scenario
     from dvoc.analysis.report import Report, check
     from dvoc.common.errors import InputError, RunError, RunWarning
+    from dvoc.conformance.runner import bench
     from dvoc.control.clarke import clarke, inverse_clarke
     from dvoc.control.model import Model
     from dvoc.control.registry import load_models
@@ -28,6 +29,7 @@ __all__ = [
     "RunError",
     "RunWarning",
     "Scenario",
+    "bench",
     "check",
     "clarke",
     "inverse_clarke",
@@ -46,6 +48,7 @@ _HOMES = {
     "RunError": "common.errors",
     "RunWarning": "common.errors",
     "Scenario": "scenario.model",
+    "bench": "conformance.runner",
     "check": "analysis.report",
     "clarke": "control.clarke",
     "inverse_clarke": "control.clarke",

@@ -54,7 +54,7 @@ def prepare(scenario: Scenario) -> Prepared:
         )
     planned = scenario.model_copy(update={"events": tuple(events)})
     unique = list({warning.partition(": ")[0]: warning for warning in warnings}.values())
-    return Prepared(planned, _starts(scenario), unique, scenario.fingerprint())
+    return Prepared(planned, starts_of(scenario), unique, scenario.fingerprint())
 
 
 def plan_events(scenario: Scenario) -> tuple[list[Event], list[str]]:
@@ -77,7 +77,7 @@ def plan_events(scenario: Scenario) -> tuple[list[Event], list[str]]:
     return events, places
 
 
-def _starts(scenario: Scenario) -> list[Start]:
+def starts_of(scenario: Scenario) -> list[Start]:
     if scenario.run.start == "black":
         return [Start(complex(*inverter.v0), None) for inverter in scenario.units]
     point = find_equilibrium(grid := Grid.of(scenario))

@@ -1,7 +1,7 @@
 """The offline run: the live run's controllers and plant, in one process and unpaced."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from os import PathLike
 from time import monotonic
@@ -30,6 +30,9 @@ SETTLING_S = 5.0
 _BLOCK_S = 0.1
 """Of the wall clock. Compiled code comes back this often, so that Ctrl-C is heard."""
 
+Link = Callable[[Plant], Controller]
+"""Gives what answers for the external inverter of this plant."""
+
 
 def simulate(
     scenario: Scenario | str | PathLike[str] = DEFAULT_SCENARIO,
@@ -57,11 +60,15 @@ class OfflineRun:
     """A run that hands over its rows block by block, so that memory is flat in its duration."""
 
     def __init__(
-        self, prepared: Prepared, duration_s: float | None, record_every_s: float | None
+        self,
+        prepared: Prepared,
+        duration_s: float | None,
+        record_every_s: float | None,
+        link: Link | None = None,
     ) -> None:
         scenario = prepared.scenario
         for inverter in scenario.units:
-            if inverter.external:
+            if inverter.external and not link:
                 raise InputError(
                     f'inverter "{inverter.name}" is external, so its controller exists only in a '
                     "live run; remove `external` to let its `law` stand in"
@@ -75,9 +82,13 @@ class OfflineRun:
         self.plant = Plant(scenario, prepared.starts)
         self._stride = record_stride(scenario, record_every_s)
         self._sampler, self._watch = Sampler(self.plant, self._stride), Watch(scenario)
-        models = map(scenario.whole_model_of, scenario.units)
-        self._controllers = [Controller(model, scenario.run.step_s) for model in models]
-        self._native = compiled_controllers(self._controllers, {})
+        self._controllers = [
+            link(self.plant)
+            if link and unit.external
+            else Controller(scenario.whole_model_of(unit), scenario.run.step_s)
+            for unit in scenario.units
+        ]
+        self._native = None if link else compiled_controllers(self._controllers, {})
         self._v = np.zeros(len(self._controllers), complex)
         self._has_ended = False
 

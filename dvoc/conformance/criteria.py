@@ -1,0 +1,176 @@
+"""The criteria, each a pure function of a trace. Where MISO gives no number, the number is ours."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from dvoc.conformance.trace import Trace
+
+SETTLED_S = 1.0
+"""What has settled is judged over this time before the next disturbance, or before the end."""
+POWER_TOLERANCE = 0.02
+_SWING = 0.01
+_AT_ONCE_S = 0.05
+_NO_MOVE = 0.05
+_OFF_DROOP = {
+    "p": ("power", POWER_TOLERANCE, "pu"),
+    "v": ("voltage", 0.01, "pu"),
+    "f_hz": ("frequency", 0.01, "Hz"),
+}
+
+
+class Mark(NamedTuple):
+    """A limit as it is drawn: levels of one quantity of the trace, over some time."""
+
+    quantity: str
+    from_s: float
+    to_s: float
+    levels: tuple[float, ...]
+
+
+@dataclass(frozen=True)
+class Criterion:
+    name: str
+    value: float | None
+    """None if there is nothing to compare the trace with."""
+    bound: Literal["at most", "at least"]
+    limit: float
+    unit: str
+    source: Literal["MISO", "ours"] = "ours"
+    marks: tuple[Mark, ...] = ()
+
+    @property
+    def holds(self) -> bool:
+        if self.value is None:
+            return False
+        return self.value <= self.limit if self.bound == "at most" else self.value >= self.limit
+
+    @property
+    def measured(self) -> str:
+        if self.value is None:
+            return "unknown"
+        return f"{round(self.value, 4):z.{4 if abs(self.value) < 1e4 else 9}g} {self.unit}".strip()
+
+    @property
+    def required(self) -> str:
+        return f"{self.bound} {self.limit:g} {self.unit}".strip()
+
+    def __str__(self) -> str:
+        return f"{self.name}: {self.measured}, and must be {self.required}"
+
+
+def starts_at(trace: Trace, p: float, until_s: float) -> Criterion:
+    from_s = until_s / 2
+    miss = float(abs(trace.between(from_s, until_s).p - p).max())
+    marks = _band("p", from_s, until_s, p, POWER_TOLERANCE)
+    name = f"power off {p:g} pu at the start"
+    return Criterion(name, miss, "at most", POWER_TOLERANCE, "pu", marks=marks)
+
+
+def stays_closed(trace: Trace) -> Criterion:
+    trips = np.count_nonzero(np.diff(trace.tripped.astype(int), prepend=0) > 0)
+    return Criterion("trips", float(trips), "at most", 0, "", "MISO")
+
+
+def stays_in_step(trace: Trace) -> Criterion:
+    lead_deg = float(abs(trace.lead_deg).max())
+    return Criterion("angle gained or lost against the source", lead_deg, "at most", 180, "deg")
+
+
+def voltage_before(trace: Trace, until_s: float) -> Criterion:
+    miss, limit = float(abs(trace.between(0, until_s).v - 1).max()), 0.05
+    marks = _band("v", 0, until_s, 1, limit)
+    return Criterion("voltage off 1 pu before", miss, "at most", limit, "pu", "MISO", marks)
+
+
+def voltage_in_range(trace: Trace) -> Criterion:
+    low, high, time_s = 0.8, 1.1, trace.time_s
+    is_within = (low <= trace.v) & (trace.v <= high)
+    was_within_s = np.maximum.accumulate(np.where(is_within, time_s, time_s[0]))
+    longest_s = float((time_s - was_within_s).max())
+    name, marks = f"time outside {low} to {high} pu", (Mark("v", 0, time_s[-1], (low, high)),)
+    return Criterion(name, longest_s, "at most", 0.1, "s", "MISO", marks)
+
+
+def moves_at_once(trace: Trace, quantity: Literal["p", "q"], at_s: float) -> Criterion:
+    """The share of the way to where it ends. One that ends where it began has nothing to do."""
+    end_s, limit = trace.time_s[-1], 0.5
+    before, early, final = (
+        float(getattr(window, quantity).mean())
+        for window in (
+            _last(trace, at_s),
+            trace.between(at_s, at_s + _AT_ONCE_S),
+            _last(trace, end_s),
+        )
+    )
+    name, move = (
+        f"share of its move that {quantity} makes in {1000 * _AT_ONCE_S:g} ms",
+        final - before,
+    )
+    if abs(move) < _NO_MOVE:
+        return Criterion(name, 1.0, "at least", limit, "")
+    mark = Mark(quantity, at_s, at_s + _AT_ONCE_S, (before + limit * move,))
+    return Criterion(name, (early - before) / move, "at least", limit, "", marks=(mark,))
+
+
+def is_damped(trace: Trace, ends_s: Sequence[float]) -> Criterion:
+    """The widest range of p, q or v before any of these times."""
+    lasts = [_last(trace, end_s) for end_s in ends_s]
+    swing = max(float(np.ptp(x)) for last in lasts for x in (last.p, last.q, last.v))
+    return Criterion("lasting swing of p, q or v", swing, "at most", _SWING, "pu")
+
+
+def settles_by_droop(
+    trace: Trace, quantity: str, expected: float | None, end_s: float, where: str = ""
+) -> Criterion:
+    word, limit, unit = _OFF_DROOP[quantity]
+    name = f"{word} off its droop {where}".strip()
+    if expected is None:
+        return Criterion(name, None, "at most", limit, unit)
+    miss = abs(float(getattr(_last(trace, end_s), quantity).mean()) - expected)
+    marks = _band(quantity, end_s - SETTLED_S, end_s, expected, limit)
+    return Criterion(name, miss, "at most", limit, unit, marks=marks)
+
+
+def opposes_jump(trace: Trace, at_s: float, end_s: float, jump_deg: float) -> list[Criterion]:
+    """The first swing lasts until the power, having moved, is back where it was."""
+    least, within_s, share = 0.2, 0.015, 0.9
+    before, sign = float(_last(trace, at_s).p.mean()), -float(np.sign(jump_deg))
+    after = trace.between(at_s, end_s)
+    opposing = sign * (after.p - before)
+    is_back = np.maximum.accumulate(opposing > _NO_MOVE) & (opposing <= 0)
+    swing = float(opposing[~np.maximum.accumulate(is_back)].max())
+    reached_s = after.time_s[opposing >= share * swing] if swing > 0 else []
+    rise_s = round(float(next(iter(reached_s), end_s)) - at_s, 9)
+    size = Mark("p", at_s, at_s + 3 * within_s, (before + sign * least,))
+    speed = Mark("p", at_s, at_s + within_s, (before + sign * share * swing,))
+    name = f"swing against the jump of {jump_deg:+g}°"
+    return [
+        Criterion(name, swing, "at least", least, "pu", "MISO", (size,)),
+        Criterion(
+            f"time to 90 % of the {name}", rise_s, "at most", within_s, "s", "MISO", (speed,)
+        ),
+    ]
+
+
+def settles_back(trace: Trace, p: float, end_s: float, jump_deg: float) -> Criterion:
+    miss = abs(float(_last(trace, end_s).p.mean()) - p)
+    marks = _band("p", end_s - SETTLED_S, end_s, p, POWER_TOLERANCE)
+    name = f"power off {p:g} pu after the jump of {jump_deg:+g}°"
+    return Criterion(name, miss, "at most", POWER_TOLERANCE, "pu", marks=marks)
+
+
+def keeps_power(trace: Trace, end_s: float, ratio: float) -> Criterion:
+    least, limit = float(_last(trace, end_s).p.min()), 0.9
+    marks = (Mark("p", end_s - SETTLED_S, end_s, (limit,)),)
+    return Criterion(f"power at a ratio of {ratio:g}", least, "at least", limit, "pu", marks=marks)
+
+
+def _last(trace: Trace, end_s: float) -> Trace:
+    return trace.between(end_s - SETTLED_S, end_s)
+
+
+def _band(quantity: str, from_s: float, to_s: float, middle: float, half: float) -> tuple[Mark]:
+    return (Mark(quantity, from_s, to_s, (middle - half, middle + half)),)

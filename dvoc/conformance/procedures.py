@@ -1,0 +1,165 @@
+"""The six tests: each one's grid, its disturbances, and the criteria that it is judged by."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+from dvoc.conformance import criteria
+from dvoc.conformance.criteria import Criterion
+from dvoc.conformance.rig import (
+    SOURCE,
+    Specimen,
+    equilibrium_of,
+    fault_to,
+    grid_impedance,
+    rig_of,
+    settled_at,
+)
+from dvoc.conformance.trace import Trace
+from dvoc.scenario.events import Event, Open, Set
+from dvoc.scenario.model import Scenario
+
+START_S = 1.0
+"""The time of the first disturbance."""
+_HOLD_S = 5.0
+_CLOSE_UP_S = 0.01, 0.09
+
+
+@dataclass(frozen=True)
+class Procedure:
+    description: str
+    rig: Scenario
+    """With its events and its duration."""
+    powers: tuple[float, ...]
+    """From which the unit and any copy start."""
+    judge: Callable[[Trace], list[Criterion]]
+    close_ups: tuple[tuple[float, float], ...] = ()
+    """The times in which the first cycles matter."""
+
+
+def last_machine(p: float, copy_p: float, load: float, specimen: Specimen) -> Procedure:
+    rig, end_s = rig_of(specimen, 20, (p, copy_p), load), START_S + 2 * _HOLD_S
+    events = [Open(at_s=START_S, target=SOURCE)]
+    expected = _by_droop(specimen, rig.after(events))
+
+    def judge(trace: Trace) -> list[Criterion]:
+        return [
+            criteria.stays_closed(trace),
+            criteria.voltage_before(trace, START_S),
+            criteria.voltage_in_range(trace),
+            criteria.moves_at_once(trace, "p", START_S),
+            criteria.moves_at_once(trace, "q", START_S),
+            criteria.is_damped(trace, [end_s]),
+            *(criteria.settles_by_droop(trace, x, expected.get(x), end_s) for x in ("f_hz", "v")),
+        ]
+
+    description = (
+        f"The unit delivers {p:g} pu, and a copy of half its rating {copy_p:g} of its own, to an "
+        f"impedance load of {load:g} pu at a power factor of 0.95. A source supplies the balance "
+        "and all the reactive power, and then opens."
+    )
+    return Procedure(description, _with(rig, events, end_s), (p, copy_p), judge, _around(START_S))
+
+
+def frequency_ramp(specimen: Specimen) -> Procedure:
+    rig, ramp_s = rig_of(specimen, 10, (p := 0.5,)), 0.25
+    levels = [rig.base.frequency_hz + change for change in (1, 0, -1, 0)]
+    times = _times(len(levels), ramp_s + _HOLD_S)
+    events = [
+        Set(at_s=at_s, target=SOURCE, f_hz=f_hz, ramp_s=ramp_s)
+        for at_s, f_hz in zip(times, levels, strict=False)
+    ]
+    expected = [_by_droop(specimen, rig.after([event])).get("p") for event in events]
+    places = [f"{'back ' * (k % 2)}at {f_hz:g} Hz" for k, f_hz in enumerate(levels)]
+
+    def judge(trace: Trace) -> list[Criterion]:
+        settles = partial(criteria.settles_by_droop, trace, "p")
+        return [*_is_controlled(trace, times[1:]), *map(settles, expected, times[1:], places)]
+
+    description = (
+        "The unit delivers 0.5 pu at a short-circuit ratio of 10. The source goes up by 1 Hz, "
+        "back, down by 1 Hz and back, at 4 Hz/s and with 5 s at each level."
+    )
+    return Procedure(description, _with(rig, events, times[-1]), (p,), judge)
+
+
+def phase_jump(specimen: Specimen) -> Procedure:
+    rig, jumps = rig_of(specimen, 3, (p := 0.5,)), (-10, 10, -25, 25)
+    times = _times(len(jumps), _HOLD_S)
+    events = [
+        Set(at_s=at_s, target=SOURCE, phase_jump_deg=jump)
+        for at_s, jump in zip(times, jumps, strict=False)
+    ]
+
+    def judge(trace: Trace) -> list[Criterion]:
+        return [
+            *_is_controlled(trace, times[1:]),
+            *(x for k in (0, 1) for x in criteria.opposes_jump(trace, *times[k : k + 2], jumps[k])),
+            *map(partial(criteria.settles_back, trace, p), times[1:], jumps),
+        ]
+
+    description = (
+        "The unit delivers 0.5 pu at a short-circuit ratio of 3. The source's phase jumps by "
+        "−10°, +10°, −25° and +25°, 5 s apart."
+    )
+    return Procedure(description, _with(rig, events, times[-1]), (p,), judge, _around(*times[:2]))
+
+
+def weak_grid(specimen: Specimen) -> Procedure:
+    rig, ratios = rig_of(specimen, 20, (p := 1.0,)), (10, 3, 2, 1.5, 1.25)
+    times, events = _times(len(ratios), _HOLD_S), list[Event]()
+    fault_s = rig.time_at(rig.step_at(6 / rig.base.frequency_hz))
+    for at_s, ratio in zip(times, ratios, strict=False):
+        z, cleared = grid_impedance(specimen.unit, ratio), rig.step_at(at_s) + rig.step_at(fault_s)
+        events += [
+            fault_to(rig.after(events), 0.5, at_s, fault_s),
+            Set(at_s=rig.time_at(cleared), target=SOURCE, r_pu=z.real, x_pu=z.imag),
+        ]
+
+    def judge(trace: Trace) -> list[Criterion]:
+        powers = map(partial(criteria.keeps_power, trace), times[1:], ratios)
+        return [*_is_controlled(trace, times[1:]), *powers]
+
+    description = (
+        "The unit delivers 1 pu at a short-circuit ratio of 20. Every 5 s a fault takes the bus to "
+        "0.5 pu for six cycles. As each clears, the ratio steps down: to 10, 3, 2, 1.5 and 1.25."
+    )
+    last_fault = ((times[-2] - fault_s, times[-2] + 10 * fault_s),)
+    return Procedure(description, _with(rig, events, times[-1]), (p,), judge, last_fault)
+
+
+PROCEDURES: dict[str, Callable[[Specimen], Procedure]] = {
+    "last-machine-1": partial(last_machine, -0.5, -0.5, 0.5),
+    "last-machine-2": partial(last_machine, 0.0, 1.0, 1.0),
+    "last-machine-3": partial(last_machine, 0.5, 0.5, 0.75),
+    "frequency-ramp": frequency_ramp,
+    "phase-jump": phase_jump,
+    "weak-grid": weak_grid,
+}
+
+
+def _is_controlled(trace: Trace, ends_s: Sequence[float]) -> list[Criterion]:
+    return [
+        criteria.stays_closed(trace),
+        criteria.stays_in_step(trace),
+        criteria.is_damped(trace, ends_s),
+    ]
+
+
+def _by_droop(specimen: Specimen, rig: Scenario) -> dict[str, float]:
+    point = equilibrium_of(rig) if specimen.has_known_droop else None
+    return settled_at(point)._asdict() if point else {}
+
+
+def _times(count: int, apart_s: float) -> list[float]:
+    """Of so many disturbances, and then of the end."""
+    return [START_S + k * apart_s for k in range(count + 1)]
+
+
+def _around(*times: float) -> tuple[tuple[float, float], ...]:
+    return tuple((at_s - _CLOSE_UP_S[0], at_s + _CLOSE_UP_S[1]) for at_s in times)
+
+
+def _with(rig: Scenario, events: Sequence[Event], end_s: float) -> Scenario:
+    run = rig.run.model_copy(update={"duration_s": end_s})
+    return rig.model_copy(update={"events": tuple(events), "run": run})

@@ -1,0 +1,187 @@
+"""One bus with the unit, a source and perhaps a copy and a load; and where such a grid settles."""
+
+import cmath
+import math
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+from scipy.optimize import brentq
+
+from dvoc.analysis.admission import STEP_MARGIN
+from dvoc.analysis.equilibrium import Point, find_equilibrium
+from dvoc.analysis.step import longest_step, round_down
+from dvoc.common.errors import InputError, quoted, suggestion
+from dvoc.grid.arrays import Grid
+from dvoc.scenario.events import Fault
+from dvoc.scenario.model import Scenario
+from dvoc.scenario.parts import Bus, Inverter, Load, Run, Source, Unit
+from dvoc.scenario.profiles import Profile
+
+BUS, UNIT, COPY, SOURCE = "point", "unit", "copy", "source"
+_X_OVER_R = 6
+_POWER_FACTOR = 0.95
+_STEP_S = 1e-4
+_COUPLING = {"r_out_pu": 0.02, "x_out_pu": 0.15}
+_FULL_SUN = Profile(name="full", time_s=(0,), values=(1,))
+_CORRECTIONS = 5
+
+
+class Specimen(NamedTuple):
+    """A unit out of its scenario."""
+
+    name: str
+    unit: Unit
+    scenario: Scenario
+    notes: tuple[str, ...]
+    """What a reader of the verdicts must know of it."""
+
+    @property
+    def has_known_droop(self) -> bool:
+        needed = self.unit.model_class.stand_in_keys.keys()
+        return not self.unit.external or needed <= (self.unit.model_extra or {}).keys()
+
+
+class Settled(NamedTuple):
+    """As a trace has them."""
+
+    p: float
+    v: float
+    f_hz: float
+
+
+def specimen_of(scenario: Scenario, name: str | None) -> Specimen:
+    units = {unit.name: unit for unit in scenario.units}
+    if name is None and len(units) > 1:
+        raise InputError(f"inverter: there are {len(units)}, so name one{suggestion('', units)}")
+    if name is not None and name not in units:
+        raise InputError(f"inverter: there is no {quoted(name)}{suggestion(name, units)}")
+    unit, notes = units[name or scenario.units[0].name], []
+    changes: dict[str, object] = {"name": UNIT, "bus": BUS, "closed": True}
+    if isinstance(unit, Inverter):
+        changes["kappa_deg"] = math.degrees(scenario.kappa(unit))
+        if not unit.impedance:
+            changes |= _COUPLING
+            keys = " and ".join(f"{key} = {value}" for key, value in _COUPLING.items())
+            notes.append(f"it has no output impedance, so it is tested with {keys}")
+        if not unit.i_max_pu:
+            notes.append(
+                "it has no current limit, so it may pass with a current that none can give"
+            )
+    if unit.available:
+        changes["available"] = _FULL_SUN.name
+        notes.append("its whole rating is taken to be available")
+    if unit.external:
+        notes.append(f'its copy, and the droop that it is held to, are its law\'s: "{unit.law}"')
+    return Specimen(unit.name, unit.model_copy(update=changes), scenario, tuple(notes))
+
+
+def grid_impedance(unit: Unit, ratio: float) -> complex:
+    return cmath.rect(1 / (ratio * unit.rating_pu), math.atan(_X_OVER_R))
+
+
+def rig_of(specimen: Specimen, ratio: float, powers: Sequence[float], load: float = 0) -> Scenario:
+    """The bus is at 1 pu. The unit, and then its copy, deliver these powers to it and no vars."""
+    unit, scenario = specimen.unit, specimen.scenario
+    units = [unit, _half_of(unit)][: len(powers)]
+    currents = [p * x.rating_pu for p, x in zip(powers, units, strict=True)]
+    demand = cmath.rect(load * unit.rating_pu / _POWER_FACTOR, math.acos(_POWER_FACTOR))
+    z = grid_impedance(unit, ratio)
+    size, angle = cmath.polar(1 + z * (demand.conjugate() - sum(currents)))
+    source = Source(
+        name=SOURCE, bus=BUS, v=size, angle_deg=math.degrees(angle), r_pu=z.real, x_pu=z.imag
+    )
+    rig = Scenario(
+        name=scenario.name,
+        base=scenario.base,
+        run=Run(step_s=_STEP_S, start="steady", lines="dynamic", record=("buses",)),
+        buses=(Bus(name=BUS),),
+        loads=(Load(name="load", bus=BUS, p=demand.real, q=demand.imag),) * bool(load),
+        sources=(source,),
+        profiles=(_FULL_SUN,) * bool(unit.available),
+    )
+    rig = _delivering(rig, [*map(_set_for, units, currents)], currents)
+    step_s = round_down(min(_STEP_S, longest_step(Grid.of(rig)) / STEP_MARGIN))
+    if unit.external:
+        step_s = min(step_s, scenario.run.step_s)
+    return rig.model_copy(update={"run": rig.run.model_copy(update={"step_s": step_s})})
+
+
+def equilibrium_of(rig: Scenario) -> Point | None:
+    """With its power limits, and without its current limit. None if the bus is dead, too."""
+    point = find_equilibrium(Grid.of(rig))
+    return point if point and point.units else None
+
+
+def settled_at(point: Point, unit: int = 0) -> Settled:
+    u = _bus_voltage(point)
+    p = (u * point.i[unit].conjugate()).real / point.grid.units.ratings[unit]
+    return Settled(float(p), abs(u), point.frequency_hz(unit))
+
+
+def fault_to(rig: Scenario, v: float, at_s: float, duration_s: float) -> Fault:
+    """At the angle of the grid's impedance, and so that the bus falls to `v` with the unit's help.
+
+    Meanwhile one that forms the grid keeps its voltage, within its limit, and another its current.
+    """
+    unit, (source,), point = rig.units[0], rig.sources, equilibrium_of(rig)
+    z, limit = source.impedance, (unit.i_max_pu or math.inf) * unit.rating_pu
+    behind = cmath.rect(source.v, math.radians(source.angle_deg))
+    u, i = (_bus_voltage(point), complex(point.i[0])) if point else (behind, 0j)
+    own = _own_impedance(unit)
+
+    def excess(share: float) -> float:
+        """The fault leaves this share of the grid's voltage and of its impedance."""
+        current = i
+        if unit.model_class.forms_grid:
+            current = (u + own * i - share * behind) / (own + share * z)
+        return abs(share * (behind + z * current / max(abs(current) / limit, 1))) - v
+
+    share = v
+    with suppress(ValueError):
+        share = brentq(excess, 1e-6, 0.99)
+    shunt = z * share / (1 - share)
+    return Fault(at_s=at_s, target=BUS, r_pu=shunt.real, x_pu=shunt.imag, duration_s=duration_s)
+
+
+def _half_of(unit: Unit) -> Unit:
+    changes: dict[str, object] = {"name": COPY, "rating_pu": unit.rating_pu / 2}
+    if cell := unit.battery:
+        changes["battery"] = cell.model_copy(update={"energy_kwh": cell.energy_kwh / 2})
+    if unit.external:
+        changes |= unit.model_keys | {"external": False}
+    return unit.model_copy(update=changes)
+
+
+def _own_impedance(unit: Unit) -> complex:
+    """Between its law's voltage and the bus."""
+    inner = getattr(unit, "inner", None)
+    return unit.impedance + (inner.virtual / unit.rating_pu if inner else 0)
+
+
+def _set_for(unit: Unit, i: float) -> Unit:
+    """The set-points that solve the power flow. With its losses they may pass its rating."""
+    v = 1 + (0j if unit.model_class.at_terminals else _own_impedance(unit) * i)
+    return unit.model_copy(update={"p": v.real * i, "q": v.imag * i, "v": abs(v)})
+
+
+def _delivering(rig: Scenario, units: list[Unit], powers: Sequence[float]) -> Scenario:
+    """A user's law may mean something else by p*, so that is corrected for as long as it helps."""
+    table, worst = units[0].model_class.table, math.inf
+    best = rig.model_copy(update={table: tuple(units)})
+    for _ in range(_CORRECTIONS):
+        if not (point := equilibrium_of(tried := rig.model_copy(update={table: tuple(units)}))):
+            break
+        misses = [p - settled_at(point, k).p * units[k].rating_pu for k, p in enumerate(powers)]
+        if not (miss := max(map(abs, misses))) < 0.8 * worst:
+            break
+        best, worst = tried, miss
+        if miss < 1e-6 * units[0].rating_pu:
+            break
+        units = [x.model_copy(update={"p": x.p + d}) for x, d in zip(units, misses, strict=True)]
+    return best
+
+
+def _bus_voltage(point: Point) -> complex:
+    point.solver.currents(point.e)
+    return complex(point.solver.voltages()[0])

@@ -1,0 +1,75 @@
+"""What a test measures."""
+
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+
+from dvoc.grid.arrays import Mask, Reals
+from dvoc.recording import Recording
+from dvoc.scenario.events import Set
+from dvoc.scenario.model import Scenario
+
+_ROUNDING_S = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """At the connection point, and on the unit's rating."""
+
+    time_s: Reals
+    p: Reals
+    q: Reals
+    i: Reals
+    v: Reals
+    f_hz: Reals
+    """The mean over the last cycle."""
+    lead_deg: Reals
+    """How far the unit has turned ahead of the source since the start."""
+    tripped: Mask
+    """Whether the unit or its copy is open."""
+
+    @classmethod
+    def of(cls, rows: Recording, rig: Scenario) -> Self:
+        unit, nominal_hz, time_s = rig.units[0], rig.base.frequency_hz, rows.time_s
+        v, angle, f_hz, p, q, i = rows.readings[:, 0].T
+        bus_v, bus_angle = rows[f"bus.{unit.bus}.v"], rows[f"bus.{unit.bus}.angle_rad"]
+        from_meter = bus_v / np.where(v, v, np.inf) * np.exp(1j * (bus_angle - angle))
+        power = (p + 1j * q) * from_meter / unit.rating_pu
+        turns = np.unwrap(bus_angle) / (2 * np.pi)
+        last_cycle = turns - np.interp(time_s - 1 / nominal_hz, time_s, turns)
+        # The terminals do not show a slip of the rotor or phase-locked loop behind them.
+        if unit.model_class.at_terminals:
+            own_deg = _turned_deg(time_s, np.where(v, f_hz - nominal_hz, 0))
+        else:
+            own_deg = np.degrees(np.unwrap(angle) - angle[0])
+        return cls(
+            time_s,
+            power.real,
+            power.imag,
+            i / unit.rating_pu,
+            bus_v,
+            np.where(bus_v, nominal_hz * (1 + last_cycle), 0),
+            own_deg - _source_deg(time_s, rig),
+            np.asarray((rows["v"] == 0).any(axis=1)),
+        )
+
+    def between(self, from_s: float, to_s: float) -> Self:
+        """Without the row at `to_s`, which shows the grid after an event at that time."""
+        rows = slice(*np.searchsorted(self.time_s, [from_s - _ROUNDING_S, to_s - _ROUNDING_S]))
+        return type(self)(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+
+def _turned_deg(time_s: Reals, off_hz: Reals) -> Reals:
+    return 360 * np.cumsum(off_hz * np.diff(time_s, prepend=0))
+
+
+def _source_deg(time_s: Reals, rig: Scenario) -> Reals:
+    off_hz, jumps_deg = np.zeros((2, len(time_s)))
+    for event in (x for x in rig.events if isinstance(x, Set)):
+        since_s = time_s - (event.at_s or 0)
+        jumps_deg += (event.phase_jump_deg or 0) * (since_s >= 0)
+        if event.f_hz:
+            share = np.interp(since_s, [0, event.ramp_s or 0], [0, 1])
+            off_hz += share * (event.f_hz - rig.base.frequency_hz - off_hz)
+    return np.asarray(_turned_deg(time_s, off_hz) + jumps_deg)

@@ -1,0 +1,85 @@
+"""From a test's trace to its verdict, and what the bench gives back."""
+
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from dvoc.conformance.criteria import POWER_TOLERANCE, Criterion, is_damped, starts_at
+from dvoc.conformance.procedures import START_S, Procedure
+from dvoc.conformance.rig import Specimen, equilibrium_of, settled_at
+from dvoc.conformance.trace import Trace
+
+Verdict = Literal["pass", "fail", "undecided"]
+_KEYS = "name", "value", "limit", "source", "holds"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """Of one test."""
+
+    name: str
+    verdict: Verdict
+    reason: str
+    criteria: tuple[Criterion, ...] = field(repr=False)
+    trace: Trace | None = field(repr=False, compare=False)
+    """None if it could not begin."""
+    procedure: Procedure = field(repr=False, compare=False)
+
+
+@dataclass(frozen=True)
+class Bench:
+    """docs/bench.md gives each field's meaning."""
+
+    inverter: str
+    tests: tuple[Outcome, ...]
+    notes: tuple[str, ...]
+    specimen: Specimen = field(repr=False, compare=False)
+
+    @property
+    def passed(self) -> bool:
+        return all(test.verdict == "pass" for test in self.tests)
+
+    def to_dict(self) -> dict[str, Any]:
+        tests = [
+            {key: getattr(test, key) for key in ("name", "verdict", "reason")}
+            | {"criteria": [{key: getattr(x, key) for key in _KEYS} for x in test.criteria]}
+            for test in self.tests
+        ]
+        return {"inverter": self.inverter, "tests": tests}
+
+
+def obstacle_to(procedure: Procedure) -> str | None:
+    """Why its starting point cannot be reached."""
+    if not (point := equilibrium_of(procedure.rig)):
+        return f"it has no equilibrium at which it delivers {procedure.powers[0]:g} pu"
+    for k, (who, p) in enumerate(zip(("it", "its copy"), procedure.powers, strict=False)):
+        if abs((reached := settled_at(point, k).p) - p) > POWER_TOLERANCE:
+            return f"{who} must start at {p:g} pu, and gets to {reached:z.2f} pu"
+        if procedure.rig.units[k].name in point.limited():
+            return f"{who} must start at {p:g} pu, which is beyond its current limit"
+    return None
+
+
+def judged(name: str, procedure: Procedure, trace: Trace, ended_by: str | None = None) -> Outcome:
+    """`ended_by` says why the run stopped short."""
+
+    def outcome(verdict: Verdict, reason: str, *criteria: Criterion) -> Outcome:
+        return Outcome(name, verdict, reason, criteria, trace, procedure)
+
+    if ended_by:
+        lasted_s, due_s = float(trace.time_s[-1]), procedure.rig.run.duration_s or 0
+        return outcome(
+            "fail", ended_by, Criterion("length of the run", lasted_s, "at least", due_s, "s")
+        )
+    start, criteria = starts_at(trace, procedure.powers[0], START_S), procedure.judge(trace)
+    if not start.holds:
+        if is_damped(trace, [START_S]).holds or procedure.rig.units[0].external:
+            return outcome("undecided", str(start), start, *criteria)
+        return outcome("fail", "it is unstable before any disturbance", start, *criteria)
+    if broken := [x for x in criteria if x.value is not None and not x.holds]:
+        more = f" (and {len(broken) - 1} more)" * (len(broken) > 1)
+        return outcome("fail", f"{broken[0]}{more}", start, *criteria)
+    if any(x.value is None for x in criteria):
+        reason = "its law and keys do not say where its droop should take it"
+        return outcome("undecided", reason, start, *criteria)
+    reason = f"all {len(criteria) + 1} criteria hold; its current peaks at {trace.i.max():.2f} pu"
+    return outcome("pass", reason, start, *criteria)
