@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from os import PathLike
 
 from dvoc.analysis.preparation import Prepared, starts_of
@@ -19,6 +19,9 @@ from dvoc.scenario.model import Scenario
 
 ROW_EVERY_S = 0.0005
 _REPORT_EVERY_S = 0.1
+
+Progress = Callable[[float], AbstractContextManager[Callable[[float], None]]]
+"""Takes the grid time that all the tests last, and gives what is told how much has been run."""
 
 
 def bench(
@@ -46,10 +49,10 @@ def chosen(tests: Sequence[str]) -> list[str]:
 def run_bench(
     specimen: Specimen,
     names: Sequence[str],
-    report: Callable[[float], None] = lambda share: None,
+    progress: Progress = lambda total_s: nullcontext(lambda time_s: None),
     link: Link | None = None,
 ) -> Bench:
-    """`report` hears what share is done. `link` reaches an external controller, a test at a time."""
+    """`link` reaches an external controller, a test at a time."""
     if specimen.unit.external and not link:
         raise InputError(
             f'inverter "{specimen.name}" is external, so only the command `dvoc bench` reaches '
@@ -59,13 +62,14 @@ def run_bench(
     running = sorted((x for x in trials if not x.obstacle), key=lambda x: -x.duration_s)
     if running and not link:
         running[0].compile()
-    with ThreadPoolExecutor(1 if link else os.cpu_count()) as pool:
+    total_s = sum(x.duration_s for x in running)
+    with progress(total_s) as report, ThreadPoolExecutor(1 if link else os.cpu_count()) as pool:
         futures = [pool.submit(trial.run) for trial in running]
         try:
             while (waited := wait(futures, _REPORT_EVERY_S)).not_done:
                 for future in waited.done:
                     future.result()
-                report(sum(x.time_s for x in running) / sum(x.duration_s for x in running))
+                report(round(sum(x.time_s for x in running), 1))
         finally:
             for trial in running:
                 trial.is_cancelled = True

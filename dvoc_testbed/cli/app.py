@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-from dvoc_testbed.cli import check, compose, console, importing, live, offline, roles, up
+from dvoc_testbed.cli import bench, check, compose, console, importing, live, offline, roles, up
 
 
 class _PlainFlags:
@@ -78,6 +78,7 @@ _COMMANDS: dict[str, dict[str, Callable[..., None]]] = {
         "plot": offline.plot,
         "scenarios": offline.scenarios,
         "check": check.check,
+        "bench": bench.bench,
         "import": importing.import_case,
         "compose": compose.compose,
     },

@@ -1,0 +1,77 @@
+"""`dvoc bench`."""
+
+import json
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from dvoc_testbed.cli.options import LinkOption, ModelsOption
+from dvoc_testbed.reporting import warn
+
+
+def bench(
+    scenario: Annotated[str, Argument(metavar="SCENARIO", help="A file or a built-in name.")],
+    inverter: Annotated[
+        str | None, Option("--inverter", metavar="NAME", help="Which, if there are several.")
+    ] = None,
+    tests: Annotated[
+        list[str] | None,
+        Option(
+            "--test", metavar="NAME", help="Only this test, such as `weak-grid`; may be repeated."
+        ),
+    ] = None,
+    output: Annotated[
+        Path | None, Option("-o", "--output", metavar="FILE", help="Write a report, as HTML.")
+    ] = None,
+    as_json: Annotated[bool, Option("--json", help="Print every criterion, as JSON.")] = False,
+    link: LinkOption = None,
+    models: ModelsOption = None,
+) -> None:
+    """Take one inverter through MISO's grid-forming tests. The status is 1 unless it passes all.
+
+    ```
+    dvoc bench examples/bench.toml -o report.html
+    dvoc bench village --inverter battery --test phase-jump
+    ```
+    """
+    from dvoc.common.outputs import check_writable
+    from dvoc.conformance.rig import specimen_of
+    from dvoc.conformance.runner import chosen, run_bench
+    from dvoc.scenario.checks import located
+    from dvoc.scenario.files import input_paths, read_scenario
+    from dvoc_testbed.views.bench import show_verdicts
+    from dvoc_testbed.views.offline import progress
+
+    grid = read_scenario(scenario)
+    with located("--"):
+        specimen, names = specimen_of(grid, inverter), chosen(tests or ())
+    if output:
+        check_writable(output, *input_paths(scenario, grid), kind=".html")
+    for note in specimen.notes:
+        warn(f"{specimen.name}: {note}")
+    with ExitStack() as stack:
+        remote = None
+        if specimen.unit.external:
+            from dvoc.link.address import LinkAddress
+            from dvoc_testbed.live.bench_link import Remote
+            from network_emulator.routes import bind_link
+
+            address = LinkAddress.parse(link) if link else LinkAddress.parse(LinkAddress.host)
+            remote = partial(
+                Remote, specimen.name, stack.enter_context(bind_link(address)), address
+            )
+        result = run_bench(specimen, names, partial(progress, specimen.name), remote)
+    if as_json:
+        print(json.dumps(result.to_dict(), allow_nan=False))
+    else:
+        show_verdicts(result)
+    if output:
+        from dvoc_testbed.views.bench_report import write_report
+
+        write_report(result, output)
+        if not as_json:
+            print(f"Wrote {output}")
+    raise Exit(0 if result.passed else 1)

@@ -1,0 +1,72 @@
+"""The link as the bench serves it: to one external controller, unpaced, and with no broker."""
+
+import secrets
+import socket
+import sys
+from time import monotonic
+
+from dvoc.common.errors import RunError
+from dvoc.control.controller import Controller
+from dvoc.grid.plant import Plant
+from dvoc.link.address import LinkAddress
+from dvoc.link.frames import Welcome
+from network_emulator.exchange import Exchange
+from network_emulator.membership import ROLL_CALL_EVERY_S, Member, Membership
+from network_emulator.protection import SILENCE
+
+_SAY_AFTER_S = 1.0
+
+
+class Remote(Controller):
+    """Answers for a plant's first unit with what its controller answers on the link.
+
+    Each is a new session, as a restarted emulator's is, so the controller joins by saying hello.
+    """
+
+    def __init__(self, name: str, udp: socket.socket, address: LinkAddress, plant: Plant) -> None:
+        rig = plant.scenario
+        super().__init__(rig.model_of(rig.units[0]), rig.run.step_s)
+        named = rig.model_copy(
+            update={"inverters": (rig.units[0].model_copy(update={"name": name}),)}
+        )
+        self._plant, self._address, self._run = plant, address, secrets.token_hex(8)
+        self._membership = Membership(named, "", address.key)
+        self._member = self._membership.members[name]
+        self._exchange = Exchange(plant, self._membership, udp, None, self._welcome)
+        self._say_at = monotonic() + _SAY_AFTER_S
+
+    def advance(self, i: complex) -> complex:
+        if not self._member.is_stepping:
+            self._await_controller()
+        self._exchange.ask(monotonic())
+        if self._exchange.collect(lambda now: None):
+            raise RunError(f"at {self._plant.scenario.time_at(self._plant.step):g} s, {SILENCE}")
+        return complex(self._exchange.v[0])
+
+    @property
+    def slip(self) -> float:
+        return float("nan")
+
+    def _await_controller(self) -> None:
+        call_at = 0.0
+        while not self._membership.join_arrivals(now := monotonic()):
+            if now > self._say_at:
+                print(
+                    f'Waiting for "{self._member.name}" to join at {self._address}', file=sys.stderr
+                )
+                self._say_at = float("inf")
+            if now > call_at:
+                self._exchange.call_roll(0)
+                call_at = now + ROLL_CALL_EVERY_S
+            self._exchange.listen(ROLL_CALL_EVERY_S)
+        self._exchange.review_members()
+
+    def _welcome(self, member: Member) -> Welcome:
+        rig = self._plant.scenario
+        return Welcome(
+            nonce=member.nonce,
+            session=member.session,
+            run=self._run,
+            step_s=rig.run.step_s,
+            frequency_hz=rig.base.frequency_hz,
+        )
