@@ -13,7 +13,7 @@ def main() -> None:
     from dvoc_testbed.cli.app import app
 
     log_to_stdout()
-    if sys.argv[1:2] == ["simulate"]:
+    if sys.argv[1:2] in (["simulate"], ["bench"]):
         end_soon_after_ctrl_c()
     with errors_reported():
         app(prog_name="dvoc")

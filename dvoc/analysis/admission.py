@@ -117,8 +117,12 @@ def _is_trip(event: Event) -> bool:
     return isinstance(event, Open) and bool(event.cause)
 
 
+def inner_step_limit(grid: Grid) -> float:
+    return min(LONGEST_STEP_S, longest_inner_step(grid) / _INNER_MARGIN)
+
+
 def _check_inner_step(grid: Scenario) -> None:
-    limit = min(LONGEST_STEP_S, longest_inner_step(Grid.of(grid)) / _INNER_MARGIN)
+    limit = inner_step_limit(Grid.of(grid))
     if grid.run.step_s > limit * (1 + 1e-9):
         raise InputError(
             f"run.step_s: {grid.run.step_s:g} s is too long for inner loops; "

@@ -1,6 +1,6 @@
 """The criteria, each a pure function of a trace. Where MISO gives no number, the number is ours."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
@@ -51,7 +51,7 @@ class Criterion:
     def measured(self) -> str:
         if self.value is None:
             return "unknown"
-        return f"{round(self.value, 4):z.{4 if abs(self.value) < 1e4 else 9}g} {self.unit}".strip()
+        return f"{round(self.value, 4 if abs(self.value) < 10 else 0):z.9g} {self.unit}".strip()
 
     @property
     def required(self) -> str:
@@ -59,6 +59,13 @@ class Criterion:
 
     def __str__(self) -> str:
         return f"{self.name}: {self.measured}, and must be {self.required}"
+
+
+def lasts(trace: Trace, until_s: float) -> Criterion:
+    """To its last row, which need not fall on its last step."""
+    return Criterion(
+        "length of the run", round(float(trace.time_s[-1]), 2), "at least", until_s, "s"
+    )
 
 
 def starts_at(trace: Trace, p: float, until_s: float) -> Criterion:
@@ -76,7 +83,7 @@ def stays_closed(trace: Trace) -> Criterion:
 
 def stays_in_step(trace: Trace) -> Criterion:
     lead_deg = float(abs(trace.lead_deg).max())
-    return Criterion("angle gained or lost against the source", lead_deg, "at most", 180, "deg")
+    return Criterion("synchronism, as its angle from the source", lead_deg, "at most", 180, "deg")
 
 
 def voltage_before(trace: Trace, until_s: float) -> Criterion:
@@ -94,25 +101,15 @@ def voltage_in_range(trace: Trace) -> Criterion:
     return Criterion(name, longest_s, "at most", 0.1, "s", "MISO", marks)
 
 
-def moves_at_once(trace: Trace, quantity: Literal["p", "q"], at_s: float) -> Criterion:
-    """The share of the way to where it ends. One that ends where it began has nothing to do."""
-    end_s, limit = trace.time_s[-1], 0.5
-    before, early, final = (
-        float(getattr(window, quantity).mean())
-        for window in (
-            _last(trace, at_s),
-            trace.between(at_s, at_s + _AT_ONCE_S),
-            _last(trace, end_s),
-        )
-    )
-    name, move = (
-        f"share of its move that {quantity} makes in {1000 * _AT_ONCE_S:g} ms",
-        final - before,
-    )
-    if abs(move) < _NO_MOVE:
-        return Criterion(name, 1.0, "at least", limit, "")
-    mark = Mark(quantity, at_s, at_s + _AT_ONCE_S, (before + limit * move,))
-    return Criterion(name, (early - before) / move, "at least", limit, "", marks=(mark,))
+def moves_at_once(trace: Trace, at_s: float, due: complex) -> Iterator[Criterion]:
+    """For p and for q, unless none is `due` from it: its part of what the source supplied."""
+    windows, limit = (_last(trace, at_s), trace.between(at_s, at_s + _AT_ONCE_S)), 0.5
+    for quantity, move in (("p", due.real), ("q", due.imag)):
+        if abs(move) > _NO_MOVE:
+            before, soon = (float(getattr(window, quantity).mean()) for window in windows)
+            name = f"share of its part of {quantity} taken up in {1000 * _AT_ONCE_S:g} ms"
+            marks = (Mark(quantity, at_s, at_s + _AT_ONCE_S, (before + limit * move,)),)
+            yield Criterion(name, (soon - before) / move, "at least", limit, "", marks=marks)
 
 
 def is_damped(trace: Trace, ends_s: Sequence[float]) -> Criterion:
@@ -142,7 +139,7 @@ def opposes_jump(trace: Trace, at_s: float, end_s: float, jump_deg: float) -> li
     opposing = sign * (after.p - before)
     is_back = np.maximum.accumulate(opposing > _NO_MOVE) & (opposing <= 0)
     swing = float(opposing[~np.maximum.accumulate(is_back)].max())
-    reached_s = after.time_s[opposing >= share * swing] if swing > 0 else []
+    reached_s = after.time_s[(opposing >= share * swing) & (swing > 0)]
     rise_s = round(float(next(iter(reached_s), end_s)) - at_s, 9)
     size = Mark("p", at_s, at_s + 3 * within_s, (before + sign * least,))
     speed = Mark("p", at_s, at_s + within_s, (before + sign * share * swing,))

@@ -7,8 +7,10 @@ from functools import partial
 from dvoc.conformance import criteria
 from dvoc.conformance.criteria import Criterion
 from dvoc.conformance.rig import (
+    COPY_SHARE,
     SOURCE,
     Specimen,
+    demand_of,
     equilibrium_of,
     fault_to,
     grid_impedance,
@@ -41,14 +43,14 @@ def last_machine(p: float, copy_p: float, load: float, specimen: Specimen) -> Pr
     rig, end_s = rig_of(specimen, 20, (p, copy_p), load), START_S + 2 * _HOLD_S
     events = [Open(at_s=START_S, target=SOURCE)]
     expected = _by_droop(specimen, rig.after(events))
+    due = (demand_of(load) - p - copy_p * COPY_SHARE) / (1 + COPY_SHARE)
 
     def judge(trace: Trace) -> list[Criterion]:
         return [
             criteria.stays_closed(trace),
             criteria.voltage_before(trace, START_S),
             criteria.voltage_in_range(trace),
-            criteria.moves_at_once(trace, "p", START_S),
-            criteria.moves_at_once(trace, "q", START_S),
+            *criteria.moves_at_once(trace, START_S, due),
             criteria.is_damped(trace, [end_s]),
             *(criteria.settles_by_droop(trace, x, expected.get(x), end_s) for x in ("f_hz", "v")),
         ]
@@ -94,7 +96,8 @@ def phase_jump(specimen: Specimen) -> Procedure:
     def judge(trace: Trace) -> list[Criterion]:
         return [
             *_is_controlled(trace, times[1:]),
-            *(x for k in (0, 1) for x in criteria.opposes_jump(trace, *times[k : k + 2], jumps[k])),
+            *criteria.opposes_jump(trace, times[0], times[1], jumps[0]),
+            *criteria.opposes_jump(trace, times[1], times[2], jumps[1]),
             *map(partial(criteria.settles_back, trace, p), times[1:], jumps),
         ]
 

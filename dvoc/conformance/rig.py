@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from scipy.optimize import brentq
 
-from dvoc.analysis.admission import STEP_MARGIN
+from dvoc.analysis.admission import STEP_MARGIN, inner_step_limit
 from dvoc.analysis.equilibrium import Point, find_equilibrium
 from dvoc.analysis.step import longest_step, round_down
 from dvoc.common.errors import InputError, quoted, suggestion
@@ -19,9 +19,11 @@ from dvoc.scenario.parts import Bus, Inverter, Load, Run, Source, Unit
 from dvoc.scenario.profiles import Profile
 
 BUS, UNIT, COPY, SOURCE = "point", "unit", "copy", "source"
+COPY_SHARE = 0.5
+"""Of the unit's rating."""
 _X_OVER_R = 6
 _POWER_FACTOR = 0.95
-_STEP_S = 1e-4
+_STEP_S, _SHORTEST_STEP_S = 1e-4, 1e-6
 _COUPLING = {"r_out_pu": 0.02, "x_out_pu": 0.15}
 _FULL_SUN = Profile(name="full", time_s=(0,), values=(1,))
 _CORRECTIONS = 5
@@ -66,7 +68,7 @@ def specimen_of(scenario: Scenario, name: str | None) -> Specimen:
             notes.append(f"it has no output impedance, so it is tested with {keys}")
         if not unit.i_max_pu:
             notes.append(
-                "it has no current limit, so it may pass with a current that none can give"
+                "it has no current limit, so it may pass on more current than a real one has"
             )
     if unit.available:
         changes["available"] = _FULL_SUN.name
@@ -80,12 +82,16 @@ def grid_impedance(unit: Unit, ratio: float) -> complex:
     return cmath.rect(1 / (ratio * unit.rating_pu), math.atan(_X_OVER_R))
 
 
+def demand_of(p: float) -> complex:
+    return cmath.rect(p / _POWER_FACTOR, math.acos(_POWER_FACTOR))
+
+
 def rig_of(specimen: Specimen, ratio: float, powers: Sequence[float], load: float = 0) -> Scenario:
     """The bus is at 1 pu. The unit, and then its copy, deliver these powers to it and no vars."""
     unit, scenario = specimen.unit, specimen.scenario
-    units = [unit, _half_of(unit)][: len(powers)]
+    units = [unit, _copy_of(unit)][: len(powers)]
     currents = [p * x.rating_pu for p, x in zip(powers, units, strict=True)]
-    demand = cmath.rect(load * unit.rating_pu / _POWER_FACTOR, math.acos(_POWER_FACTOR))
+    demand = demand_of(load * unit.rating_pu)
     z = grid_impedance(unit, ratio)
     size, angle = cmath.polar(1 + z * (demand.conjugate() - sum(currents)))
     source = Source(
@@ -101,10 +107,8 @@ def rig_of(specimen: Specimen, ratio: float, powers: Sequence[float], load: floa
         profiles=(_FULL_SUN,) * bool(unit.available),
     )
     rig = _delivering(rig, [*map(_set_for, units, currents)], currents)
-    step_s = round_down(min(_STEP_S, longest_step(Grid.of(rig)) / STEP_MARGIN))
-    if unit.external:
-        step_s = min(step_s, scenario.run.step_s)
-    return rig.model_copy(update={"run": rig.run.model_copy(update={"step_s": step_s})})
+    run = {"step_s": _step_for(rig, scenario), "timeout_s": scenario.run.timeout_s}
+    return rig.model_copy(update={"run": rig.run.model_copy(update=run)})
 
 
 def equilibrium_of(rig: Scenario) -> Point | None:
@@ -144,10 +148,25 @@ def fault_to(rig: Scenario, v: float, at_s: float, duration_s: float) -> Fault:
     return Fault(at_s=at_s, target=BUS, r_pu=shunt.real, x_pu=shunt.imag, duration_s=duration_s)
 
 
-def _half_of(unit: Unit) -> Unit:
-    changes: dict[str, object] = {"name": COPY, "rating_pu": unit.rating_pu / 2}
+def _step_for(rig: Scenario, scenario: Scenario) -> float:
+    """Only its scenario tells what an external controller needs."""
+    unit, grid = rig.units[0], Grid.of(rig)
+    limits = [_STEP_S, longest_step(grid) / STEP_MARGIN]
+    if unit.inner:
+        limits.append(inner_step_limit(grid))
+    step_s = min(round_down(min(limits)), scenario.run.step_s if unit.external else math.inf)
+    if step_s < _SHORTEST_STEP_S:
+        raise InputError(
+            f"the unit needs a step of {step_s:g} s, and the bench's shortest is "
+            f"{_SHORTEST_STEP_S:g} s; lower its gains, or give it more output impedance"
+        )
+    return step_s
+
+
+def _copy_of(unit: Unit) -> Unit:
+    changes: dict[str, object] = {"name": COPY, "rating_pu": unit.rating_pu * COPY_SHARE}
     if cell := unit.battery:
-        changes["battery"] = cell.model_copy(update={"energy_kwh": cell.energy_kwh / 2})
+        changes["battery"] = cell.model_copy(update={"energy_kwh": cell.energy_kwh * COPY_SHARE})
     if unit.external:
         changes |= unit.model_keys | {"external": False}
     return unit.model_copy(update=changes)
@@ -155,8 +174,7 @@ def _half_of(unit: Unit) -> Unit:
 
 def _own_impedance(unit: Unit) -> complex:
     """Between its law's voltage and the bus."""
-    inner = getattr(unit, "inner", None)
-    return unit.impedance + (inner.virtual / unit.rating_pu if inner else 0)
+    return unit.impedance + (unit.inner.virtual / unit.rating_pu if unit.inner else 0)
 
 
 def _set_for(unit: Unit, i: float) -> Unit:

@@ -1,4 +1,4 @@
-"""Running the tests. Compiled steps hold no lock, so threads fill the cores and share the models."""
+"""Running the tests. Compiled steps release the GIL, so threads fill the cores."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -87,7 +87,7 @@ class _Trial:
         self.is_cancelled = False
         self._name, self._procedure, self._link = name, procedure, link
         self._blocks: list[Recording] = []
-        self._ended_by: str | None = None
+        self._mishap: str | None = None
 
     def compile(self) -> None:
         """By a few steps, before there are threads. All the tests need the same code."""
@@ -95,8 +95,11 @@ class _Trial:
             self._begin(10 * ROW_EVERY_S).recording()
 
     def run(self) -> None:
+        if self.is_cancelled:
+            return
+        run = self._begin(self.duration_s)
         try:
-            for block in self._begin(self.duration_s).blocks():
+            for block in run.blocks():
                 self._blocks.append(block)
                 self.time_s = float(block.time_s[-1])
                 if self.is_cancelled:
@@ -104,13 +107,15 @@ class _Trial:
         except RunError as error:
             if not self._blocks:
                 raise
-            self._ended_by, self.time_s = str(error).partition(". `")[0], self.duration_s
+            # Its advice is for a scenario of the user's.
+            run.warnings.append(str(error).partition(". `dvoc")[0])
+        self._mishap, self.time_s = next(iter(run.warnings), None), self.duration_s
 
     def outcome(self) -> Outcome:
         if self.obstacle:
             return Outcome(self._name, "undecided", self.obstacle, (), None, self._procedure)
         trace = Trace.of(Recording.joined(self._blocks), self._procedure.rig)
-        return judged(self._name, self._procedure, trace, self._ended_by)
+        return judged(self._name, self._procedure, trace, self._mishap)
 
     def _begin(self, duration_s: float) -> OfflineRun:
         rig = self._procedure.rig

@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields
 from typing import Self
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from dvoc.grid.arrays import Mask, Reals
 from dvoc.recording import Recording
@@ -23,7 +24,7 @@ class Trace:
     i: Reals
     v: Reals
     f_hz: Reals
-    """The mean over the last cycle."""
+    """The unit's own reading."""
     lead_deg: Reals
     """How far the unit has turned ahead of the source since the start."""
     tripped: Mask
@@ -36,23 +37,16 @@ class Trace:
         bus_v, bus_angle = rows[f"bus.{unit.bus}.v"], rows[f"bus.{unit.bus}.angle_rad"]
         from_meter = bus_v / np.where(v, v, np.inf) * np.exp(1j * (bus_angle - angle))
         power = (p + 1j * q) * from_meter / unit.rating_pu
-        turns = np.unwrap(bus_angle) / (2 * np.pi)
-        last_cycle = turns - np.interp(time_s - 1 / nominal_hz, time_s, turns)
         # The terminals do not show a slip of the rotor or phase-locked loop behind them.
         if unit.model_class.at_terminals:
             own_deg = _turned_deg(time_s, np.where(v, f_hz - nominal_hz, 0))
         else:
             own_deg = np.degrees(np.unwrap(angle) - angle[0])
-        return cls(
-            time_s,
-            power.real,
-            power.imag,
-            i / unit.rating_pu,
-            bus_v,
-            np.where(bus_v, nominal_hz * (1 + last_cycle), 0),
-            own_deg - _source_deg(time_s, rig),
-            np.asarray((rows["v"] == 0).any(axis=1)),
-        )
+        # A current that is cut between two inductances makes a spike, whose height is the step's.
+        readings = power.real, power.imag, i / unit.rating_pu, bus_v, f_hz
+        p, q, i, v, f_hz = (median_filter(x, 3) for x in readings)
+        lead_deg, tripped = own_deg - _source_deg(time_s, rig), (rows["v"] == 0).any(axis=1)
+        return cls(time_s, p, q, i, v, f_hz, lead_deg, np.asarray(tripped))
 
     def between(self, from_s: float, to_s: float) -> Self:
         """Without the row at `to_s`, which shows the grid after an event at that time."""

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from dvoc.conformance.criteria import POWER_TOLERANCE, Criterion, is_damped, starts_at
+from dvoc.conformance.criteria import POWER_TOLERANCE, Criterion, is_damped, lasts, starts_at
 from dvoc.conformance.procedures import START_S, Procedure
 from dvoc.conformance.rig import Specimen, equilibrium_of, settled_at
 from dvoc.conformance.trace import Trace
@@ -59,27 +59,26 @@ def obstacle_to(procedure: Procedure) -> str | None:
     return None
 
 
-def judged(name: str, procedure: Procedure, trace: Trace, ended_by: str | None = None) -> Outcome:
-    """`ended_by` says why the run stopped short."""
+def judged(name: str, procedure: Procedure, trace: Trace, mishap: str | None = None) -> Outcome:
+    """`mishap` is why a breaker tripped or the run stopped short, which no trace tells."""
 
     def outcome(verdict: Verdict, reason: str, *criteria: Criterion) -> Outcome:
         return Outcome(name, verdict, reason, criteria, trace, procedure)
 
-    if ended_by:
-        lasted_s, due_s = float(trace.time_s[-1]), procedure.rig.run.duration_s or 0
-        return outcome(
-            "fail", ended_by, Criterion("length of the run", lasted_s, "at least", due_s, "s")
-        )
-    start, criteria = starts_at(trace, procedure.powers[0], START_S), procedure.judge(trace)
+    if not (length := lasts(trace, procedure.rig.run.duration_s or 0)).holds:
+        return outcome("fail", mishap or str(length), length)
+    start = starts_at(trace, procedure.powers[0], START_S)
+    criteria = [start, *procedure.judge(trace)]
     if not start.holds:
+        # An external controller may only be on its way from its law's equilibrium to its own.
         if is_damped(trace, [START_S]).holds or procedure.rig.units[0].external:
-            return outcome("undecided", str(start), start, *criteria)
-        return outcome("fail", "it is unstable before any disturbance", start, *criteria)
+            return outcome("undecided", str(start), *criteria)
+        return outcome("fail", mishap or "it is unstable before any disturbance", *criteria)
     if broken := [x for x in criteria if x.value is not None and not x.holds]:
         more = f" (and {len(broken) - 1} more)" * (len(broken) > 1)
-        return outcome("fail", f"{broken[0]}{more}", start, *criteria)
+        return outcome("fail", mishap or f"{broken[0]}{more}", *criteria)
     if any(x.value is None for x in criteria):
         reason = "its law and keys do not say where its droop should take it"
-        return outcome("undecided", reason, start, *criteria)
-    reason = f"all {len(criteria) + 1} criteria hold; its current peaks at {trace.i.max():.2f} pu"
-    return outcome("pass", reason, start, *criteria)
+        return outcome("undecided", reason, *criteria)
+    reason = f"all {len(criteria)} criteria hold; its current peaks at {trace.i.max():.2f} pu"
+    return outcome("pass", reason, *criteria)

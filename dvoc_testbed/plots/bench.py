@@ -18,7 +18,6 @@ _PANELS = {
     "f_hz": ("Frequency (Hz)", 0.1),
 }
 _LIMITS = {True: ("#222222", "limit, met"), False: ("#c62828", "limit, broken")}
-_SPIKE_S = 0.001
 
 
 def figure_of(test: Outcome, trace: Trace) -> Figure:
@@ -38,7 +37,7 @@ def figure_of(test: Outcome, trace: Trace) -> Figure:
     for axes in panels[0, 1:]:
         axes.set_title("Close-up", fontsize=10)
     keys = [Line2D([], [], color=x, linestyle="--", label=label) for x, label in _LIMITS.values()]
-    keys.insert(0, Line2D([], [], color=colour(0), label="at the connection point"))
+    keys.insert(0, Line2D([], [], color=colour(0), label="measured"))
     figure.legend(handles=keys, loc="outside upper center", ncols=3, frameon=False)
     figure.align_ylabels(panels[:, 0])
     return figure
@@ -49,10 +48,9 @@ def _draw(
 ) -> None:
     values = getattr(trace, quantity)
     if quantity == "f_hz":
-        values = np.where(trace.v, values, np.nan)
+        values = np.where(values, values, np.nan)
     axes.plot(trace.time_s, values, color=colour(0), linewidth=1.2)
-    # A switching between inductances is a spike of one step, which would set the scale.
-    shown = values[np.isfinite(values) & ~_is_at_switching(test, trace)].tolist()
+    shown = values[np.isfinite(values)].tolist()
     for criterion in test.criteria:
         for mark in criterion.marks:
             if mark.quantity == quantity and mark.from_s < span[1] and span[0] < mark.to_s:
@@ -65,8 +63,3 @@ def _draw(
     axes.ticklabel_format(useOffset=False)
     axes.grid(alpha=0.3)
     axes.spines[["top", "right"]].set_visible(False)
-
-
-def _is_at_switching(test: Outcome, trace: Trace) -> np.ndarray:
-    times = [event.at_s or 0 for event in test.procedure.rig.events]
-    return np.asarray((abs(trace.time_s[:, None] - times) < _SPIKE_S).any(axis=1))

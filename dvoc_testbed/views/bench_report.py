@@ -36,7 +36,8 @@ _METHOD = (
     "The unit keeps its model and its settings, but for its set-points. Those are chosen so that "
     "each test begins settled, with the connection point at 1 pu and no reactive power from the "
     "unit. Powers and currents are on its rating, at that point. The source is behind a dynamic "
-    "line with an X/R of 6. Frequency is the mean over one cycle.",
+    "line with an X/R of 6. Frequency is the unit's own reading. Each row of a trace is the "
+    "median of three, 0.5 ms apart, which removes the spike of a switching.",
     "Where MISO gives words and no number, the number is ours, and is marked so. What has settled "
     "is judged over the last second before the next disturbance. Where the droop should take the "
     "unit is the equilibrium of its own law, with its power limits and without its current limit. "
@@ -115,7 +116,7 @@ def _settings(specimen: Specimen) -> Iterator[tuple[str, str]]:
     unused = {"name", "bus", "p", "q", "v", "v0", "closed", "available", *(unit.model_extra or {})}
     own = model.model_dump(include={*keys_of(type(model))}, exclude_none=True)
     settings = {"law": unit.law} | own | unit.model_dump(exclude=unused, exclude_none=True)
-    return ((key, _shown(value)) for key, value in settings.items() if value != ())
+    return ((key, _shown(value)) for key, value in settings.items() if value not in ((), []))
 
 
 def _shown(value: object) -> str:

@@ -1,0 +1,177 @@
+"""Whole units on the bench, and its command."""
+
+import cmath
+import json
+import math
+import socket
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import dvoc
+from tests.support import free_port, run_dvoc
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+EXAMPLE = EXAMPLES / "bench.toml"
+LAST_MACHINE = ["last-machine-1", "last-machine-2", "last-machine-3"]
+ALL = [*LAST_MACHINE, "frequency-ramp", "phase-jump", "weak-grid"]
+
+
+def example(**keys):
+    tables = tomllib.loads(EXAMPLE.read_text(encoding="utf-8"))
+    tables["inverters"][0] |= keys
+    return dvoc.parse_scenario(tables)
+
+
+def one(test, **keys):
+    (outcome,) = dvoc.bench(example(**keys), tests=[test]).tests
+    return outcome
+
+
+def test_the_example_passes_everything():
+    (unit,) = dvoc.load_scenario(EXAMPLE).inverters
+    assert unit.law == "dvoc" and unit.i_max_pu <= 1.3
+    printed = json.loads(run_dvoc("bench", EXAMPLE, "--json").stdout)
+    assert list(printed) == ["inverter", "tests"] and printed["inverter"] == unit.name
+    assert [(x["name"], x["verdict"]) for x in printed["tests"]] == [(x, "pass") for x in ALL]
+    criteria = [x for test in printed["tests"] for x in test["criteria"]]
+    assert {tuple(x) for x in criteria} == {("name", "value", "limit", "source", "holds")}
+    assert {x["source"] for x in criteria} == {"MISO", "ours"}
+
+
+def test_a_follower_fails_the_loss_of_the_last_machine():
+    result = dvoc.bench(example(law="following"), tests=LAST_MACHINE)
+    assert [x.verdict for x in result.tests] == ["fail"] * 3 and not result.passed
+    assert all("nothing forms the grid" in x.reason for x in result.tests)
+
+
+def test_a_current_limit_with_no_power_limit_fails_the_frequency_ramp():
+    outcome = one("frequency-ramp", p_max_pu=None, p_min_pu=None)
+    assert outcome.verdict == "fail" and "synchronism" in outcome.reason
+
+
+def test_a_relay_that_trips_in_a_fault_fails_the_weak_grid():
+    outcome = one("weak-grid", trips=[{"v_below": 0.7, "after_s": 0.05}], reclose_s=0.5)
+    assert outcome.verdict == "fail" and "tripped" in outcome.reason
+
+
+def test_gains_that_diverge_fail():
+    outcome = one(
+        "last-machine-3", eta=0.1, r_out_pu=0, i_max_pu=None, p_max_pu=None, p_min_pu=None
+    )
+    assert outcome.verdict == "fail" and "diverged" in outcome.reason
+
+
+@pytest.mark.parametrize(
+    ("test", "keys"),
+    [
+        ("weak-grid", {"p_max_pu": 0.8}),
+        ("weak-grid", {"i_max_pu": 0.9}),
+        ("last-machine-2", {"p_max_pu": 0.8}),
+        ("last-machine-1", {"battery": {"energy_kwh": 100, "soc": 1}}),
+    ],
+)
+def test_a_start_out_of_reach_is_undecided(test, keys):
+    outcome = one(test, **keys)
+    assert outcome.verdict == "undecided" and "must start at" in outcome.reason
+
+
+def test_the_ramp_and_the_droop_are_as_stated():
+    keys = {"law": "droop", "m_p": 0.05, "r_out_pu": 0, "rating_pu": 0.2}
+    trace = one("frequency-ramp", **keys).trace
+    times = [0.9, 6.2, 11.4, 16.7, 21.9]
+    offsets = np.array([0, 1, 0, -1, 0])
+    assert np.interp(times, trace.time_s, trace.f_hz) == pytest.approx(60 + offsets, abs=1e-3)
+    assert np.interp(times, trace.time_s, trace.p) == pytest.approx(0.5 - offsets / 3, abs=1e-3)
+
+
+def test_a_fixed_voltage_answers_a_jump_as_the_circuit_does():
+    trace = one("phase-jump", eta=1e-7, alpha=1e-7, i_max_pu=None).trace.between(1.002, 1.05)
+    own, grid, t = 0.03 + 0.15j, cmath.rect(1 / 3, math.atan(6)), trace.time_s - 1
+    z, change = own + grid, (1 - 0.5 * grid) * (1 - cmath.rect(1, math.radians(-10)))
+    decay = np.exp(-z / z.imag * 120 * math.pi * t)
+    i = 0.5 + change / z * (1 - decay)
+    u = 1 + 0.5 * own - own * i - own.imag / z.imag * change * decay
+    assert trace.p + 1j * trace.q == pytest.approx(u * i.conj(), abs=0.02)
+
+
+def test_each_fault_takes_the_bus_to_half_and_the_grid_ends_as_weak_as_stated():
+    trace = one("weak-grid", rating_pu=3).trace
+    for at_s in (1, 6, 11, 16, 21):
+        assert trace.between(at_s + 0.02, at_s + 0.1).v.mean() == pytest.approx(0.5, abs=0.05)
+    v, p, q = trace.v[-1], trace.p[-1], trace.q[-1]
+    behind = v - cmath.rect(1 / 1.25, math.atan(6)) * complex(p, -q) / v
+    assert abs(behind) == pytest.approx(abs(1 - cmath.rect(1 / 20, math.atan(6))), abs=1e-3)
+
+
+def test_a_unit_with_inner_loops_starts_settled():
+    scenario = Path(__file__).parents[1] / "cases" / "inner-loops.toml"
+    (outcome,) = dvoc.bench(scenario, tests=["last-machine-3"]).tests
+    before = outcome.trace.between(0, 1)
+    assert before.p + 1j * before.q == pytest.approx(0.5, abs=1e-4)
+    assert outcome.verdict == "pass"
+
+
+def test_a_law_in_no_file_with_its_own_idea_of_power():
+    from dvoc.models.droop import Droop
+
+    class Generous(Droop):
+        law = "generous"
+
+        def rate(self, state, i):
+            theta, p_f, q_f = Droop.rate(self, state, i)
+            return theta, p_f - 0.1 * self.rating_pu / self.filter_s, q_f
+
+    dvoc.load_models(Generous)
+    outcome = one("last-machine-3", law="generous")
+    assert outcome.verdict == "pass" and outcome.trace.p[0] == pytest.approx(0.5, abs=1e-4)
+
+
+def test_the_terminal_has_a_line_for_each_test_and_a_failure_is_status_1(tmp_path):
+    path = tmp_path / "weak.toml"
+    text = (EXAMPLES / "own_model.toml").read_text(encoding="utf-8")
+    path.write_text(text.replace("[defaults]", "[defaults]\ni_max_pu = 0.9"), encoding="utf-8")
+    tests = "--test", "weak-grid", "--test", "last-machine-3"
+    models = "--models", EXAMPLES / "own_model.py"
+    done = run_dvoc("bench", path, "--inverter", "machine", *tests, *models, status=1)
+    assert [line.split()[:2] for line in done.stdout.splitlines()] == [
+        ["last-machine-3", "pass"],
+        ["weak-grid", "undecided"],
+    ]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["village"], "--inverter: there are 3, so name one; choose from battery"),
+        (["village", "--inverter", "batery"], 'did you mean "battery"'),
+        ([EXAMPLE, "--test", "weak"], '--test: there is no "weak"'),
+        ([EXAMPLE, "-o", EXAMPLE], "cannot write"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    assert message in run_dvoc("bench", *arguments, status=2).stderr
+
+
+def test_an_external_controller_is_judged_as_its_law_would_be(tmp_path):
+    text = (EXAMPLES / "external.toml").read_text(encoding="utf-8") + "[run]\ntimeout_s = 60\n"
+    (path := tmp_path / "grid.toml").write_text(text, encoding="utf-8")
+    with pytest.raises(dvoc.InputError, match="external"):
+        dvoc.bench(path, "mine")
+    link, test = f"127.0.0.1:{free_port(socket.SOCK_DGRAM)}", "last-machine-2"
+    # Its gain is not the scenario's, which shows that it was in the loop.
+    program = (EXAMPLES / "external_controller.py").read_text(encoding="utf-8")
+    program = program.replace("= 0.0015,", "= 0.003,")
+    with subprocess.Popen([sys.executable, "-c", program, "mine", link]) as controller:
+        try:
+            arguments = "--inverter", "mine", "--link", link, "--test", test, "--json"
+            done = run_dvoc("bench", path, *arguments, status=1)
+        finally:
+            controller.kill()
+    (outcome,) = json.loads(done.stdout)["tests"]
+    broken = [x["name"] for x in outcome["criteria"] if not x["holds"]]
+    assert outcome["verdict"] == "fail" and broken[0] == "frequency off its droop"
