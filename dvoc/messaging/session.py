@@ -133,7 +133,7 @@ class Session:
         pid: int | None = None,
         sole: bool = False,
     ) -> None:
-        self.topics = topics
+        self.topics, self.role = topics, role
         self.connected = False
         self.detail: Callable[[], str] = str
         self.on_connect: Callable[[], None] = lambda: None
@@ -158,6 +158,10 @@ class Session:
     @property
     def may_act(self) -> bool:
         return self._claim.is_held or not self._is_sole
+
+    def announce(self, **keys: object) -> None:
+        """Add to the status what will not change."""
+        self._status = self._status.model_copy(update=keys)
 
     def on(self, topic: str, handler: Callable[[Message], None]) -> None:
         self._handlers.append((topic, handler))

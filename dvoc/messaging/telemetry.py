@@ -186,6 +186,9 @@ class Status(Payload):
     since: float = 0
     """When the process first held its name, on the same clock."""
     detail: str = ""
+    port: int | None = None
+    modbus_units: dict[str, int] | None = None
+    """With `port`, from the Modbus server: each part's unit number."""
 
 
 class Reply(Payload):

@@ -47,6 +47,10 @@ class Topics:
         return self._topic("internal", "ledger")
 
     @property
+    def modbus(self) -> str:
+        return self._topic("internal", "modbus")
+
+    @property
     def any_status(self) -> str:
         return self.status("+", "+")
 

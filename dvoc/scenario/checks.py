@@ -39,6 +39,7 @@ def check_scenario(scenario: Scenario) -> None:
     if not scenario.units:
         raise InputError("inverters: needs at least one entry, unless there is a generator")
     _check_names(scenario)
+    _check_modbus_units(scenario)
     _check_profiles(scenario)
     _check_connections(scenario)
     _check_ideal_sources(scenario)
@@ -171,6 +172,16 @@ def _check_names(scenario: Scenario) -> None:
                 place = f"{table}[{index}]"
                 if owners.setdefault(part.name, place) != place:
                     raise InputError(f'{place}.name: "{part.name}" is taken by {owners[part.name]}')
+
+
+def _check_modbus_units(scenario: Scenario) -> None:
+    owners: dict[int, str] = {}
+    for table in ("inverters", "generators", "sources", "loads"):
+        for index, part in enumerate(getattr(scenario, table)):
+            if (number := part.modbus_unit) and owners.setdefault(number, part.name) != part.name:
+                raise InputError(
+                    f'{table}[{index}].modbus_unit: {number} is taken by "{owners[number]}"'
+                )
 
 
 def _check_bus(scenario: Scenario, field: str, name: str) -> None:

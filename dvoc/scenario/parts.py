@@ -15,6 +15,7 @@ from dvoc.scenario.trips import Protected
 
 INVERTER_VOLTAGES = (0.5, 1.5)
 MAX_SOURCE_VOLTAGE = 2.0
+MAX_MODBUS_UNIT = 247
 _SMALLEST_IMPEDANCE = 1e-9
 _Share = Annotated[Finite, Field(ge=0, le=1)]
 
@@ -59,6 +60,7 @@ class Battery(Table):
 class _AtBus(Protected):
     name: Name
     bus: Name
+    modbus_unit: Annotated[int, Field(strict=True, ge=1, le=MAX_MODBUS_UNIT)] | None = None
 
     @property
     def buses(self) -> tuple[str, ...]:

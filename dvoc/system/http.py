@@ -1,11 +1,9 @@
 """Pages served beside an MQTT session."""
 
-import os
-
 from aiohttp import web
 
-from dvoc.common.errors import RunError
 from dvoc.messaging.session import Session
+from dvoc.system.service import listening
 
 
 async def serve_pages(
@@ -14,12 +12,8 @@ async def serve_pages(
     runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.1)
     await runner.setup()
     try:
-        try:
+        with listening(what, host, port):
             await web.TCPSite(runner, host, port).start()
-        except (OSError, UnicodeError) as error:
-            number = getattr(error, "errno", None) or 0
-            cause = os.strerror(number) if number > 0 else "no such address"
-            raise RunError(f"cannot serve {what} on {host}:{port}: {cause}") from None
         await session.run()
     finally:
         await runner.cleanup()

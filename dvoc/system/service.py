@@ -2,14 +2,18 @@
 
 import asyncio
 import errno
+import os
 import signal
 import threading
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import uvloop
 from aiomqtt import MqttError
+
+from dvoc.common.errors import RunError
 
 Result = TypeVar("Result")
 
@@ -35,6 +39,17 @@ def _report_unless_disconnection(loop: asyncio.AbstractEventLoop, context: dict[
     is_closed = isinstance(error, MqttError) or getattr(error, "errno", None) == errno.EBADF
     if not is_closed and "Client._misc_loop" not in repr(context.get("task")):
         loop.default_exception_handler(context)
+
+
+@contextmanager
+def listening(what: str, host: str, port: int) -> Iterator[None]:
+    """Say why a server that is started inside cannot have its address."""
+    try:
+        yield
+    except (OSError, UnicodeError) as error:
+        number = getattr(error, "errno", None) or 0
+        cause = os.strerror(number) if number > 0 else "no such address"
+        raise RunError(f"cannot serve {what} on {host}:{port}: {cause}") from None
 
 
 async def race(*work: Coroutine[Any, Any, object]) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 from aiohttp import WSCloseCode, web
 
 from dvoc.messaging.broker import Broker
+from dvoc.messaging.relay import Relay
 from dvoc.messaging.session import Session
 from dvoc.messaging.topics import Topics
 from dvoc.scenario.commands import MAX_COMMAND_BYTES
@@ -18,7 +19,6 @@ from dvoc_testbed.console import uplot
 from dvoc_testbed.console.access import Access
 from dvoc_testbed.console.feed import Feed
 from dvoc_testbed.console.outline import outline
-from dvoc_testbed.console.relay import Relay
 
 MOST_VIEWERS = 200
 _STATIC = Path(__file__).with_name("static")

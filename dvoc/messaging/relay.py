@@ -1,4 +1,4 @@
-"""Commands from the page to the dispatcher, and its answers back."""
+"""Commands from a role to the dispatcher, and its answers back."""
 
 import asyncio
 import json
@@ -33,12 +33,13 @@ class Relay:
             event = command.event(self._scenario)
         except InputError as error:
             return Reply(ok=False, error=str(error))
+        role = self._session.role
         if not self._session.connected:
-            return Reply(ok=False, error="not sent: the console cannot reach the broker")
+            return Reply(ok=False, error=f"not sent: the {role} cannot reach the broker")
         if len(self._waiting) >= _MOST_WAITING:
             return Reply(ok=False, error="not sent: too many commands are waiting for an answer")
 
-        command_id = f"console-{secrets.token_hex(8)}"
+        command_id = f"{role}-{secrets.token_hex(8)}"
         body = command.body | {"id": command_id, "dry_run": command.dry_run}
         patience_s = PATIENCE_S + (event.timeout_s if isinstance(event, Close) else 0)
         answer = self._waiting[command_id] = asyncio.Future[Reply]()

@@ -1,0 +1,54 @@
+"""The two kinds of SunSpec device, a meter and a DER, each with its registers. No sockets."""
+
+from agents.modbus import measurements, nameplate, operating_state
+from agents.modbus.counters import Counters
+from agents.modbus.measurements import Measurement
+from agents.modbus.points import Values
+from agents.modbus.ratings import Ratings
+from agents.modbus.register_map import RegisterMap
+from agents.modbus.settings import CONN, Controls
+from agents.modbus.terminals import Terminals
+from dvoc.scenario.model import Scenario
+from dvoc.scenario.parts import Load, Source, Unit
+
+_METER = 1, 203
+_DER = 1, 103, 120, 123, 701, 702, 704
+_STORAGE = 124, 713, 802
+
+
+class Meter:
+    def __init__(self, part: Load | Source, scenario: Scenario, number: int) -> None:
+        self.part, self.ratings = part, Ratings.of(part, scenario)
+        full_scale = measurements.of_meter(Measurement.full_scale(self.ratings))
+        self.registers = RegisterMap(
+            _METER, nameplate.common(part, scenario.name, number), full_scale
+        )
+
+    def values(self, now: Terminals, counters: Counters) -> Values:
+        return measurements.of_meter(Measurement.of(now.reading(self.part), self.ratings, counters))
+
+
+class Der:
+    """An inverter or a generator."""
+
+    def __init__(self, part: Unit, scenario: Scenario, number: int) -> None:
+        self.part, self.ratings = part, Ratings.of(part, scenario)
+        self.controls = Controls(part, self.ratings)
+        self.constants = nameplate.common(part, scenario.name, number) | self.controls.fixed
+        self.constants |= nameplate.of_unit(part, self.ratings)
+        most = Measurement.full_scale(self.ratings)
+        full_scale = measurements.of_unit(most) | self.controls.full_scale
+        models = _DER + _STORAGE if part.battery else _DER
+        if part.battery:
+            full_scale |= operating_state.charge(part.battery, 1.0, most.w)
+        self.registers = RegisterMap(models, self.constants, full_scale)
+
+    def values(self, now: Terminals, counters: Counters) -> Values:
+        unit, own = self.part, now.units[self.part.name]
+        values = measurements.of_unit(Measurement.of(now.reading(unit), self.ratings, counters))
+        values |= operating_state.of_unit(unit, own)
+        values[CONN] = "CONNECT" if now.islands.grid.part(unit.name).closed else "DISCONNECT"
+        if unit.battery:
+            watts = own.p * self.ratings.base_va
+            values |= operating_state.charge(unit.battery, own.soc or 0.0, watts)
+        return values

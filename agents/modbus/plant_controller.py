@@ -1,0 +1,159 @@
+"""From a demand at a unit's terminals to its set-points.
+
+A follower delivers its set-points, and in an island a demand is the droop's set-point. But a unit
+that forms the grid on the utility misses them by its impedance, its voltage control and the
+utility's frequency. It is given the set-points that solve the power flow at the present voltage,
+and they are corrected whenever it has settled somewhere else.
+"""
+
+import math
+from typing import NamedTuple
+
+from pydantic import Field
+
+from agents.modbus.demand import Demand
+from agents.modbus.terminals import Reading
+from dvoc.messaging.telemetry import Payload
+from dvoc.scenario.parts import INVERTER_VOLTAGES, Unit
+
+_TOLERANCE = 0.003
+"""Of the rating, as are all errors here."""
+_LOOK_EVERY_S = 0.25
+_SETTLED_WITHIN = 0.1
+"""Of the error: how far the power may have moved since the last look."""
+_REACTIVE_GAIN = 0.7
+_LONGEST_PAUSE_S = 64.0
+_DIGITS = 6
+
+
+class Setpoints(NamedTuple):
+    p: float
+    q: float
+    v: float
+
+
+class Conditions(NamedTuple):
+    """A unit at one instant."""
+
+    unit: Unit
+    """With the set-points in force."""
+    time_s: float
+    reading: Reading
+    metered: complex
+    """Its own reading of power, to which its set-points refer."""
+    power_limits: tuple[float, float]
+    is_on_utility: bool
+
+
+class PlantController(Payload):
+    held: dict[str, tuple[float, float, float]] = Field(default_factory=dict)
+    """For each set-point that it has moved: the unit's own value, and the last two that it gave."""
+    task: tuple[Demand, Setpoints] | None = None
+    plan: Setpoints | None = None
+    bias: tuple[float, float] = (0.0, 0.0)
+    """By how much `p*` and `q*` must exceed what is wanted of the unit."""
+    error: float = 0.0
+    pause_s: float = 0.0
+    look_at_s: float = 0.0
+    seen: tuple[float, float] | None = None
+
+    def setpoints(self, demand: Demand, now: Conditions) -> Setpoints:
+        """Those that the unit should have. They stay the same until there is a reason."""
+        own = self._own(now.unit)
+        is_regulated = now.is_on_utility and now.unit.model_class.forms_grid and demand != Demand()
+        if not is_regulated:
+            self.task, self.plan, self.bias = None, None, (0.0, 0.0)
+            q = own.q if demand.q is None else demand.q
+            return _within_rating(Setpoints(demand.bounded(own.p), q, own.v), own, demand, now.unit)
+        if self.plan is None or self.task != (demand, own):
+            self.task, self.error, self.pause_s = (demand, own), 0.0, 0.0
+            self.plan = self._solve(demand, own, now)
+        elif self._correct(demand, own, now):
+            plan = self._solve(demand, own, now)
+            if _distance(plan, self.plan, now.unit) > _TOLERANCE / 10:
+                self.plan = plan
+        return self.plan
+
+    def hold(self, changes: dict[str, float], unit: Unit) -> None:
+        """Before the command is sent, since it may act and never be answered."""
+        own = self._own(unit)
+        for key, value in changes.items():
+            self.held[key] = getattr(own, key), getattr(unit, key), value
+
+    def moved(self, changes: dict[str, float], before: Unit, at_s: float) -> None:
+        """What was seen before a command of any size took effect says nothing of it."""
+        old = Setpoints(before.p, before.q, before.v)
+        if _distance(old._replace(**changes), old, before) > _TOLERANCE or not self.seen:
+            self.seen, self.look_at_s = None, at_s + _LOOK_EVERY_S + self.pause_s
+
+    def _own(self, unit: Unit) -> Setpoints:
+        """A set-point that someone else has given is the unit's own from then on."""
+        self.held = {key: x for key, x in self.held.items() if getattr(unit, key) in x[1:]}
+        return Setpoints(unit.p, unit.q, unit.v)._replace(**{k: x[0] for k, x in self.held.items()})
+
+    def _solve(self, demand: Demand, own: Setpoints, now: Conditions) -> Setpoints:
+        unit, (present, v, _) = now.unit, now.reading
+        impedance = 0j if unit.model_class.at_terminals else unit.impedance
+        u = max(v, INVERTER_VOLTAGES[0])
+        low, high = now.power_limits
+        p = min(max(demand.bounded(present.real), low), high)
+        i = complex(p, -(present.imag if demand.q is None else demand.q)) / u
+        losses = impedance * abs(i) ** 2
+        plan = own._replace(p=demand.bounded(own.p, losses.real + self.bias[0]))
+        if demand.q is not None:
+            size = min(max(abs(u + impedance * i), INVERTER_VOLTAGES[0]), INVERTER_VOLTAGES[1])
+            plan = plan._replace(q=demand.q + losses.imag + self.bias[1], v=size)
+        return _within_rating(plan, own, demand, unit)
+
+    def _correct(self, demand: Demand, own: Setpoints, now: Conditions) -> bool:
+        """Whether the unit has settled where it should not."""
+        if now.time_s < self.look_at_s:
+            return False
+        unit, power = now.unit, now.reading.power
+        seen, self.seen = self.seen, (power.real, power.imag)
+        self.look_at_s = now.time_s + _LOOK_EVERY_S
+        tolerance, (low, high) = _TOLERANCE * unit.rating_pu, now.power_limits
+        p_error = demand.bounded(power.real + own.p - unit.p) - power.real
+        room = high - now.metered.real if p_error > 0 else now.metered.real - low
+        is_at_limit = room < tolerance
+        q_error = 0.0 if demand.q is None else demand.q - power.imag
+        error = abs(complex(p_error * (not is_at_limit), q_error))
+        if error < tolerance:
+            self.error = self.pause_s = 0.0
+            return False
+        if seen is None or abs(power - complex(*seen)) > _SETTLED_WITHIN * error:
+            return False
+        excess = complex(unit.p, unit.q) - now.metered
+        p_bias, q_bias = self.bias
+        self.bias = (
+            p_bias if is_at_limit else excess.real,
+            0.0 if demand.q is None else q_bias + _REACTIVE_GAIN * (excess.imag - q_bias),
+        )
+        # Corrections that bring nothing come ever more seldom.
+        is_futile = 0 < self.error < 1.05 * error
+        self.pause_s = min(2 * self.pause_s + 1, _LONGEST_PAUSE_S) if is_futile else 0.0
+        self.error, self.seen = error, None
+        self.look_at_s += self.pause_s
+        return True
+
+
+def _within_rating(plan: Setpoints, own: Setpoints, demand: Demand, unit: Unit) -> Setpoints:
+    """What a client has asked for comes before what the unit would do by itself."""
+    if plan == own:
+        return own
+    p, q, v = (x if x == y else float(f"{x:.{_DIGITS}g}") for x, y in zip(plan, own, strict=True))
+    rating = unit.rating_pu
+    if demand.q is None or demand.fixes_p:
+        p = _clipped(p, rating)
+        return Setpoints(p, _clipped(q, math.sqrt(rating**2 - p**2)), v)
+    q = _clipped(q, rating)
+    return Setpoints(_clipped(p, math.sqrt(rating**2 - q**2)), q, v)
+
+
+def _clipped(x: float, most: float) -> float:
+    return min(max(x, -most), most) + 0.0
+
+
+def _distance(a: Setpoints, b: Setpoints, unit: Unit) -> float:
+    """Voltage counts for more, since a little of it moves much reactive power."""
+    return max(abs(complex(a.p - b.p, a.q - b.q)) / unit.rating_pu, 10 * abs(a.v - b.v))

@@ -1,0 +1,92 @@
+"""SunSpec's points, laid out as in the published model definitions that pysunspec2 carries."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from sunspec2.device import get_model_def
+from sunspec2.mb import create_unimpl_value
+
+Values = dict[str, Any]
+"""By point, such as "701.W": a number in its own units, text, a symbol, or a list of symbols."""
+
+
+@dataclass(frozen=True)
+class Point:
+    name: str
+    kind: str
+    offset: int
+    """In registers from the start of its model, as is `size`."""
+    size: int
+    scale_factor: str | None
+    is_writable: bool
+    symbols: dict[str, int]
+
+    @property
+    def is_signed(self) -> bool:
+        return self.kind.startswith("int") or self.kind == "sunssf"
+
+    @property
+    def largest(self) -> int:
+        """That does not mean "not implemented"."""
+        return (1 << 16 * self.size - self.is_signed) - 2 + self.is_signed
+
+    @property
+    def not_implemented(self) -> bytes:
+        return bytes(create_unimpl_value(self.kind, 2 * self.size))
+
+    def encode(self, value: Any, exponent: int) -> bytes:
+        """A counter rolls over, and any other number stops at the end of its range."""
+        if self.kind == "string":
+            return str(value).encode()[: 2 * self.size].ljust(2 * self.size, b"\0")
+        if self.kind.startswith("enum"):
+            count = self.symbols[value]
+        elif self.kind.startswith("bitfield"):
+            count = sum(1 << self.symbols[symbol] for symbol in value)
+        elif self.kind.startswith("acc"):
+            count = int(value / 10**exponent) % (1 << 16 * self.size)
+        else:
+            least = -self.largest * self.is_signed
+            count = round(min(max(value / 10**exponent, least), self.largest))
+        return count.to_bytes(2 * self.size, signed=self.is_signed)
+
+    def decode(self, data: bytes, exponent: int) -> Any:
+        """None for "not implemented", and for a symbol that the definition lacks."""
+        count = int.from_bytes(data, signed=self.is_signed)
+        if self.kind.startswith("enum"):
+            return next((symbol for symbol, x in self.symbols.items() if x == count), None)
+        if self.kind.startswith("bitfield"):
+            symbols = [symbol for symbol, bit in self.symbols.items() if count >> bit & 1]
+            return symbols if len(symbols) == count.bit_count() else None
+        return None if data == self.not_implemented else float(f"{count}e{exponent}")
+
+
+@cache
+def points_of(model: int) -> tuple[Point, ...]:
+    points, offset = [], 0
+    for prefix, entry in _entries(get_model_def(model)["group"], f"{model}."):
+        points.append(
+            Point(
+                prefix + entry["name"],
+                entry["type"],
+                offset,
+                entry["size"],
+                f"{model}.{entry['sf']}" if "sf" in entry else None,
+                entry.get("access") == "RW",
+                {x["name"].upper(): x["value"] for x in entry.get("symbols", ())},
+            )
+        )
+        offset += entry["size"]
+    return tuple(points)
+
+
+def _entries(group: dict[str, Any], prefix: str) -> Iterator[tuple[str, dict[str, Any]]]:
+    for entry in group["points"]:
+        yield prefix, entry
+    for inner in group.get("groups", ()):
+        yield from _entries(inner, f"{prefix}{inner['name']}.")
+
+
+def of_model(model: int, **values: Any) -> Values:
+    return {f"{model}.{name}": value for name, value in values.items()}

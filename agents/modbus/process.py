@@ -1,0 +1,106 @@
+"""The Modbus server's process: an MQTT session and a TCP port."""
+
+import asyncio
+import ipaddress
+import json
+import logging
+
+from agents.modbus.control import Command
+from agents.modbus.gateway import Gateway, Memory
+from agents.modbus.listener import Listener
+from dvoc.common.errors import RunError
+from dvoc.messaging.broker import Broker
+from dvoc.messaging.orders import Ledger
+from dvoc.messaging.relay import Relay
+from dvoc.messaging.session import Message, Session
+from dvoc.messaging.telemetry import Reply, State
+from dvoc.messaging.topics import Topics
+from dvoc.scenario.model import Scenario
+from dvoc.scenario.parts import MAX_MODBUS_UNIT
+from dvoc.system.scheduling import leave_core_to_steps
+from dvoc.system.service import listening, race, serve
+
+log = logging.getLogger(__name__)
+
+
+def run_modbus(
+    scenario: Scenario, broker: Broker, host: str, port: int, is_read_only: bool = False
+) -> None:
+    """Serve one grid until SIGINT or SIGTERM. Port 0 is any that is free."""
+    leave_core_to_steps(scenario.name)
+    session = Session(broker, Topics(scenario.name), "modbus", sole=True)
+    serve(_Server(scenario, session, is_read_only).run(host, port))
+
+
+class _Server:
+    def __init__(self, scenario: Scenario, session: Session, is_read_only: bool) -> None:
+        self._session, self._is_read_only = session, is_read_only
+        self._fingerprint = scenario.fingerprint()
+        self._gateway = Gateway(scenario, self._ask, self._keep, is_read_only)
+        self._news = asyncio.Event()
+        self._foreign_run: str | None = None
+        self._is_foreign = False
+        # In this order, so that what was retained has come before the first state is taken.
+        session.on(session.topics.modbus, self._hear_memory)
+        session.on(session.topics.ledger, self._hear_ledger)
+        session.on(session.topics.state, self._hear_state)
+        self._relay = Relay(scenario, session)
+        if left_out := len(scenario.drivers) + len(scenario.loads) - len(self._gateway.numbers):
+            log.warning(
+                "modbus: %d parts are left out, since there are only %d unit numbers; "
+                "give `modbus_unit` to those that you need",
+                left_out,
+                MAX_MODBUS_UNIT,
+            )
+
+    async def run(self, host: str, port: int) -> None:
+        with listening("Modbus", host, port):
+            server = await Listener(self._gateway).listen(host, port)
+        address, port = server.sockets[0].getsockname()[:2]
+        if not ipaddress.ip_address(address).is_loopback:
+            log.warning(
+                "Modbus has no login: anyone who can reach %s:%d can %s this grid",
+                host,
+                port,
+                "read" if self._is_read_only else "read and control",
+            )
+        where = f"[{address}]:{port}" if ":" in address else f"{address}:{port}"
+        self._session.detail = lambda: where + ", read-only" * self._is_read_only
+        self._session.announce(port=port, modbus_units=self._gateway.numbers)
+        try:
+            await race(self._session.run(), self._keep_tending())
+        finally:
+            server.close()
+
+    async def _keep_tending(self) -> None:
+        while await self._news.wait():
+            self._news.clear()
+            if self._is_foreign:
+                raise RunError("the emulator's scenario differs from the Modbus server's")
+            await self._gateway.tend()
+
+    async def _ask(self, command: Command) -> Reply:
+        return await self._relay.ask(json.dumps(command).encode())
+
+    def _keep(self, memory: Memory) -> None:
+        self._session.retain(self._session.topics.modbus, memory.encode())
+
+    def _hear_memory(self, message: Message) -> None:
+        if message.retained and (memory := Memory.decode(message.payload)):
+            self._gateway.recall(memory)
+
+    def _hear_ledger(self, message: Message) -> None:
+        if not (ledger := Ledger.decode(message.payload)):
+            return
+        if ledger.fingerprint == self._fingerprint:
+            self._gateway.hear_ledger(ledger)
+        else:
+            self._foreign_run = ledger.run
+
+    def _hear_state(self, message: Message) -> None:
+        if message.retained or not self._session.may_act:
+            return
+        if state := State.decode(message.payload):
+            self._is_foreign = state.run == self._foreign_run
+            self._gateway.hear_state(state)
+            self._news.set()

@@ -1,0 +1,78 @@
+"""What a meter at a part's terminals shows, worked out from the grid's `state`."""
+
+import cmath
+from functools import cached_property
+from typing import NamedTuple
+
+from dvoc.messaging.telemetry import State
+from dvoc.scenario.model import Scenario
+from dvoc.scenario.parts import Load, Source, Unit
+
+
+class Reading(NamedTuple):
+    """Per unit. Power is out of a unit or a source, and into a load."""
+
+    power: complex
+    v: float
+    f_hz: float
+
+
+class Islands:
+    """A grid as it stands, and what gives each of its buses a frequency."""
+
+    def __init__(self, grid: Scenario) -> None:
+        self.grid = grid
+
+    @cached_property
+    def leaders(self) -> dict[str, Unit | Source]:
+        """By live bus: a source of its island, or else the largest unit that forms it."""
+        grid = self.grid
+        neighbours: dict[str, list[str]] = {bus: [] for bus in grid.bus_kv}
+        for line in grid.lines:
+            if line.closed:
+                neighbours[line.from_bus].append(line.to_bus)
+                neighbours[line.to_bus].append(line.from_bus)
+        formers = [unit for unit in grid.units if unit.model_class.forms_grid]
+        leaders: dict[str, Unit | Source] = {}
+        for leader in (*grid.sources, *sorted(formers, key=lambda unit: -unit.rating_pu)):
+            reached = [leader.bus] * leader.closed
+            while reached:
+                if (bus := reached.pop()) not in leaders:
+                    leaders[bus] = leader
+                    reached += neighbours[bus]
+        return leaders
+
+    def is_on_utility(self, unit: Unit) -> bool:
+        return unit.closed and isinstance(self.leaders.get(unit.bus), Source)
+
+
+class Terminals:
+    """At one instant."""
+
+    def __init__(self, state: State, islands: Islands) -> None:
+        self.state, self.islands, self.units = state, islands, state.units
+
+    @cached_property
+    def grid(self) -> Scenario:
+        """With this instant's sun and charge."""
+        socs = {name: x.soc for name, x in self.units.items() if x.soc is not None}
+        return self.islands.grid.at(self.state.time_s, socs)
+
+    def power(self, part: Unit | Load | Source) -> complex:
+        if not isinstance(part, Unit):
+            flow = (self.state.loads if isinstance(part, Load) else self.state.sources)[part.name]
+            return complex(flow.p, flow.q)
+        # A unit's own readings may be behind its impedance, but its current is the same.
+        own, bus = self.units[part.name], self.state.buses[part.bus]
+        ratio = cmath.rect(bus.v / own.v, bus.angle_rad - own.angle_rad) if own.v else 0j
+        return complex(own.p, own.q) * ratio
+
+    def reading(self, part: Unit | Load | Source) -> Reading:
+        return Reading(self.power(part), self.state.buses[part.bus].v, self._frequency(part))
+
+    def _frequency(self, part: Unit | Load | Source) -> float:
+        is_running = part.name in self.units and self.units[part.name].connected
+        leader = part if is_running else self.islands.leaders.get(part.bus)
+        if isinstance(leader, Source):
+            return leader.f_hz or self.state.nominal_hz
+        return self.units[leader.name].f_hz if leader else 0.0
