@@ -152,6 +152,18 @@ services:
         condition: service_started
       dispatcher:
         condition: service_started
+  modbus:
+    <<: *role
+    command: [dvoc, modbus, --host, "0.0.0.0", --port, "5020"]
+    environment:
+      <<: *environment
+      DVOC_USERNAME: modbus
+      DVOC_MODBUS_READ_ONLY: ${DVOC_MODBUS_READ_ONLY:-false}
+    volumes:
+      - modbus-secrets:/run/secrets:ro
+    ports:
+      - "127.0.0.1:${DVOC_MODBUS_PORT:-5020}:5020"
+    profiles: [modbus]
   grafana:
     <<: *service
     image: ${DVOC_GRAFANA_IMAGE:-grafana/grafana:13.3.1}
@@ -240,6 +252,7 @@ services:
       - dispatcher-secrets:/secrets/dispatcher
       - exporter-secrets:/secrets/exporter
       - console-secrets:/secrets/console
+      - modbus-secrets:/secrets/modbus
       - grafana-secrets:/secrets/grafana
 
 volumes:
@@ -255,4 +268,5 @@ volumes:
   dispatcher-secrets: {}
   exporter-secrets: {}
   console-secrets: {}
+  modbus-secrets: {}
   grafana-secrets: {}

@@ -90,6 +90,7 @@ _COMMANDS: dict[str, dict[str, Callable[..., None]]] = {
         "dispatcher": roles.dispatcher,
         "exporter": roles.exporter,
         "console": console.console,
+        "modbus": roles.modbus,
     },
 }
 for panel, commands in _COMMANDS.items():

@@ -179,7 +179,8 @@ def status(
             "state": state and state.model_dump(exclude_none=True),
             "scheduled": [command.model_dump() for command in scheduled],
             "processes": [
-                x.model_dump(exclude={"incarnation", "sent_at", "since"}) for x in processes
+                x.model_dump(exclude={"incarnation", "sent_at", "since"}, exclude_none=True)
+                for x in processes
             ],
         }
         print(json.dumps(report, indent=2))

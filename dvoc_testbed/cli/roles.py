@@ -23,7 +23,7 @@ from dvoc_testbed.cli.options import (
     TransportOption,
 )
 from dvoc_testbed.cli.up import run_settings
-from dvoc_testbed.live.ports import METRICS_PORT
+from dvoc_testbed.live.ports import METRICS_PORT, MODBUS_PORT
 from dvoc_testbed.reporting import warn
 
 if TYPE_CHECKING:
@@ -143,6 +143,33 @@ def exporter(
 
     grid = skim_scenario(scenario).name
     run_exporter(grid, role_broker(grid, broker, ca_file), host, port)
+
+
+def modbus(
+    scenario: RoleScenarioArgument = DEFAULT_SCENARIO,
+    host: HostOption = "127.0.0.1",
+    port: Annotated[
+        int, Option(metavar="N", min=0, max=65535, help="The port to listen on; 0 is any.")
+    ] = MODBUS_PORT,
+    read_only: Annotated[
+        bool,
+        Option("--read-only", envvar="DVOC_MODBUS_READ_ONLY", help="Refuse every write."),
+    ] = False,
+    broker: BrokerOption = None,
+    ca_file: CaFileOption = None,
+    models: ModelsOption = None,
+) -> None:
+    """Serve the grid as SunSpec devices over Modbus TCP, which has no login.
+
+    ```
+    dvoc modbus island --port 5020 --broker mqtt://broker:1883
+    ```
+    """
+    from agents.modbus import run_modbus
+    from dvoc.scenario.files import read_scenario
+
+    grid = read_scenario(scenario)
+    run_modbus(grid, role_broker(grid.name, broker, ca_file), host, port, read_only)
 
 
 def role_broker(grid: str, url: str | None, ca_file: Path | None) -> "Broker":

@@ -44,6 +44,17 @@ def up(
     console_port: Annotated[
         int | None, Option(metavar="N", min=0, max=65535, help="By default 8750; 0 is any.")
     ] = None,
+    modbus_port: Annotated[
+        int | None,
+        Option(metavar="N", min=0, max=65535, help="Serve SunSpec over Modbus TCP; 0 is any."),
+    ] = None,
+    modbus_host: Annotated[
+        str | None,
+        Option(metavar="ADDRESS", help="By default 127.0.0.1. Modbus has no login."),
+    ] = None,
+    modbus_read_only: Annotated[
+        bool, Option("--modbus-read-only", help="Refuse every Modbus write.")
+    ] = False,
     link: LinkOption = None,
     transport: TransportOption = Transport.AUTO,
     models: ModelsOption = None,
@@ -61,6 +72,9 @@ def up(
     from dvoc.scenario.files import read_scenario
     from dvoc_testbed.live.launcher import Addresses, run_grid
 
+    if modbus_port is None and (modbus_host or modbus_read_only):
+        option = "--modbus-host" if modbus_host else "--modbus-read-only"
+        raise InputError(f"{option}: needs --modbus-port, without which Modbus is off")
     grid = read_scenario(scenario)
     settings = run_settings(scenario, grid, speed, duration, record, record_every, summary, strict)
     shares_memory = transport == Transport.AUTO
@@ -70,6 +84,9 @@ def up(
         shares_memory=shares_memory,
         metrics_port=metrics_port,
         console_port=console_port,
+        modbus_port=modbus_port,
+        modbus_host=modbus_host,
+        modbus_read_only=modbus_read_only,
     )
     if asked_for.broker:
         import asyncio

@@ -10,7 +10,7 @@ from dvoc.scenario.parts import Generator, Unit
 # Names that a unit's service must leave to the rest of the stack.
 _TAKEN = (
     "broker|console|default|dispatcher|emulator|exporter|grafana|localhost|operator|prometheus"
-    "|secrets|inverter-.*|generator-[0-9]+(-.*)?|x-.*"
+    "|modbus|secrets|inverter-.*|generator-[0-9]+(-.*)?|x-.*"
 )
 # Docker Swarm allows 63 characters for a name that also holds the stack's.
 _LONGEST_SERVICE = 24
@@ -65,6 +65,11 @@ def accounts(scenario: Scenario) -> list[Account]:
         ),
         role("exporter", (topics.state, topics.assessment, topics.reply, topics.any_status)),
         role("console", everything, topics.command),
+        role(
+            "modbus",
+            (topics.state, topics.reply, topics.ledger, topics.modbus),
+            *(topics.command, topics.modbus),
+        ),
         Account("operator", None, everything, (topics.command,)),
         Account("health", "broker", (), ()),
     ]

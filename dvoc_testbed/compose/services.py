@@ -7,7 +7,7 @@ from dvoc.scenario.model import Scenario
 from dvoc_testbed.compose.accounts import Account, accounts
 from dvoc_testbed.compose.document import MERGE, Shared, Table
 from dvoc_testbed.compose.secret_volumes import VOLUMES
-from dvoc_testbed.live.ports import BROKER_PORT, CONSOLE_PORT, METRICS_PORT
+from dvoc_testbed.live.ports import BROKER_PORT, CONSOLE_PORT, METRICS_PORT, MODBUS_PORT
 
 SECRETS = "/run/secrets"
 _PORTS = {
@@ -16,6 +16,7 @@ _PORTS = {
     "console": CONSOLE_PORT,
     "prometheus": 9090,
     "exporter": METRICS_PORT,
+    "modbus": MODBUS_PORT,
     "link": 9751,
 }
 _HEALTH_FILE = "/tmp/health"
@@ -86,7 +87,7 @@ def _start_monitoring_last(services: dict[str, Table]) -> None:
     def after(*names: str) -> Table:
         return _AFTER_SECRETS | {name: {"condition": "service_started"} for name in names}
 
-    grid = [name for name in services if name not in ("console", *_MONITORING)]
+    grid = [name for name in services if name not in ("console", "modbus", *_MONITORING)]
     services["console"]["depends_on"] = after(*grid)
     for name in _MONITORING:
         services[name]["depends_on"] = after("console")
@@ -142,6 +143,9 @@ def _role(account: Account, shared: Shared, mounts: list[str]) -> Table:
         service["ports"] = [_published(account.user)]
     if account.user == "console":
         environment["DVOC_CONSOLE_TOKEN_FILE"] = f"{SECRETS}/token"
+    if account.user == "modbus":
+        service["profiles"] = ("modbus",)
+        environment["DVOC_MODBUS_READ_ONLY"] = "${DVOC_MODBUS_READ_ONLY:-false}"
     return service
 
 

@@ -48,7 +48,7 @@ def swarm_file(compose: Table, files: Mapping[str, bytes]) -> Table:
         "secrets": {},
     }
     for name, table in compose["services"].items():
-        if name != "secrets":
+        if name != "secrets" and "profiles" not in table:
             stack["services"][name] = _service(name, merged(table), files, stack)
     return stack
 

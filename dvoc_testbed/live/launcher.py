@@ -17,7 +17,7 @@ from dvoc.scenario.model import Scenario
 from dvoc.system.descriptors import allow_open_files
 from dvoc.system.processes import EXIT_BAD_INPUT, EXIT_FAILURE, start_child
 from dvoc_testbed.live.guide import example_command
-from dvoc_testbed.live.ports import BROKER_PORT, CONSOLE_PORT, METRICS_PORT, Ports
+from dvoc_testbed.live.ports import BROKER_PORT, CONSOLE_PORT, METRICS_PORT, MODBUS_PORT, Ports
 from dvoc_testbed.live.registry import LocalGrid, local_grids, registered
 from dvoc_testbed.live.screen import has_screen, live_view
 from dvoc_testbed.live.supervisor import Child, Supervisor, call
@@ -33,6 +33,7 @@ _FAILURES = (EXIT_FAILURE, EXIT_BAD_INPUT)
 _BROKER = "dvoc_testbed.live.embedded_broker:run_broker"
 _CONSOLE = "dvoc_testbed.console.server:run_console"
 _EXPORTER = "agents.exporter:run_exporter"
+_MODBUS = "agents.modbus:run_modbus"
 _LOG_READINGS = "dvoc_testbed.live.watcher:log_readings"
 
 log = logging.getLogger(__name__)
@@ -47,6 +48,10 @@ class Addresses:
     shares_memory: bool
     metrics_port: int | None
     console_port: int | None
+    modbus_port: int | None = None
+    """None leaves Modbus off."""
+    modbus_host: str | None = None
+    modbus_read_only: bool = False
 
 
 def run_grid(source: str, scenario: Scenario, settings: Settings, asked_for: Addresses) -> int:
@@ -58,12 +63,14 @@ def run_grid(source: str, scenario: Scenario, settings: Settings, asked_for: Add
         link = _choose_link(asked_for, ports)
         metrics_port = ports.choose("exporter", asked_for.metrics_port, METRICS_PORT)
         console_port = ports.choose("console", asked_for.console_port, CONSOLE_PORT)
+        modbus = _choose_modbus(asked_for, ports)
         local = LocalGrid(grid, str(broker), str(link))
         is_only_one = stack.enter_context(registered(local)) and not local_grids()
         guide = [
             *ports.remarks,
             f"Console  http://{_LOOPBACK}:{console_port}/",
             f"Metrics  http://{_LOOPBACK}:{metrics_port}/metrics",
+            *([f"Modbus   {modbus[0]}:{modbus[1]}"] if modbus else []),
             f"Broker   {broker}, under dvoc/{grid}/",
             f"Link     {link}",
             "Ctrl-C stops the grid. To change a set-point from another terminal:",
@@ -83,6 +90,9 @@ def run_grid(source: str, scenario: Scenario, settings: Settings, asked_for: Add
             "the exporter", call, _EXPORTER, grid, broker, _LOOPBACK, metrics_port
         )
         exporter.must_start = False
+        if modbus:
+            arguments = scenario, broker, *modbus, asked_for.modbus_read_only
+            supervisor.start("the Modbus server", call, _MODBUS, *arguments)
         if not shows_live:
             supervisor.start("the view", call, _LOG_READINGS, grid, broker)
 
@@ -114,6 +124,14 @@ def _choose_link(asked_for: Addresses, ports: Ports) -> LinkAddress:
         return link
     asked = asked_for.link.port if asked_for.link else None
     return replace(link, port=ports.choose("link", asked, DEFAULT_LINK_PORT, socket.SOCK_DGRAM))
+
+
+def _choose_modbus(asked_for: Addresses, ports: Ports) -> tuple[str, int] | None:
+    """The port is chosen here, so that it stays the same when the server restarts."""
+    if asked_for.modbus_port is None:
+        return None
+    port = ports.choose("Modbus server", asked_for.modbus_port, MODBUS_PORT)
+    return asked_for.modbus_host or _LOOPBACK, port
 
 
 def _supervise_units(scenario: Scenario, broker: Broker, link: LinkAddress) -> None:

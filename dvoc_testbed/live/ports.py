@@ -5,7 +5,7 @@ from contextlib import ExitStack, suppress
 
 from dvoc.common.errors import RunError
 
-BROKER_PORT, METRICS_PORT, CONSOLE_PORT = 1883, 9750, 8750
+BROKER_PORT, METRICS_PORT, CONSOLE_PORT, MODBUS_PORT = 1883, 9750, 8750, 5020
 
 _TRIES = 50
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from rich import box
+from rich.columns import Columns
 from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
@@ -10,6 +11,7 @@ from rich.text import Text
 from dvoc.common.errors import quoted
 from dvoc.messaging.telemetry import ClockState, Pending, State, Status
 from dvoc.scenario.commands import MAX_ID_LENGTH
+from dvoc.scenario.fields import MAX_NAME_LENGTH
 from dvoc_testbed.views.inverters import inverter_table
 
 _LAGGING_ABOVE_S = 0.05
@@ -82,6 +84,12 @@ def show_status(
     if scheduled:
         console.print(Group(Text(), _scheduled_table(scheduled)))
     console.print(Group(Text(), _process_table(processes)))
+    for numbers in (x.modbus_units for x in processes if x.online and x.modbus_units):
+        units = (
+            Text(f"{number} {quoted(name, MAX_NAME_LENGTH)[1:-1]}")
+            for name, number in numbers.items()
+        )
+        console.print(Group(Text("\nModbus units"), Columns(units, padding=(0, 3))))
 
 
 def _scheduled_table(scheduled: list[Pending]) -> Table:

@@ -6,12 +6,13 @@ from contextlib import AsyncExitStack
 import aiomqtt
 
 _FIXED_TOPICS = {
-    "command": {"operator", "console", "dispatcher"},
+    "command": {"operator", "console", "dispatcher", "modbus"},
+    "internal/modbus": {"modbus"},
     **{topic: {"dispatcher"} for topic in ("reply", "assessment", "internal/order")},
     **{topic: {"emulator"} for topic in ("state", "scope", "log", "scheduled", "internal/ledger")},
     **{
         f"status/{role}/{role}": {role}
-        for role in ("emulator", "dispatcher", "exporter", "console")
+        for role in ("emulator", "dispatcher", "exporter", "console", "modbus")
     },
     "anything": set(),
     "../other/command": set(),
@@ -31,8 +32,9 @@ def readers(topic, generators):
     kind, _, rest = topic.partition("/")
     return {"operator", "console", "dispatcher"} | {
         "setpoint": {f"{'generator' if rest in generators else 'inverter'}-{rest}"},
-        "internal": {"emulator"} if rest == "order" else set(),
-        **{exported: {"exporter"} for exported in ("state", "assessment", "reply")},
+        "internal": {"emulator" if rest == "order" else "modbus"},
+        "assessment": {"exporter"},
+        **{shared: {"exporter", "modbus"} for shared in ("state", "reply")},
         "status": {
             "exporter",
             rest.replace("/", "-")

@@ -66,7 +66,7 @@ class Stack:
         proxies = {"default": {"httpProxy": PROXY, "noProxy": "127.0.0.1,localhost"}}
         (settings / "config.json").write_text(json.dumps({"proxies": proxies}))
         self.name = f"dvoctest{secrets.token_hex(3)}"
-        names = ("broker", "console", "exporter", "grafana", "prometheus")
+        names = ("broker", "console", "exporter", "grafana", "modbus", "prometheus")
         self.ports = {name: free_port() for name in names}
         self.image = f"dvoc-stand-in/testbed:{self.name}"
         self._environment = (
