@@ -3,7 +3,6 @@
 import asyncio
 import logging
 from collections.abc import Awaitable, Callable
-from time import monotonic
 from typing import Any, Protocol
 
 from pydantic import Field
@@ -29,6 +28,8 @@ log = logging.getLogger(__name__)
 
 
 class Grid(Protocol):
+    clock: Callable[[], float]
+
     def now(self) -> Terminals:
         """Raises `ModbusError` when there is no fresh state."""
 
@@ -73,7 +74,9 @@ class Control:
             for timer in self.state.settings.expired(self._grid.now().state.time_s):
                 await self._revert(timer)
             changes = self._set_changes(self.state, self._grid.now())
-            if changes and (changes != self._last_sent[0] or monotonic() > self._last_sent[1]):
+            if changes and (
+                changes != self._last_sent[0] or self._grid.clock() > self._last_sent[1]
+            ):
                 await self._set(changes, self.state)
 
     async def _write(self, changes: Values) -> None:
@@ -144,7 +147,7 @@ class Control:
         try:
             reply = await self._ask(changes)
         finally:
-            self._last_sent = changes, monotonic() + _REPEAT_AFTER_S
+            self._last_sent = changes, self._grid.clock() + _REPEAT_AFTER_S
         state.controller.moved(changes, unit, reply.at_s or 0)
 
     async def _ask(self, command: Command) -> Reply:

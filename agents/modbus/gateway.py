@@ -39,8 +39,9 @@ class Gateway:
         ask: Callable[[Command], Awaitable[Reply]],
         keep: Callable[[Memory], None],
         is_read_only: bool = False,
+        clock: Callable[[], float] = monotonic,
     ) -> None:
-        self.numbers = unit_numbers(scenario)
+        self.numbers, self.clock = unit_numbers(scenario), clock
         self.ask, self._keep, self._is_read_only = ask, keep, is_read_only
         self._scenario = scenario
         self._devices: dict[int, Der | Meter] = {
@@ -75,7 +76,7 @@ class Gateway:
             return
         if not self._now or self._now.state.run != state.run:
             self._begin(state.run)
-        self._now, self._images, self._heard_at = Terminals(state, self._islands), {}, monotonic()
+        self._now, self._images, self._heard_at = Terminals(state, self._islands), {}, self.clock()
         for number, device in self._devices.items():
             power_va = self._now.power(device.part) * device.ratings.base_va
             self._memory.counters[number].count(state.time_s, power_va)
@@ -83,7 +84,7 @@ class Gateway:
             self._save()
 
     def now(self) -> Terminals:
-        if not self._now or monotonic() > self._heard_at + SILENT_AFTER_S:
+        if not self._now or self.clock() > self._heard_at + SILENT_AFTER_S:
             raise ModbusError(Code.NO_RESPONSE, "the grid is silent")
         return self._now
 
@@ -135,11 +136,14 @@ class Gateway:
 
     def _save(self) -> None:
         self._memory.controls = {number: x.state for number, x in self._controls.items()}
-        self._images, self._saved_at = {}, monotonic()
+        self._images, self._saved_at = {}, self.clock()
         self._keep(self._memory)
 
     def _complain(self, unit: int, what: str, error: ModbusError) -> None:
         """An exception code tells a client little, so the log tells the rest."""
-        if monotonic() > self._complained_at.get((unit, error.code), -math.inf) + _COMPLAIN_EVERY_S:
-            self._complained_at[unit, error.code] = monotonic()
+        if (
+            self.clock()
+            > self._complained_at.get((unit, error.code), -math.inf) + _COMPLAIN_EVERY_S
+        ):
+            self._complained_at[unit, error.code] = self.clock()
             log.warning("modbus: %s: %s", what.format(self._devices[unit].part.name), error)

@@ -14,16 +14,20 @@ from pydantic import Field
 from agents.modbus.demand import Demand
 from agents.modbus.terminals import Reading
 from dvoc.messaging.telemetry import Payload
-from dvoc.scenario.parts import INVERTER_VOLTAGES, Unit
+from dvoc.scenario.parts import INVERTER_VOLTAGES, Generator, Unit
 
 _TOLERANCE = 0.003
 """Of the rating, as are all errors here."""
 _LOOK_EVERY_S = 0.25
-_SETTLED_WITHIN = 0.1
-"""Of the error: how far the power may have moved since the last look."""
-_REACTIVE_GAIN = 0.7
+_INVERTER_SETTLES_S, _GENERATOR_SETTLES_S = 2.5, 12.0
+"""A unit has settled when, at its present pace, it would take longer than this to lose its error."""
+_VOLTAGE_WEIGHT = 30.0
+"""The most reactive power, in ratings, that a unit of `v*` is taken to move."""
+_MOST_REACTIVE_BIAS = 0.25
+"""Far beyond it, a lower `q*` gives a generator more field again."""
+_UNITY_HYSTERESIS = 0.9
 _LONGEST_PAUSE_S = 64.0
-_DIGITS = 6
+_DECIMALS = 4
 
 
 class Setpoints(NamedTuple):
@@ -52,19 +56,26 @@ class PlantController(Payload):
     plan: Setpoints | None = None
     bias: tuple[float, float] = (0.0, 0.0)
     """By how much `p*` and `q*` must exceed what is wanted of the unit."""
+    unity_above: float | None = None
+    """Above this active power the unit's rating has no room for its own voltage control."""
     error: float = 0.0
     pause_s: float = 0.0
     look_at_s: float = 0.0
-    seen: tuple[float, float] | None = None
+    seen: tuple[float, float, float] | None = None
+    """The time, `p` and `q` of the last look."""
 
     def setpoints(self, demand: Demand, now: Conditions) -> Setpoints:
         """Those that the unit should have. They stay the same until there is a reason."""
         own = self._own(now.unit)
         is_regulated = now.is_on_utility and now.unit.model_class.forms_grid and demand != Demand()
         if not is_regulated:
-            self.task, self.plan, self.bias = None, None, (0.0, 0.0)
+            self.task, self.plan, self.bias, self.unity_above = None, None, (0.0, 0.0), None
             q = own.q if demand.q is None else demand.q
             return _within_rating(Setpoints(demand.bounded(own.p), q, own.v), own, demand, now.unit)
+        if demand.q is None and self.unity_above and abs(demand.bounded(0)) > self.unity_above:
+            demand = demand._replace(q=0.0)
+        else:
+            self.unity_above = None
         if self.plan is None or self.task != (demand, own):
             self.task, self.error, self.pause_s = (demand, own), 0.0, 0.0
             self.plan = self._solve(demand, own, now)
@@ -81,9 +92,9 @@ class PlantController(Payload):
             self.held[key] = getattr(own, key), getattr(unit, key), value
 
     def moved(self, changes: dict[str, float], before: Unit, at_s: float) -> None:
-        """What was seen before a command of any size took effect says nothing of it."""
+        """Wait for the unit to follow, unless the change is too small to matter."""
         old = Setpoints(before.p, before.q, before.v)
-        if _distance(old._replace(**changes), old, before) > _TOLERANCE or not self.seen:
+        if _distance(old._replace(**changes), old, before) > _TOLERANCE:
             self.seen, self.look_at_s = None, at_s + _LOOK_EVERY_S + self.pause_s
 
     def _own(self, unit: Unit) -> Setpoints:
@@ -110,7 +121,7 @@ class PlantController(Payload):
         if now.time_s < self.look_at_s:
             return False
         unit, power = now.unit, now.reading.power
-        seen, self.seen = self.seen, (power.real, power.imag)
+        seen, self.seen = self.seen, (now.time_s, power.real, power.imag)
         self.look_at_s = now.time_s + _LOOK_EVERY_S
         tolerance, (low, high) = _TOLERANCE * unit.rating_pu, now.power_limits
         p_error = demand.bounded(power.real + own.p - unit.p) - power.real
@@ -121,13 +132,20 @@ class PlantController(Payload):
         if error < tolerance:
             self.error = self.pause_s = 0.0
             return False
-        if seen is None or abs(power - complex(*seen)) > _SETTLED_WITHIN * error:
+        settles_s = _GENERATOR_SETTLES_S if isinstance(unit, Generator) else _INVERTER_SETTLES_S
+        if not seen or abs(power - complex(*seen[1:])) * settles_s > error * (now.time_s - seen[0]):
+            return False
+        is_at_rating = abs(unit.p) >= unit.rating_pu and p_error * unit.p > 0
+        if is_at_rating and demand.q is None and (forced := abs(demand.bounded(0))):
+            self.unity_above, self.bias = _UNITY_HYSTERESIS * forced, (0.0, 0.0)
             return False
         excess = complex(unit.p, unit.q) - now.metered
-        p_bias, q_bias = self.bias
+        (p_bias, q_bias), most = self.bias, _MOST_REACTIVE_BIAS * unit.rating_pu
+        # An error that the bus's new voltage explains goes away with the new `v*`.
+        explained = _VOLTAGE_WEIGHT * unit.rating_pu * abs(self._solve(demand, own, now).v - unit.v)
         self.bias = (
             p_bias if is_at_limit else excess.real,
-            0.0 if demand.q is None else q_bias + _REACTIVE_GAIN * (excess.imag - q_bias),
+            q_bias if abs(q_error) <= explained else _clipped(excess.imag, most),
         )
         # Corrections that bring nothing come ever more seldom.
         is_futile = 0 < self.error < 1.05 * error
@@ -141,8 +159,9 @@ def _within_rating(plan: Setpoints, own: Setpoints, demand: Demand, unit: Unit) 
     """What a client has asked for comes before what the unit would do by itself."""
     if plan == own:
         return own
-    p, q, v = (x if x == y else float(f"{x:.{_DIGITS}g}") for x, y in zip(plan, own, strict=True))
     rating = unit.rating_pu
+    decimals = [_DECIMALS - math.floor(math.log10(rating))] * 2 + [_DECIMALS + 1]
+    p, q, v = (x if x == y else round(x, n) for x, y, n in zip(plan, own, decimals, strict=True))
     if demand.q is None or demand.fixes_p:
         p = _clipped(p, rating)
         return Setpoints(p, _clipped(q, math.sqrt(rating**2 - p**2)), v)
@@ -155,5 +174,5 @@ def _clipped(x: float, most: float) -> float:
 
 
 def _distance(a: Setpoints, b: Setpoints, unit: Unit) -> float:
-    """Voltage counts for more, since a little of it moves much reactive power."""
-    return max(abs(complex(a.p - b.p, a.q - b.q)) / unit.rating_pu, 10 * abs(a.v - b.v))
+    power = abs(complex(a.p - b.p, a.q - b.q)) / unit.rating_pu
+    return max(power, _VOLTAGE_WEIGHT * abs(a.v - b.v))

@@ -8,6 +8,8 @@ from typing import Any
 from sunspec2.device import get_model_def
 from sunspec2.mb import create_unimpl_value
 
+from agents.modbus.frames import Code, ModbusError
+
 Values = dict[str, Any]
 """By point, such as "701.W": a number in its own units, text, a symbol, or a list of symbols."""
 
@@ -52,14 +54,20 @@ class Point:
         return count.to_bytes(2 * self.size, signed=self.is_signed)
 
     def decode(self, data: bytes, exponent: int) -> Any:
-        """None for "not implemented", and for a symbol that the definition lacks."""
+        """None for "not implemented"."""
+        if data == self.not_implemented:
+            return None
         count = int.from_bytes(data, signed=self.is_signed)
         if self.kind.startswith("enum"):
-            return next((symbol for symbol, x in self.symbols.items() if x == count), None)
-        if self.kind.startswith("bitfield"):
-            symbols = [symbol for symbol, bit in self.symbols.items() if count >> bit & 1]
-            return symbols if len(symbols) == count.bit_count() else None
-        return None if data == self.not_implemented else float(f"{count}e{exponent}")
+            if named := [symbol for symbol, x in self.symbols.items() if x == count]:
+                return named[0]
+        elif self.kind.startswith("bitfield"):
+            named = [symbol for symbol, bit in self.symbols.items() if count >> bit & 1]
+            if len(named) == count.bit_count():
+                return named
+        else:
+            return float(f"{count}e{exponent}")
+        raise ModbusError(Code.ILLEGAL_VALUE, f"{count} has no meaning in {self.name}")
 
 
 @cache
