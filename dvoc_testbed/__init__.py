@@ -1,1 +1,25 @@
-"""What an operator touches: the command line, the supervisor and the views."""
+"""What an operator touches: the command line, the supervisor and the views.
+
+The names in `__all__` are public. They load on first use, since every pytest imports this package.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from dvoc_testbed.api.live_grid import LiveGrid, connect
+    from dvoc_testbed.api.starting import start
+
+__all__ = ["LiveGrid", "connect", "start"]
+
+_HOMES = {"LiveGrid": "live_grid", "connect": "live_grid", "start": "starting"}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'dvoc_testbed' has no attribute {name!r}")
+    return getattr(import_module(f"dvoc_testbed.api.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

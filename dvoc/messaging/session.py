@@ -109,7 +109,7 @@ async def _disconnection(client: aiomqtt.Client) -> None:
     await anext(client.messages)
 
 
-def _honour_cancellation() -> None:
+def honour_cancellation() -> None:
     """aiomqtt swallows one that comes just as a call ends, or as the connection fails."""
     if (task := asyncio.current_task()) and task.cancelling():
         raise asyncio.CancelledError
@@ -202,7 +202,7 @@ class Session:
                 if not complained and delay >= _RETRY_S[1]:
                     log.warning("%s: no broker at %s (%s); still trying", name, self._broker, error)
                     complained = True
-            _honour_cancellation()
+            honour_cancellation()
             await asyncio.sleep(delay)
             delay = min(2 * delay, _RETRY_S[1])
 
@@ -215,7 +215,7 @@ class Session:
             # The retained status has come by the time that the next request is answered.
             await client.subscribe(self._status_topic)
             await client.subscribe([(topic, 0) for topic, _ in self._handlers[1:]])
-            _honour_cancellation()
+            honour_cancellation()
             self.on_connect()
             await race(_disconnection(client), self._transmit(client), self._beat(client))
         finally:
@@ -261,7 +261,7 @@ class Session:
                     topic = next(iter(self._latest))
                     payload, retain = self._latest.pop(topic)
                     await client.publish(topic, payload, retain=retain)
-                _honour_cancellation()
+                honour_cancellation()
                 if not self._queue and not self._latest:
                     await self._has_mail.wait()
 
@@ -273,13 +273,13 @@ class Session:
                 now = {"sent_at": time.time(), "since": claim.since, "detail": self.detail()}
                 status = self._status.model_copy(update={"online": True, **now})
                 await client.publish(self._status_topic, status.encode(), retain=True)
-                _honour_cancellation()
+                honour_cancellation()
                 self._has_mail.set()
                 # Hearing every heartbeat back would double what a large grid costs its broker.
                 if claim.is_held and is_listening and not self._is_sole:
                     is_listening = False
                     await client.unsubscribe(self._status_topic)
-                    _honour_cancellation()
+                    honour_cancellation()
             elif claim.is_refused and claim.rival and not has_told:
                 name, pid, has_told = self._status.name, claim.rival.pid, True
                 taken = f'another process is already running as "{name}" of {self.topics.grid}'

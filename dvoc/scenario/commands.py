@@ -2,8 +2,10 @@
 
 import json
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 from pydantic import TypeAdapter, ValidationError
@@ -71,6 +73,23 @@ def parse_command(payload: bytes) -> Command:
     if not isinstance(dry_run, bool):
         raise InputError("dry_run: must be true or false")
     return Command(command_id, dry_run, body)
+
+
+def command_of(keys: Mapping[str, Any]) -> Command:
+    """From Python. It is read as the payload that it would be, with NumPy's numbers as numbers."""
+    try:
+        payload = json.dumps(keys, default=_plain)
+    except (TypeError, ValueError, RecursionError) as error:
+        raise InputError(f"the command is not JSON: {error}") from None
+    return parse_command(payload.encode())
+
+
+def _plain(value: object) -> object:
+    if isinstance(value, Mapping):
+        return dict(value)
+    if isinstance(value, Real):
+        return int(value) if isinstance(value, Integral) else float(value)
+    raise TypeError(f"it holds a value of the type {type(value).__name__}")
 
 
 def _check_id(key: str, value: object) -> None:

@@ -1,8 +1,9 @@
 """A run's length and its recording's interval, in steps."""
 
 import math
+from numbers import Real
 
-from dvoc.common.errors import InputError
+from dvoc.common.errors import InputError, quoted
 from dvoc.scenario.fields import LARGEST
 from dvoc.scenario.model import Scenario
 
@@ -13,9 +14,15 @@ def last_step(scenario: Scenario, duration_s: float | None) -> int | None:
     """None if neither the caller nor the scenario sets an end."""
     if duration_s is None:
         duration_s = scenario.run.duration_s
-    if duration_s is not None and not 0 <= duration_s <= LARGEST:
-        raise InputError(f"duration: must be from 0 to {LARGEST:g} seconds, not {duration_s:g}")
-    return None if duration_s is None else scenario.step_at(duration_s)
+    return None if duration_s is None else scenario.step_at(check_seconds("duration", duration_s))
+
+
+def check_seconds(name: str, seconds: float) -> float:
+    is_number = isinstance(seconds, Real)
+    if not (is_number and 0 <= seconds <= LARGEST):
+        given = f"{seconds:g}" if is_number else quoted(seconds)
+        raise InputError(f"{name}: must be from 0 to {LARGEST:g} seconds, not {given}")
+    return seconds
 
 
 def record_stride(scenario: Scenario, every_s: float | None) -> int:

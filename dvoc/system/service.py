@@ -19,7 +19,7 @@ def serve(*work: Coroutine[Any, Any, object]) -> None:
 
     async def main() -> None:
         stop, loop = asyncio.Event(), asyncio.get_running_loop()
-        loop.set_exception_handler(_report_unless_disconnection)
+        loop.set_exception_handler(report_unless_disconnection)
         loop.set_default_executor(_Unawaited())
         for number in (signal.SIGINT, signal.SIGTERM):
             if signal.getsignal(number) != signal.SIG_IGN:
@@ -29,7 +29,7 @@ def serve(*work: Coroutine[Any, Any, object]) -> None:
     uvloop.run(main())
 
 
-def _report_unless_disconnection(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
+def report_unless_disconnection(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
     """aiomqtt leaves callbacks, futures and a task behind on a connection that ends early."""
     error = context.get("exception")
     is_closed = isinstance(error, MqttError) or getattr(error, "errno", None) == errno.EBADF

@@ -37,6 +37,10 @@ def up(
     summary: SummaryOption = None,
     strict: StrictOption = False,
     broker: BrokerOption = None,
+    broker_port: Annotated[
+        int | None,
+        Option(metavar="N", min=0, max=65535, help="Of its own broker; by default 1883, 0 is any."),
+    ] = None,
     ca_file: CaFileOption = None,
     metrics_port: Annotated[
         int | None, Option(metavar="N", min=0, max=65535, help="By default 9750; 0 is any.")
@@ -66,6 +70,7 @@ def up(
     shares_memory = transport == Transport.AUTO
     asked_for = Addresses(
         broker=Broker.parse(broker, ca_file) if broker else None,
+        broker_port=broker_port,
         link=LinkAddress.parse(link, shares_memory) if link else None,
         shares_memory=shares_memory,
         metrics_port=metrics_port,

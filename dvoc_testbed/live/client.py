@@ -1,12 +1,14 @@
-"""A short visit to a running grid: one command, or one look."""
+"""A visit to a running grid: one command, one look, or a stay."""
 
 import asyncio
 import json
+import math
 import re
 import secrets
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager, nullcontext, suppress
 from pathlib import Path
+from time import monotonic
 from typing import Any, NamedTuple, TypeVar
 
 import aiomqtt
@@ -15,7 +17,7 @@ from dvoc.common.errors import InputError, RunError, quoted
 from dvoc.messaging.broker import Broker
 from dvoc.messaging.orders import COMMAND_LIFE_S
 from dvoc.messaging.roster import Roster
-from dvoc.messaging.session import Message, connect
+from dvoc.messaging.session import Message, connect, honour_cancellation
 from dvoc.messaging.telemetry import (
     STATE_PERIOD_S,
     Pending,
@@ -26,11 +28,14 @@ from dvoc.messaging.telemetry import (
     Timestamp,
 )
 from dvoc.messaging.topics import Topics, matches
+from dvoc.scenario.events import Close
+from dvoc.scenario.fields import keyword
 from dvoc_testbed.live.registry import find_local
 
 _PATIENCE_S = 5.0
 _REPLY_MARGIN_S = 2.0
 _LOOK_EVERY_S = 0.002
+_RECONNECT_AFTER_S = 0.2
 _EVERY_GRID = Topics("+")
 
 Found = TypeVar("Found")
@@ -53,14 +58,39 @@ class Look(NamedTuple):
     processes: list[Status]
 
 
+class Heard(NamedTuple):
+    payload: bytes = b""
+    heard_at: float = -math.inf
+
+
 class Visit:
     def __init__(self, broker: Broker, grid: str | None) -> None:
         self._broker, self._grid = broker, grid
-        self._states: dict[str, bytes] = {}
+        self._states: dict[str, Heard] = {}
         self._rosters: dict[str, Roster] = {}
         self._scheduled: Scheduled | None = None
-        self._command_id = secrets.token_hex(8)
-        self._reply: Reply | None = None
+        self._replies: dict[str | int | None, Reply | None] = {}
+        """By the ids that are awaited."""
+        self._client: aiomqtt.Client | None = None
+
+    async def find(self) -> str:
+        """Settle which grid is meant."""
+        async with self._connected():
+            self._grid = await self._choose_grid(_PATIENCE_S)
+        return self._grid
+
+    async def stay(self) -> None:
+        """Keep one connection for all that follows, and make it again whenever it is lost."""
+        while True:
+            with suppress(RunError):
+                async with self._connected() as self._client:
+                    await anext(self._client.messages)
+            self._client = None
+            honour_cancellation()
+            await asyncio.sleep(_RECONNECT_AFTER_S)
+
+    def state(self, grid: str) -> Heard:
+        return self._states.get(grid, Heard())
 
     async def look(self) -> Look:
         async with self._connected() as client:
@@ -68,24 +98,28 @@ class Visit:
             await client.subscribe(Topics(grid).scheduled)
             await _until(lambda: self._states.get(grid), _PATIENCE_S / 2)
             await asyncio.sleep(2 * STATE_PERIOD_S)  # What is retained may come after a state.
-        state, scheduled = State.decode(self._states.get(grid, b"")), self._scheduled
+        state, scheduled = State.decode(self.state(grid).payload), self._scheduled
         commands = scheduled.commands if scheduled and state and scheduled.run == state.run else []
-        return Look(grid, state, commands, self._processes(grid))
+        return Look(grid, state, commands, self.processes(grid))
 
     async def command(self, body: dict[str, Any]) -> Reply:
         """Nothing is sent to a grid that is not ready, so nothing is left waiting for it."""
         async with self._connected() as client:
             grid = await self._choose_grid(_PATIENCE_S)
-            if not await _until(lambda: not self._hindrance(grid), _PATIENCE_S):
-                raise RunError(f"{self._hindrance(grid)}; nothing was sent")
-            topics = Topics(grid)
-            await client.subscribe(topics.reply)
-            await client.publish(topics.command, json.dumps({"id": self._command_id} | body))
+            if not await _until(lambda: not self.hindrance(grid), _PATIENCE_S):
+                raise RunError(f"{self.hindrance(grid)}; nothing was sent")
+            topics, body = Topics(grid), {"id": secrets.token_hex(8)} | body
             patience_s = COMMAND_LIFE_S + _REPLY_MARGIN_S
-            if "timeout_s" in body and (stamp := Timestamp.decode(self._states[grid])):
-                patience_s += body["timeout_s"] * max(1, _slowness(stamp))
-            if reply := await _until(lambda: self._reply, patience_s):
-                return reply
+            if stamp := Timestamp.decode(self.state(grid).payload):
+                patience_s += _synchronising_s(body) * max(1, _slowness(stamp))
+            self._replies[body["id"]] = None
+            try:
+                await client.subscribe(topics.reply)
+                await client.publish(topics.command, json.dumps(body))
+                if reply := await _until(lambda: self._replies.get(body["id"]), patience_s):
+                    return reply
+            finally:
+                self._replies.pop(body["id"], None)
         raise RunError(
             f"no answer in {patience_s:g} s. The command cannot act from now on; "
             "`dvoc status` shows whether it did"
@@ -101,35 +135,37 @@ class Visit:
         topics, was_connected = Topics(self._grid or "+"), False
         for tries_left in reversed(range(10)):
             try:
-                async with connect(self._broker, self._hear) as client:
-                    await client.subscribe([(topics.any_status, 0), (topics.state, 0)])
+                held = self._client and nullcontext(self._client)
+                async with held or connect(self._broker, self._hear) as client:
+                    if not held:
+                        await client.subscribe([(topics.any_status, 0), (topics.state, 0)])
                     was_connected = True
                     yield client
                     return
             except aiomqtt.MqttError as error:
                 if was_connected or not tries_left or "refused" not in str(error):
                     raise RunError(f"cannot reach the broker at {self._broker}: {error}") from None
-            await asyncio.sleep(0.2)
+            await asyncio.sleep(_RECONNECT_AFTER_S)
 
     def _hear(self, message: Message) -> None:
         grid = message.topic.partition("/")[2].partition("/")[0]
         if self._grid not in (None, grid):
             return
         if matches(_EVERY_GRID.state, message.topic) and not message.retained:
-            self._states[grid] = message.payload
+            self._states[grid] = Heard(message.payload, monotonic())
         elif matches(_EVERY_GRID.any_status, message.topic):
             self._rosters.setdefault(grid, Roster()).hear(message)
         elif matches(_EVERY_GRID.scheduled, message.topic):
             self._scheduled = Scheduled.decode(message.payload)
-        elif (reply := Reply.decode(message.payload)) and reply.id == self._command_id:
-            self._reply = reply
+        elif (reply := Reply.decode(message.payload)) and reply.id in self._replies:
+            self._replies[reply.id] = reply
 
     async def _choose_grid(self, patience_s: float) -> str:
         if self._grid:
             return self._grid
         await _until(lambda: self._states, patience_s)
         await asyncio.sleep(2 * STATE_PERIOD_S)
-        alive = [x for x in self._rosters if any(one.online for one in self._processes(x))]
+        alive = [x for x in self._rosters if any(one.online for one in self.processes(x))]
         names = sorted(self._states or alive)
         if len(names) > 1:
             raise InputError(f"several grids are running; choose a --grid: {', '.join(names)}")
@@ -137,11 +173,11 @@ class Visit:
             raise RunError(f"no grid is running on the broker at {self._broker}")
         return names[0]
 
-    def _processes(self, grid: str) -> list[Status]:
+    def processes(self, grid: str) -> list[Status]:
         return self._rosters[grid].processes() if grid in self._rosters else []
 
-    def _hindrance(self, grid: str) -> str | None:
-        online = {status.role: status for status in self._processes(grid) if status.online}
+    def hindrance(self, grid: str) -> str | None:
+        online = {status.role: status for status in self.processes(grid) if status.online}
         if grid not in self._states:
             cause = (
                 f"the emulator is {online['emulator'].detail}"
@@ -150,6 +186,15 @@ class Visit:
             )
             return f"{grid} is not running: {cause}"
         return None if "dispatcher" in online else f"{grid} has no dispatcher"
+
+
+def _synchronising_s(body: dict[str, Any]) -> float:
+    """The grid time for which a breaker may wait before the command is answered."""
+    with suppress(ValueError):
+        if keyword(body.get("type")) == "close":
+            keys = {key: body[key] for key in body.keys() & {"timeout_s", "steer"}}
+            return Close(target="any", **keys).timeout_s
+    return 0
 
 
 def _slowness(stamp: Timestamp) -> float:

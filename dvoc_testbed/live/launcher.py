@@ -43,6 +43,7 @@ class Addresses:
     """Where the user wants things to be. None leaves the choice to us."""
 
     broker: Broker | None
+    broker_port: int | None
     link: LinkAddress | None
     shares_memory: bool
     metrics_port: int | None
@@ -54,7 +55,9 @@ def run_grid(source: str, scenario: Scenario, settings: Settings, asked_for: Add
     allow_open_files(len(scenario.units))
     with ExitStack() as stack:
         ports, grid = Ports(stack), scenario.name
-        broker = asked_for.broker or Broker(_LOOPBACK, ports.choose("broker", None, BROKER_PORT))
+        broker = asked_for.broker or Broker(
+            _LOOPBACK, ports.choose("broker", asked_for.broker_port, BROKER_PORT)
+        )
         link = _choose_link(asked_for, ports)
         metrics_port = ports.choose("exporter", asked_for.metrics_port, METRICS_PORT)
         console_port = ports.choose("console", asked_for.console_port, CONSOLE_PORT)

@@ -1,0 +1,1 @@
+"""A live grid in the hands of a Python program."""

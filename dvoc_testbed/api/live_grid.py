@@ -1,0 +1,235 @@
+"""A running grid, for code that is not asynchronous, and `dvoc_testbed.connect`."""
+
+import asyncio
+import inspect
+import json
+import os
+import re
+import secrets
+import textwrap
+import threading
+from collections.abc import Callable, Coroutine, Mapping
+from contextlib import suppress
+from os import PathLike
+from pathlib import Path
+from time import monotonic, sleep
+from typing import Any, Self, TypeVar
+
+from dvoc.common.errors import InputError, RunError
+from dvoc.messaging.broker import Broker
+from dvoc.messaging.orders import COMMAND_LIFE_S
+from dvoc.messaging.telemetry import SILENT_AFTER_S
+from dvoc.scenario.commands import command_of
+from dvoc.scenario.timing import check_seconds
+from dvoc.system.service import report_unless_disconnection
+from dvoc_testbed.api.up_process import UpProcess
+from dvoc_testbed.live.client import Visit, locate
+
+_PATIENCE_S = 10.0
+_LOOK_EVERY_S = 0.005
+_RESEND_AFTER_S = 0.25
+_NOT_YET = re.compile(r"send (it|the command) again$|emulator is silent or has not started$")
+_MOST_LINES_SHOWN = 60
+
+State = dict[str, Any]
+Result = TypeVar("Result")
+
+
+def connect(
+    broker: str | None = None,
+    *,
+    grid: str | None = None,
+    ca_file: str | PathLike[str] | None = None,
+    timeout_s: float = _PATIENCE_S,
+) -> "LiveGrid":
+    """A grid that is running already: this user's `dvoc up`, or the one at a broker's URL."""
+    check_seconds("timeout_s", timeout_s)
+    url, name, authority = (
+        given or os.environ.get(f"DVOC_{key}") or None
+        for key, given in (
+            ("BROKER", broker),
+            ("GRID", grid),
+            ("CA_FILE", ca_file and str(ca_file)),
+        )
+    )
+    return LiveGrid(*locate(url, name, Path(authority) if authority else None), timeout_s)
+
+
+class LiveGrid:
+    """What `start` and `connect` give. `time_s`, `state`, `command` and `run` are as offline.
+
+    Its connection has a thread and an event loop of its own, so the caller may have one too.
+    """
+
+    def __init__(
+        self, broker: Broker, name: str | None, timeout_s: float, process: UpProcess | None = None
+    ) -> None:
+        self.broker_url = str(broker)
+        self._visit, self._process = Visit(broker, name), process
+        self._loop, self._closing = asyncio.new_event_loop(), asyncio.Event()
+        self._loop.set_exception_handler(report_unless_disconnection)
+        self._thread = threading.Thread(target=self._serve, daemon=True)
+        self._is_closed, self._name = False, name or ""
+        self._thread.start()
+        try:
+            # The broker of a grid that we have started may not be listening yet.
+            if not process:
+                self._name = self._call(self._visit.find())
+            asyncio.run_coroutine_threadsafe(self._visit.stay(), self._loop)
+            self._wait(lambda: not self._hindrance(), timeout_s, self._awaiting_start)
+        except BaseException:
+            self.close()
+            raise
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __repr__(self) -> str:
+        return f"<LiveGrid {self._name} at {self.broker_url}{', closed' * self._is_closed}>"
+
+    @property
+    def state(self) -> State:
+        """The latest `state` message. An old one is never given: it waits, and then raises."""
+        self._wait(self._is_heard, _PATIENCE_S, lambda: "a state")
+        return self._last_state()
+
+    @property
+    def time_s(self) -> float:
+        return float(self.state["time_s"])
+
+    @property
+    def modbus_port(self) -> int | None:
+        """None if the grid serves no Modbus."""
+        servers = (x for x in self._visit.processes(self._name) if x.role == "modbus")
+        return next((getattr(x, "port", None) for x in servers if x.online), None)
+
+    def command(self, command: Mapping[str, Any]) -> dict[str, Any]:
+        """Give the reply, once `state` shows what was applied. A refusal is an `InputError`."""
+        parsed = command_of(command)
+        command_id = secrets.token_hex(8) if parsed.id is None else parsed.id
+        body = parsed.body | {"id": command_id, "dry_run": parsed.dry_run}
+        give_up_at = monotonic() + COMMAND_LIFE_S
+        while not (reply := self._call(self._visit.command(body))).ok:
+            if not _NOT_YET.search(reply.error or "") or monotonic() > give_up_at:
+                raise InputError(reply.error)
+            sleep(_RESEND_AFTER_S)
+        if (at_s := reply.at_s) is not None and body.get("at_s") is None:
+            # A repeat's time, or a restarted run's, is no reason to fail.
+            with suppress(TimeoutError, RunError):
+                self._wait(lambda: self._last_state()["time_s"] >= at_s, SILENT_AFTER_S, str)
+        return dict(json.loads(reply.encode()))
+
+    def run(self, seconds: float) -> None:
+        """Wait until so much grid time has passed."""
+        check_seconds("seconds", seconds)
+        first = state = self.state
+        while state["time_s"] < first["time_s"] + seconds:
+            sleep(_LOOK_EVERY_S)
+            if (state := self.state)["run"] != first["run"]:
+                raise RunError("the emulator has restarted, and a new run has begun")
+
+    def wait_until(self, condition: Callable[[State], object], timeout_s: float = 30.0) -> State:
+        """The first state that meets the condition, or `TimeoutError` after so much wall time."""
+        judged = b""
+
+        def look() -> State | None:
+            nonlocal judged
+            payload = self._visit.state(self._name).payload
+            if payload is judged or not self._is_heard():
+                return None
+            judged = payload
+            return state if condition(state := json.loads(payload)) else None
+
+        return self._wait(look, check_seconds("timeout_s", timeout_s), lambda: _source(condition))
+
+    def output(self) -> str:
+        """What a grid from `start` has printed: its addresses, and then its log."""
+        return self._process.output() if self._process else ""
+
+    def close(self) -> None:
+        """Disconnect, and stop the grid if it came from `start`."""
+        try:
+            if not self._is_closed:
+                self._is_closed = True
+                self._loop.call_soon_threadsafe(self._closing.set)
+                self._thread.join(_PATIENCE_S)
+        finally:
+            if self._process:
+                self._process.stop()
+
+    def _serve(self) -> None:
+        with asyncio.Runner(loop_factory=lambda: self._loop) as runner:
+            runner.run(self._closing.wait())
+
+    def _call(self, work: Coroutine[Any, Any, Result]) -> Result:
+        try:
+            self._check()
+        except BaseException:
+            work.close()
+            raise
+        future = asyncio.run_coroutine_threadsafe(work, self._loop)
+        try:
+            return future.result()
+        finally:
+            future.cancel()
+
+    def _check(self) -> None:
+        if self._is_closed:
+            raise RunError(f"{self._name} was closed")
+        if self._process:
+            self._process.check()
+
+    def _wait(
+        self, find: Callable[[], Result | None], timeout_s: float, awaited: Callable[[], str]
+    ) -> Result:
+        __tracebackhide__ = True  # For pytest.
+        deadline = monotonic() + timeout_s
+        while True:
+            self._check()
+            if found := find():
+                return found
+            if monotonic() > deadline:
+                raise TimeoutError(
+                    f"waited {timeout_s:.3g} s for {awaited()}\n{self._last_heard()}"
+                )
+            sleep(_LOOK_EVERY_S)
+
+    def _hindrance(self) -> str | None:
+        return self._visit.hindrance(self._name)
+
+    def _awaiting_start(self) -> str:
+        lines = f"\n{self._process.last_lines()}" if self._process else ""
+        return f"the grid to take commands, but {self._hindrance()}{lines}"
+
+    def _is_heard(self) -> bool:
+        return monotonic() - self._visit.state(self._name).heard_at < SILENT_AFTER_S
+
+    def _last_state(self) -> State:
+        return dict(json.loads(self._visit.state(self._name).payload))
+
+    def _last_heard(self) -> str:
+        payload, heard_at = self._visit.state(self._name)
+        if not payload:
+            return "No state has come."
+        state = json.loads(payload, parse_float=lambda text: round(float(text), 4))
+        lines = [f"The last state, {monotonic() - heard_at:.1f} s old:"]
+        for key, value in state.items():
+            is_table = isinstance(value, dict) and all(isinstance(x, dict) for x in value.values())
+            if is_table:
+                lines += [f"  {key}.{name}: {part}" for name, part in value.items()]
+            elif key != "clock":
+                lines.append(f"  {key}: {value}")
+        if (more := len(lines) - _MOST_LINES_SHOWN) > 0:
+            lines[-more:] = [f"  and {more:,} more lines"]
+        return "\n".join(lines)
+
+
+def _source(condition: Callable[[State], object]) -> str:
+    try:
+        lines = textwrap.dedent(inspect.getsource(condition)).strip().splitlines()
+    except (OSError, TypeError):
+        return f"the condition {getattr(condition, '__name__', condition)}"
+    return "the condition in\n" + textwrap.indent("\n".join(lines[:_MOST_LINES_SHOWN]), "  ")

@@ -1,0 +1,89 @@
+"""`dvoc_testbed.start`."""
+
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack
+from os import PathLike, fspath
+from pathlib import Path
+from time import monotonic, sleep
+
+from dvoc.common.errors import InputError
+from dvoc.control.registry import is_built_in
+from dvoc.messaging.broker import Broker
+from dvoc.scenario.files import DEFAULT_SCENARIO, profile_copies, scenario_text, skim_scenario
+from dvoc.scenario.model import Scenario
+from dvoc.scenario.timing import check_seconds
+from dvoc_testbed.api.live_grid import LiveGrid
+from dvoc_testbed.api.up_process import UpProcess
+
+_FREE_PORTS = "--broker-port=0", "--metrics-port=0", "--console-port=0", "--link=127.0.0.1:0"
+_LOOK_EVERY_S = 0.02
+_MODEL_FILE = """\
+import pickle
+from pathlib import Path
+
+def given():
+    return pickle.loads(Path(__file__).with_suffix(".pickle").read_bytes()).open()
+
+class Law(given()):
+    law = {law!r}
+"""
+
+
+def start(
+    scenario: Scenario | str | PathLike[str] = DEFAULT_SCENARIO,
+    *,
+    speed: float | str = 1.0,
+    record: str | PathLike[str] | None = None,
+    timeout_s: float = 120.0,
+) -> LiveGrid:
+    """Run all of `dvoc up` on free ports, and return when the grid steps and takes commands.
+
+    It stops on `close`, at the end of a `with` block, or when this process ends, however it does.
+    """
+    deadline = monotonic() + check_seconds("timeout_s", timeout_s)
+    grid = scenario if isinstance(scenario, Scenario) else skim_scenario(scenario)
+    with ExitStack() as unless_started:
+        folder = Path(tempfile.mkdtemp(prefix="dvoc-start-"))
+        unless_started.callback(shutil.rmtree, folder, ignore_errors=True)
+        source = _written(grid, folder) if isinstance(scenario, Scenario) else scenario
+        options = [f"--speed={speed}", *(f"--models={path}" for path in _models(grid, folder))]
+        options += [f"--record={fspath(record)}"] if record else []
+        process = UpProcess(folder, [*_FREE_PORTS, *options, "--", fspath(source)])
+        unless_started.callback(process.stop)
+        while not (url := process.broker_url()):
+            process.check()
+            if monotonic() > deadline:
+                raise TimeoutError(
+                    f"waited {timeout_s:g} s for {grid.name} to start\n{process.last_lines()}"
+                )
+            sleep(_LOOK_EVERY_S)
+        live = LiveGrid(Broker.parse(url), grid.name, deadline - monotonic(), process)
+        unless_started.pop_all()
+        return live
+
+
+def _written(scenario: Scenario, folder: Path) -> Path:
+    path = folder / f"{scenario.name}.toml"
+    copies = profile_copies(scenario, path)
+    for file, copy in copies.items():
+        copy.write_text(file.text, encoding="utf-8", newline="")
+    path.write_text(scenario_text(scenario, copies), encoding="utf-8")
+    return path
+
+
+def _models(scenario: Scenario, folder: Path) -> Iterator[Path]:
+    """Each class goes as it is, since it may be in a notebook, or in a script that calls us."""
+    for model in {x.model_class for x in scenario.units if not is_built_in(x.model_class)}:
+        import pickle
+
+        from dvoc.offline.parcel import Parcel
+
+        path = folder / f"law-{model.law}.py"
+        try:
+            path.with_suffix(".pickle").write_bytes(pickle.dumps(Parcel(model)))
+        except (pickle.PicklingError, TypeError) as error:
+            raise InputError(f'law "{model.law}" cannot be sent to the grid: {error}') from error
+        path.write_text(_MODEL_FILE.format(law=model.law), encoding="utf-8")
+        yield path
