@@ -11,13 +11,14 @@ from dvoc.grid.plant import Plant
 from dvoc.grid.sampling import Sampler
 from dvoc.link.slot import Slot
 from dvoc.messaging.telemetry import STATE_PERIOD_S
+from dvoc.operation.state import Snapshot
 from network_emulator.clock import Clock
 from network_emulator.exchange import Exchange
 from network_emulator.membership import Membership
 from network_emulator.order_queue import OrderQueue
 from network_emulator.plain_steps import Links, Pace, plain_steps
 from network_emulator.protection import Protection
-from network_emulator.reports import Channel, Report, Snapshot
+from network_emulator.reports import Channel, Report
 from network_emulator.settings import Settings
 from network_emulator.waiting import Waiting
 

@@ -1,16 +1,10 @@
 """The one place where an order takes effect, or is refused for good. No sockets."""
 
-from typing import NamedTuple
-
 from dvoc.grid.plant import Plant
 from dvoc.messaging.orders import COMMAND_LIFE_S, Order
-from dvoc.scenario.events import Close, Dispatch, Set
+from dvoc.operation.ledger import Verdict, enact
+from dvoc.scenario.events import Close, Set
 from network_emulator.membership import Member
-
-
-class Verdict(NamedTuple):
-    ticket: int
-    refusal: str | None = None
 
 
 class OrderQueue:
@@ -49,9 +43,4 @@ class OrderQueue:
             return None
         for member in cued:
             member.cue = order.ticket
-        if order.withdraws:
-            self._plant.agenda.withdraw(order.withdraws)
-        for event in () if order.withdraws else order.events:
-            assert not isinstance(event, Dispatch), "the ledger lets no unplanned dispatch by"
-            self._plant.schedule(event, order.ticket)
-        return Verdict(order.ticket)
+        return enact(order, self._plant)

@@ -14,11 +14,11 @@ from dvoc.grid.plant import Plant
 from dvoc.link.address import LinkAddress
 from dvoc.link.frames import Welcome
 from dvoc.messaging.broker import Broker
+from dvoc.operation.journal import log
 from dvoc.system.descriptors import allow_open_files
 from dvoc.system.processes import EXIT_CRASH, EXIT_FAILURE, start_child
 from dvoc.system.scheduling import choose_cores, machine, stay_on
 from network_emulator.exchange import Exchange, longest_wait_s
-from network_emulator.journal import log
 from network_emulator.loop import Loop
 from network_emulator.membership import Member, Membership
 from network_emulator.reporter import run_reporter

@@ -16,15 +16,15 @@ from dvoc.messaging.orders import Order
 from dvoc.messaging.session import Message, Session
 from dvoc.messaging.telemetry import HEARTBEAT_S, ClockState
 from dvoc.messaging.topics import Topics
+from dvoc.operation.journal import Journal, log, some_of
+from dvoc.operation.ledger import Bookkeeper
+from dvoc.operation.state import Snapshot, scope_of, state_of
 from dvoc.system.scheduling import leave_core_to_steps
 from dvoc.system.service import serve
 from network_emulator.files import RunFiles
-from network_emulator.journal import Journal, log, some_of
-from network_emulator.ledger import Bookkeeper
-from network_emulator.reports import Channel, Report, Snapshot
+from network_emulator.reports import Channel, Report
 from network_emulator.settings import Settings
 from network_emulator.shared_memory import SlotServer
-from network_emulator.state import scope_of, state_of
 
 _COMPLAIN_AFTER_S = 5.0
 _MOST_UNSENT_SAMPLES = 1000

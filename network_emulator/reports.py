@@ -4,37 +4,15 @@ import os
 import pickle
 import socket
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
-from dvoc.common.energy import Energy
 from dvoc.grid.agenda import Happening
-from dvoc.grid.arrays import Indices, Phasors
-from dvoc.grid.plant import Plant
-from dvoc.grid.sampling import Batch, Samples
-from network_emulator.order_queue import Verdict
+from dvoc.grid.sampling import Batch
+from dvoc.operation.ledger import Verdict
+from dvoc.operation.state import Snapshot
 
 _LENGTH_BYTES = 4
 _MOST_UNSENT_BYTES = 16 * 2**20
-
-
-class Snapshot(NamedTuple):
-    sample: Samples
-    readings: Phasors
-    islands: Indices
-    faulted: list[str]
-    setpoints: list[tuple[float, float, float]]
-    energy: Energy | None
-
-    @classmethod
-    def of(cls, plant: Plant) -> "Snapshot":
-        return cls(
-            Samples.of(plant),
-            plant.read_meters(),
-            plant.circuit.solver.network.driver_islands,
-            [fault.target for fault in plant.faults],
-            plant.setpoints(),
-            plant.energy(),
-        )
 
 
 @dataclass(slots=True)

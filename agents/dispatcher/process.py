@@ -1,8 +1,6 @@
 """The dispatcher's process. It keeps nothing that the emulator's ledger cannot give back."""
 
 import asyncio
-import hashlib
-import json
 import logging
 import math
 import secrets
@@ -12,8 +10,6 @@ from functools import partial
 from time import monotonic
 
 from agents.dispatcher.emulator_clock import Arrival, EmulatorClock
-from agents.dispatcher.review import Plan, review
-from agents.dispatcher.timeline import Timeline
 from dvoc.analysis.assessment import assess
 from dvoc.analysis.preparation import Prepared
 from dvoc.common.errors import InputError, RunError
@@ -22,6 +18,8 @@ from dvoc.messaging.orders import Ledger, Order, Outcome, Proposal
 from dvoc.messaging.session import Message, Session
 from dvoc.messaging.telemetry import Assessment, Reply
 from dvoc.messaging.topics import Topics
+from dvoc.operation.review import Plan, plan_for
+from dvoc.operation.timeline import Timeline
 from dvoc.scenario.commands import Command, CommandId, parse_command
 from dvoc.system.scheduling import leave_core_to_steps
 from dvoc.system.service import in_thread, serve
@@ -162,25 +160,13 @@ class Dispatcher:
             raise InputError("the grid is starting; send the command again")
         if monotonic() > arrival.give_up_at:
             raise InputError("the command waited too long behind others; nothing has changed")
-        try:
-            socs = self._socs(arrival.run)
-            plan = await in_thread(partial(review, command, timeline, arrival.time_s, socs))
-        except InputError as error:
-            if command.id is None or command.dry_run:
-                raise
-            # It may be a repeat, refused for what it did the first time. The emulator knows.
-            plan = Plan([], Reply(id=command.id, ok=False, error=str(error)), timeline.grid)
+        socs = self._socs(arrival.run)
+        plan = await in_thread(partial(plan_for, command, timeline, arrival.time_s, socs))
         if command.dry_run:
             self._answer(await in_thread(partial(plan.with_forecast, plan.reply)))
             return
-        order = Order(
-            run=arrival.run,
-            ticket=1 + secrets.randbelow(2**32 - 1),
-            expires_s=arrival.expires_s,
-            events=plan.events,
-            withdraws=plan.withdraws,
-            reply=plan.reply,
-            digest=hashlib.sha256(json.dumps(command.body, sort_keys=True).encode()).hexdigest(),
+        order = plan.order(
+            command, arrival.run, 1 + secrets.randbelow(2**32 - 1), arrival.expires_s
         )
         await self._place(order, plan, arrival.give_up_at + _VERDICT_MARGIN_S)
 

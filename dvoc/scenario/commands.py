@@ -1,5 +1,6 @@
 """Live commands as JSON: an event, whose powers and voltages may carry units, or a cancel."""
 
+import hashlib
 import json
 import re
 from collections.abc import Mapping
@@ -39,6 +40,10 @@ class Command:
     id: CommandId
     dry_run: bool
     body: dict[str, Any]
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(json.dumps(self.body, sort_keys=True).encode()).hexdigest()
 
     def event(self, grid: Scenario) -> Event | Cancel:
         body = dict(self.body)

@@ -9,12 +9,12 @@ import pytest
 import tomli_w
 
 import dvoc
-from agents.dispatcher.review import review
-from agents.dispatcher.timeline import Timeline
 from dvoc.analysis.assessment import assess, forecast
 from dvoc.analysis.dispatch import plan_dispatch
 from dvoc.analysis.gains import stable_region
 from dvoc.messaging.orders import Ledger, Order
+from dvoc.operation.review import review
+from dvoc.operation.timeline import Timeline
 from dvoc.scenario.commands import parse_command
 from dvoc.scenario.events import Dispatch, Open
 from tests.live import Grid

@@ -7,15 +7,15 @@ import pytest
 
 import dvoc
 from agents.dispatcher.emulator_clock import EmulatorClock
-from agents.dispatcher.review import review
-from agents.dispatcher.timeline import Timeline
 from agents.inverter.setpoints import Mailbox, Setpoints
 from dvoc.analysis.preparation import prepare
 from dvoc.grid.plant import Plant
 from dvoc.messaging.orders import Ledger, Order
+from dvoc.operation.ledger import Bookkeeper
+from dvoc.operation.review import review
+from dvoc.operation.timeline import Timeline
 from dvoc.scenario.commands import parse_command
 from network_emulator.clock import Clock
-from network_emulator.ledger import Bookkeeper
 from network_emulator.membership import Membership
 from network_emulator.order_queue import OrderQueue
 from tests.offline.grids import builtin, pair

@@ -15,16 +15,20 @@ ABOVE = {
 }
 BETWEEN_PROCESSES = ("messaging", "link", "system")
 INPUT_AND_OUTPUT = (*(f"dvoc.{name}" for name in BETWEEN_PROCESSES), "socket", "asyncio", "aiomqtt")
+PAYLOADS = ("dvoc.messaging.orders", "dvoc.messaging.telemetry")
 
 
 @pytest.mark.parametrize("package", ABOVE)
 def test_imports_follow_the_layers(package):
     for path in (ROOT / package).rglob("*.py"):
         is_library = package == "dvoc" and path.parent.name not in BETWEEN_PROCESSES
+        is_library |= ".".join(path.relative_to(ROOT).with_suffix("").parts) in PAYLOADS
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 name = getattr(node, "module", None) or node.names[0].name
-                for banned in ABOVE[package] + INPUT_AND_OUTPUT * is_library:
+                for banned in ABOVE[package] + INPUT_AND_OUTPUT * (
+                    is_library and name not in PAYLOADS
+                ):
                     assert not f"{name}.".startswith(f"{banned}."), f"{path} imports {name}"
 
 

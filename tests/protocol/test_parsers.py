@@ -9,16 +9,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dvoc
-from agents.dispatcher.review import review
-from agents.dispatcher.timeline import Timeline
 from dvoc.analysis.preparation import prepare_file
 from dvoc.grid.plant import Plant
 from dvoc.link import frames
 from dvoc.link.address import LinkAddress
 from dvoc.messaging.broker import Broker
+from dvoc.operation.ledger import Bookkeeper
+from dvoc.operation.review import review
+from dvoc.operation.timeline import Timeline
 from dvoc.scenario.commands import parse_command
 from network_emulator.exchange import Exchange
-from network_emulator.ledger import Bookkeeper
 from network_emulator.membership import Membership
 from network_emulator.routes import bind_link
 

@@ -5,14 +5,28 @@ from typing import NamedTuple
 
 from dvoc.common.errors import quoted
 from dvoc.grid.agenda import Happening
+from dvoc.grid.plant import Plant
 from dvoc.messaging.orders import Booking, Ledger, Order, Outcome
 from dvoc.messaging.telemetry import Pending, Reply, Scheduled
 from dvoc.scenario.events import Action, Dispatch, Event, Fault, Open, Set
 from dvoc.scenario.model import Scenario
-from network_emulator.order_queue import Verdict
 
 REMEMBERED_IDS = 10_000
 _OUTCOMES_KEPT = 32
+
+
+class Verdict(NamedTuple):
+    ticket: int
+    refusal: str | None = None
+
+
+def enact(order: Order, plant: Plant) -> Verdict:
+    if order.withdraws:
+        plant.agenda.withdraw(order.withdraws)
+    for event in () if order.withdraws else order.events:
+        assert not isinstance(event, Dispatch), "the ledger lets no unplanned dispatch by"
+        plant.schedule(event, order.ticket)
+    return Verdict(order.ticket)
 
 
 class _Precedent(NamedTuple):
@@ -70,6 +84,9 @@ class Bookkeeper:
             if not isinstance(event, Fault) or self._is_ahead((event.at_s or 0) + event.duration_s)
         }
         return withdrawn
+
+    def reply_to(self, ticket: int) -> Reply | None:
+        return self._outcomes[ticket]
 
     def scheduled(self) -> Scheduled:
         commands = [

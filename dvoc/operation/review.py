@@ -3,12 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from agents.dispatcher.timeline import Timeline
 from dvoc.analysis.admission import admit, stages, switches_network
 from dvoc.analysis.assessment import forecast
 from dvoc.analysis.dispatch import plan_dispatch
 from dvoc.common.errors import InputError, quoted
+from dvoc.messaging.orders import Order
 from dvoc.messaging.telemetry import Reply, Setpoint
+from dvoc.operation.timeline import Timeline
 from dvoc.scenario.checks import check_event, located
 from dvoc.scenario.commands import Cancel, Command
 from dvoc.scenario.events import Dispatch, Event, Fault, Open, Set
@@ -24,12 +25,36 @@ class Plan(NamedTuple):
     """As the events will leave it."""
     withdraws: int | None = None
 
+    def order(self, command: Command, run: str, ticket: int, expires_s: float) -> Order:
+        return Order(
+            run=run,
+            ticket=ticket,
+            expires_s=expires_s,
+            events=self.events,
+            withdraws=self.withdraws,
+            reply=self.reply,
+            digest=command.digest,
+        )
+
     def with_forecast(self, reply: Reply) -> Reply:
         if self.withdraws or not (reply.ok and self.events and isinstance(self.events[0], Set)):
             return reply
         frequency_hz, warning = forecast(self.grid, self.events[0].target)
         note = "; ".join(filter(None, [reply.note, warning])) or None
         return reply.model_copy(update={"frequency_hz": frequency_hz, "note": note})
+
+
+def plan_for(command: Command, timeline: Timeline, now_s: float, socs: Mapping[str, float]) -> Plan:
+    """A command with an id may be a repeat, refused for what it did the first time.
+
+    Only the bookkeeper knows, so its refusal is a plan too. Any other's is an `InputError`.
+    """
+    try:
+        return review(command, timeline, now_s, socs)
+    except InputError as error:
+        if command.id is None or command.dry_run:
+            raise
+        return Plan([], Reply(id=command.id, ok=False, error=str(error)), timeline.grid)
 
 
 def review(
@@ -43,9 +68,8 @@ def review(
     if isinstance(event, Cancel):
         return _review_cancel(event, Reply(id=command.id, ok=True), timeline)
     _check_envelope(event, timeline, now_s)
-    ahead = 0
-    if event.at_s is not None:
-        ahead = sum(timeline.step_of(other) <= timeline.step_of(event) for other in timeline.future)
+    step = max(timeline.step_of(event), timeline.ledger.step)
+    ahead = sum(timeline.step_of(other) <= step for other in timeline.future)
     earlier, later = timeline.future[:ahead], timeline.future[ahead:]
     grid = timeline.grid.after(earlier).at(0, socs)
     at_s = now_s if event.at_s is None else event.at_s

@@ -18,6 +18,7 @@ _MOST_NAMES = 5
 _MOST_FINDINGS_SHOWN = 6
 
 log = logging.getLogger(__name__)
+log.addHandler(logging.NullHandler())  # A library prints nothing unasked.
 
 
 class Journal:

@@ -1,21 +1,42 @@
-"""From the stepper's raw arrays to the `state` and `scope` messages."""
+"""From the plant's raw arrays to the `state` and `scope` messages."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dvoc.grid.arrays import Reals
+from dvoc.common.energy import Energy
+from dvoc.grid.arrays import Indices, Phasors, Reals
 from dvoc.grid.meters import Readings
+from dvoc.grid.plant import Plant
 from dvoc.grid.readings import QUANTITIES
 from dvoc.grid.sampling import Samples
 from dvoc.messaging.telemetry import ClockState, Scope, State
+from dvoc.operation.journal import Journal
 from dvoc.recording import Recording
 from dvoc.scenario.model import Scenario
-from network_emulator.journal import Journal
-from network_emulator.reports import Snapshot
 
 _MOST_SCOPE_ROWS = 100
 _SCOPE_DECIMALS = 6
+
+
+class Snapshot(NamedTuple):
+    sample: Samples
+    readings: Phasors
+    islands: Indices
+    faulted: list[str]
+    setpoints: list[tuple[float, float, float]]
+    energy: Energy | None
+
+    @classmethod
+    def of(cls, plant: Plant) -> "Snapshot":
+        return cls(
+            Samples.of(plant),
+            plant.read_meters(),
+            plant.circuit.solver.network.driver_islands,
+            [fault.target for fault in plant.faults],
+            plant.setpoints(),
+            plant.energy(),
+        )
 
 
 def state_of(
