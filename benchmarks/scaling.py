@@ -11,7 +11,8 @@ from typing import Any
 
 from benchmarks.cases import imported
 from dvoc.analysis.preparation import Prepared, prepare, prepare_file
-from dvoc.offline.simulator import OfflineRun, simulate
+from dvoc.offline.simulation import simulate
+from dvoc.offline.simulator import OfflineRun
 from dvoc.recording.replay import ReplayFile
 from dvoc.recording.writer import RecordingFile
 from dvoc.scenario.events import Close, Event, Open, Set

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from dvoc.control.clarke import clarke, inverse_clarke
     from dvoc.control.model import Model
     from dvoc.control.registry import load_models
-    from dvoc.offline.simulator import simulate
+    from dvoc.offline.simulation import Simulation, simulate
     from dvoc.recording import Recording
     from dvoc.recording.reader import read_recording
     from dvoc.scenario.files import parse_scenario
@@ -28,6 +28,7 @@ __all__ = [
     "RunError",
     "RunWarning",
     "Scenario",
+    "Simulation",
     "check",
     "clarke",
     "inverse_clarke",
@@ -46,6 +47,7 @@ _HOMES = {
     "RunError": "common.errors",
     "RunWarning": "common.errors",
     "Scenario": "scenario.model",
+    "Simulation": "offline.simulation",
     "check": "analysis.report",
     "clarke": "control.clarke",
     "inverse_clarke": "control.clarke",
@@ -53,7 +55,7 @@ _HOMES = {
     "load_scenario": "analysis.preparation",
     "parse_scenario": "scenario.files",
     "read_recording": "recording.reader",
-    "simulate": "offline.simulator",
+    "simulate": "offline.simulation",
 }
 
 

@@ -13,7 +13,7 @@ from dvoc.compiler.jit import can_compile
 from dvoc.control.controller import Controller
 from dvoc.control.registry import built_in_laws
 from dvoc.grid.plant import Plant
-from dvoc.offline.simulator import simulate
+from dvoc.offline.simulation import simulate
 from dvoc.scenario.files import DEFAULT_SCENARIO, read_scenario
 from dvoc.scenario.model import Scenario
 from network_emulator.exchange import Exchange

@@ -8,7 +8,7 @@ from dvoc.findings.finding import Finding
 from dvoc.grid.sampling import Samples
 from dvoc.messaging.telemetry import ClockState
 from dvoc.recording import Recording
-from dvoc.recording.replay import ReplayFile
+from dvoc.recording.replay import ReplayFile, replayed
 from dvoc.recording.writer import AppendOnlyFile, RecordingFile
 from dvoc.scenario.model import Scenario
 from network_emulator.reports import Report
@@ -31,14 +31,9 @@ class RunFiles:
         if not self._files:
             return None
         (replay, recording), grid = self._files, self._scenario
-        events = [
-            happening.event.model_copy(update={"at_s": grid.time_at(happening.step)})
-            for happening in report.happenings
-            if happening.is_replayed
-        ]
         try:
             # The replay goes first, so that it covers every row whenever the run is killed.
-            replay.write(events, grid.time_at(report.step))
+            replay.write(replayed(report.happenings, grid), grid.time_at(report.step))
             recording.write(Recording.of(samples.every(self._settings.record_stride), grid))
             recording.note(findings)
         except RunError as error:

@@ -1,56 +1,30 @@
 """The offline run: the live run's controllers and plant, in one process and unpaced."""
 
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from os import PathLike
 from time import monotonic
 
 import numpy as np
 
-from dvoc.analysis.preparation import Prepared, prepare, prepare_file
-from dvoc.common.errors import InputError, RunWarning
+from dvoc.analysis.preparation import Prepared
+from dvoc.common.errors import InputError
 from dvoc.compiler.jit import compiled
 from dvoc.control.controller import Controller
 from dvoc.control.native import compiled_controllers
 from dvoc.findings.finding import Finding
 from dvoc.findings.watch import Watch
-from dvoc.grid.agenda import OWN
+from dvoc.grid.agenda import OWN, Happening
 from dvoc.grid.plant import Plant
 from dvoc.grid.relays import WAITING
 from dvoc.grid.sampling import Sampler, Samples
 from dvoc.offline.plain_steps import plain_steps
 from dvoc.recording import Recording
 from dvoc.scenario.events import Open
-from dvoc.scenario.files import DEFAULT_SCENARIO
-from dvoc.scenario.model import Scenario
 from dvoc.scenario.timing import last_step, record_stride
 
 SETTLING_S = 5.0
 _BLOCK_S = 0.1
 """Of the wall clock. Compiled code comes back this often, so that Ctrl-C is heard."""
-
-
-def simulate(
-    scenario: Scenario | str | PathLike[str] = DEFAULT_SCENARIO,
-    *,
-    duration_s: float | None = None,
-    record_every_s: float | None = None,
-) -> Recording:
-    """Run a scenario, by default to 5 s past its last event and with a row every 0.01 s.
-
-    Raises `InputError` if it cannot start, and `RunError` if it diverges. Each finding is
-    also a `RunWarning`.
-    """
-    prepared = prepare(scenario) if isinstance(scenario, Scenario) else prepare_file(scenario)
-    run = OfflineRun(prepared, duration_s, record_every_s)
-    try:
-        recording = run.recording()
-    finally:
-        findings = run.findings()
-        for finding in findings:
-            warnings.warn(finding.text, RunWarning, stacklevel=2)
-    return recording.with_findings(findings, *run.warnings)
 
 
 class OfflineRun:
@@ -73,29 +47,57 @@ class OfflineRun:
         self.last_step = last
         self.warnings = list(prepared.warnings)
         self.plant = Plant(scenario, prepared.starts)
-        self._stride = record_stride(scenario, record_every_s)
-        self._sampler, self._watch = Sampler(self.plant, self._stride), Watch(scenario)
+        self.stride = record_stride(scenario, record_every_s)
+        self._sampler, self._watch = Sampler(self.plant, self.stride), Watch(scenario)
         models = map(scenario.whole_model_of, scenario.units)
         self._controllers = [Controller(model, scenario.run.step_s) for model in models]
         self._native = compiled_controllers(self._controllers, {})
         self._v = np.zeros(len(self._controllers), complex)
-        self._has_ended = False
+        self._is_measured = False
+        self.on_happenings: Callable[[list[Happening]], None] = lambda _: None
+
+    @property
+    def has_room(self) -> bool:
+        return self._sampler.has_room
+
+    def has_reached(self, step: int) -> bool:
+        return self._is_measured and self.plant.step >= step
 
     def blocks(self) -> Iterator[Recording]:
-        while not self._has_ended:
+        while not self.has_reached(self.last_step):
             try:
-                with np.errstate(all="ignore"):
-                    self._run(monotonic() + _BLOCK_S)
+                self.step_towards(self.last_step)
             finally:
-                batch = self._sampler.hand_over()
-                self._watch.take(batch)
-                self._note_happenings()
-                block = Recording.of(batch.samples.every(self._stride), self.plant.scenario)
-                if len(block.time_s):
-                    yield block
+                yield from self.hand_over()
+
+    def step_towards(self, last: int) -> None:
+        """Until that step is measured, the rows need handing over, or a moment has passed."""
+        plant, sampler, until_s = self.plant, self._sampler, monotonic() + _BLOCK_S
+        with np.errstate(all="ignore"):
+            while sampler.has_room and not self.has_reached(last) and monotonic() < until_s:
+                if self._is_measured:
+                    self._answer(min(plant.next_due, last), until_s)
+                    plant.advance(self._v)
+                    self._is_measured = False
+                else:
+                    plant.measure()
+                    if plant.eventful or plant.is_trimmed:
+                        self._instruct()
+                    sampler.take()
+                    self._is_measured = True
+
+    def hand_over(self) -> list[Recording]:
+        """The block of rows since the last call, if there are any."""
+        batch = self._sampler.hand_over()
+        self._watch.take(batch)
+        self.note_happenings()
+        samples = batch.samples.every(self.stride)
+        return [Recording.of(samples, self.plant.scenario)] if len(samples.steps) else []
 
     def recording(self) -> Recording:
-        blocks = list(self.blocks())
+        return self.joined(list(self.blocks()))
+
+    def joined(self, blocks: list[Recording]) -> Recording:
         return replace(Recording.joined(blocks), energy=self.plant.energy())
 
     def findings(self) -> list[Finding]:
@@ -104,37 +106,28 @@ class OfflineRun:
     def last_row(self) -> Recording:
         return Recording.of(Samples.of(self.plant), self.plant.scenario)
 
-    def _run(self, until_s: float) -> None:
+    def _answer(self, until: int, until_s: float) -> None:
+        """Have the units answer this step, and take the plain steps that follow it."""
         plant, sampler = self.plant, self._sampler
-        while sampler.has_room and monotonic() < until_s:
-            plant.measure()
-            if plant.eventful or plant.is_trimmed:
-                self._instruct()
-            sampler.take()
-            if plant.step == self.last_step:
-                self._has_ended = True
-                return
-            until = min(plant.next_due, self.last_step)
-            if self._native and not plant.eventful and sampler.has_room and plant.step + 1 < until:
-                with self._native.running():
-                    arguments = (
-                        *plant.arrays,
-                        plant.measure_address,
-                        plant.devices,
-                        plant.currents,
-                        sampler.buffers,
-                        self._native.functions,
-                        self._native.memory,
-                    )
-                    plant.step, is_solved = compiled(plain_steps)(
-                        *arguments, self._v, plant.step, until, until_s
-                    )
-                sampler.review()
-                if not is_solved:
-                    raise plant.failure()
-            else:
-                self._take_step()
-            plant.advance(self._v)
+        if not self._native or plant.eventful or plant.step + 1 >= until:
+            self._take_step()
+            return
+        with self._native.running():
+            arguments = (
+                *plant.arrays,
+                plant.measure_address,
+                plant.devices,
+                plant.currents,
+                sampler.buffers,
+                self._native.functions,
+                self._native.memory,
+            )
+            plant.step, is_solved = compiled(plain_steps)(
+                *arguments, self._v, plant.step, until, until_s
+            )
+        sampler.review()
+        if not is_solved:
+            raise plant.failure()
 
     def _take_step(self) -> None:
         plant = self.plant
@@ -157,10 +150,11 @@ class OfflineRun:
             elif plant.switched:
                 controller.restart()
 
-    def _note_happenings(self) -> None:
+    def note_happenings(self) -> None:
         for step, event, ticket, text, _ in self.plant.happenings:
             if ticket == OWN and isinstance(event, Open) and event.cause != WAITING:
                 text = f'"{event.target}" tripped: {event.cause}'
             if text:
                 self.warnings.append(f"at {self.plant.scenario.time_at(step):.10g} s, {text}")
+        self.on_happenings(self.plant.happenings)
         self.plant.happenings.clear()

@@ -1,13 +1,30 @@
-"""The file from which a live run can be repeated."""
+"""The scenario, and the file, from which a run can be repeated."""
 
 from collections.abc import Iterable
 from contextlib import closing
 from pathlib import Path
 
+from dvoc.grid.agenda import Happening
 from dvoc.recording.writer import AppendOnlyFile
 from dvoc.scenario.events import Event
 from dvoc.scenario.files import event_text, profile_copies, scenario_text
 from dvoc.scenario.model import Scenario
+
+
+def replayed(happenings: Iterable[Happening], scenario: Scenario) -> list[Event]:
+    return [
+        happening.event.model_copy(update={"at_s": scenario.time_at(happening.step)})
+        for happening in happenings
+        if happening.is_replayed
+    ]
+
+
+def replay_of(
+    scenario: Scenario, events: Iterable[Event], duration_s: float, record_every_s: float
+) -> Scenario:
+    keys = {"duration_s": duration_s, "record_every_s": record_every_s, "replay": True}
+    run = scenario.run.model_copy(update=keys)
+    return scenario.model_copy(update={"run": run, "events": tuple(events)})
 
 
 class ReplayFile(AppendOnlyFile):
@@ -20,10 +37,8 @@ class ReplayFile(AppendOnlyFile):
 
     def __init__(self, path: Path, scenario: Scenario, record_every_s: float) -> None:
         super().__init__(path)
-        keys = {"duration_s": 0.0, "record_every_s": record_every_s, "replay": True}
-        run = scenario.run.model_copy(update=keys)
         self._copies = profile_copies(scenario, path)
-        text = scenario_text(scenario.model_copy(update={"run": run, "events": ()}), self._copies)
+        text = scenario_text(replay_of(scenario, (), 0.0, record_every_s), self._copies)
         before, _, after = text.rpartition(f"{self._KEY}0.0")
         self._duration_at = len((before + self._KEY).encode())
         self._head = f"{before}{self._KEY}{0.0:<24}{after}"

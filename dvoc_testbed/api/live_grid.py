@@ -122,11 +122,11 @@ class LiveGrid:
                 self._wait(lambda: self._last_state()["time_s"] >= at_s, SILENT_AFTER_S, str)
         return dict(json.loads(reply.encode()))
 
-    def run(self, seconds: float) -> None:
+    def run(self, duration_s: float) -> None:
         """Wait until so much grid time has passed."""
-        check_seconds("seconds", seconds)
+        check_seconds("duration", duration_s)
         first = state = self.state
-        while state["time_s"] < first["time_s"] + seconds:
+        while state["time_s"] < first["time_s"] + duration_s:
             sleep(_LOOK_EVERY_S)
             if (state := self.state)["run"] != first["run"]:
                 raise RunError("the emulator has restarted, and a new run has begun")

@@ -1,0 +1,132 @@
+"""An offline grid in the hands of a Python program."""
+
+import warnings
+from collections.abc import Mapping
+from functools import cached_property
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+from dvoc.analysis.preparation import prepare, prepare_file
+from dvoc.common.errors import RunError, RunWarning
+from dvoc.grid.agenda import Happening
+from dvoc.offline.simulator import OfflineRun
+from dvoc.recording import Recording
+from dvoc.recording.replay import replay_of, replayed
+from dvoc.scenario.files import DEFAULT_SCENARIO
+from dvoc.scenario.model import Scenario
+from dvoc.scenario.timing import check_seconds
+
+if TYPE_CHECKING:
+    from dvoc.offline.control_room import ControlRoom
+
+_FINDINGS_EVERY_S = 5.0
+"""Of grid time. Looking for them costs more than a second of steps."""
+
+
+def simulate(
+    scenario: Scenario | str | PathLike[str] = DEFAULT_SCENARIO,
+    *,
+    duration_s: float | None = None,
+    record_every_s: float | None = None,
+) -> Recording:
+    """Run a scenario, by default to 5 s past its last event and with a row every 0.01 s.
+
+    Raises `InputError` if it cannot start, and `RunError` if it diverges. Each finding is
+    also a `RunWarning`.
+    """
+    grid = Simulation(scenario, record_every_s=record_every_s)
+    try:
+        grid.run(duration_s)
+    finally:
+        recording = grid.recording()
+        for finding in recording.findings:
+            warnings.warn(finding.text, RunWarning, stacklevel=2)
+    return recording
+
+
+class Simulation:
+    """An offline grid with a live one's commands and state. Time moves only in `run`."""
+
+    def __init__(
+        self,
+        scenario: Scenario | str | PathLike[str] = DEFAULT_SCENARIO,
+        *,
+        record_every_s: float | None = None,
+    ) -> None:
+        self._prepared = (
+            prepare(scenario) if isinstance(scenario, Scenario) else prepare_file(scenario)
+        )
+        self._run = OfflineRun(self._prepared, None, record_every_s)
+        self._blocks: list[Recording] = []
+        self._happenings: list[Happening] = []
+        self._run.on_happenings = self._happenings.extend
+        self._failure: str | None = None
+        self._watched_at_s = 0.0
+        self._state: dict[str, Any] | None = None
+        self.run(0)
+
+    def __repr__(self) -> str:
+        return f"<Simulation {self._prepared.scenario.name} at {self.time_s:.10g} s>"
+
+    @property
+    def time_s(self) -> float:
+        return self._prepared.scenario.time_at(self._run.plant.step)
+
+    @property
+    def state(self) -> dict[str, Any]:
+        """As the `state` message of a live grid. Its findings may be up to 5 s old."""
+        self._check()
+        if self._state is None:
+            if self.time_s >= self._watched_at_s + _FINDINGS_EVERY_S:
+                self._watched_at_s = self.time_s
+                self._blocks += self._run.hand_over()
+                self._room.note_findings(self._run.findings())
+            self._state = self._room.state()
+        return self._state
+
+    def run(self, duration_s: float | None = None) -> None:
+        """Go on for so long, in whole steps; by default to where `simulate` would end."""
+        self._check()
+        run, last = self._run, self._run.last_step
+        if duration_s is not None:
+            steps = run.plant.scenario.step_at(check_seconds("duration", duration_s))
+            last = run.plant.step + steps
+        self._state = None
+        try:
+            while not run.has_reached(last):
+                if not run.has_room:
+                    self._blocks += run.hand_over()
+                run.step_towards(last)
+        except BaseException as error:
+            self._failure = str(error) or "it was interrupted"
+            raise
+        finally:
+            run.note_happenings()
+
+    def command(self, command: Mapping[str, Any]) -> dict[str, Any]:
+        """It acts on the next step, or at its `at_s`. Gives the reply, or raises `InputError`."""
+        self._check()
+        return self._room.command(command)
+
+    def recording(self) -> Recording:
+        """All rows so far, also of a run that has failed."""
+        run = self._run
+        self._blocks = [recording := run.joined([*self._blocks, *run.hand_over()])]
+        return recording.with_findings(run.findings(), *run.warnings)
+
+    def replay(self) -> Scenario:
+        """The scenario with what has happened as its events, which `simulate` runs the same."""
+        scenario = self._prepared.scenario
+        events = replayed(self._happenings, scenario)
+        return replay_of(scenario, events, self.time_s, scenario.time_at(self._run.stride))
+
+    @cached_property
+    def _room(self) -> "ControlRoom":
+        """Only a run that is commanded or looked at pays for it."""
+        from dvoc.offline.control_room import ControlRoom
+
+        return ControlRoom(self._prepared, self._run.plant, self._happenings)
+
+    def _check(self) -> None:
+        if self._failure:
+            raise RunError(f"the run cannot go on: {self._failure}")
