@@ -21,6 +21,7 @@ from benchmarks.offline import offline
 from benchmarks.paced import default_grid, large_grids, short_step
 from benchmarks.scaling import scaling
 from benchmarks.start_up import start_up
+from benchmarks.stepping import stepping
 from benchmarks.unpaced import unpaced
 
 
@@ -33,7 +34,7 @@ def compose(_folder, _quick):
 
 
 LIVE = unpaced, short_step, large_grids, default_grid, start_up, commands
-USUAL = *LIVE, offline, dynamic_lines, inner_loops, island, kundur, scaling, compose
+USUAL = *LIVE, offline, stepping, dynamic_lines, inner_loops, island, stepping, kundur, scaling, compose
 PARTS = {part.__name__.replace("_", "-"): part for part in (*USUAL, cosimulation)}
 
 

@@ -12,7 +12,9 @@ def stepping(_folder, quick):
     """CPU time of `island` with `run(1.0)` and `state` each second, and a command a minute"""
     free, stepped = dvoc.Simulation("island"), dvoc.Simulation("island")
     # In turns, so that both meet the same machine. The first has the imports.
-    turns = [(_time(free.run, STRETCH_S), _time(_control, stepped)) for _ in range(6 if quick else 31)]
+    turns = [
+        (_time(free.run, STRETCH_S), _time(_control, stepped)) for _ in range(6 if quick else 31)
+    ]
     for name, times in zip(("in one call", "stepped"), zip(*turns[1:], strict=True), strict=True):
         print(f"  {name:13}{spread([1e3 * x / STRETCH_S for x in times], 'ms', 2)} a grid second")
     print(f"  it keeps {spread([100 * x / y for x, y in turns[1:]], '%', 0)} of the speed")

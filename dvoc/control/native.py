@@ -84,9 +84,10 @@ class NativeControllers:
 
         Compiled code raises little, and its integers are not Python's.
         """
-        controller, row = copy(self._controllers[index]), self.memory[index].copy()
+        controller = self._controllers[index]
         if is_built_in(type(controller.law)) and cmath.isfinite(controller.v):
             return True
+        controller, row = copy(controller), self.memory[index].copy()
         controller.memory = row[: len(controller.memory)].tolist()
         controller.advance(controller.memory[CURRENT])
         _STEP(int(self.functions[index]))(row.ctypes.data)

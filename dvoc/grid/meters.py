@@ -1,5 +1,6 @@
 """The voltage of every bus and the current of every part, from the network's last solution."""
 
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -34,8 +35,8 @@ class Readings(NamedTuple):
 
     @classmethod
     def of(cls, values: Phasors, scenario: Scenario) -> Self:
-        sizes = [len(scenario.units)] * 4 + [len(scenario.places)]
-        return cls(*np.split(values, np.cumsum(sizes), axis=-1))
+        edges = accumulate([0, *[len(scenario.units)] * 4, len(scenario.places)])
+        return cls(*(values[..., start:end] for start, end in pairwise([*edges, None])))
 
     def flows(self, scenario: Scenario, table: str) -> tuple[Phasors, Phasors]:
         """The voltages and currents of its lines, loads or sources."""
