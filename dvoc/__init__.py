@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from dvoc.control.clarke import clarke, inverse_clarke
     from dvoc.control.model import Model
     from dvoc.control.registry import load_models
-    from dvoc.offline.simulator import simulate
+    from dvoc.offline.simulation import Simulation, simulate
     from dvoc.offline.sweep import SweepError, sweep
     from dvoc.recording import Recording
     from dvoc.recording.reader import read_recording
@@ -31,6 +31,7 @@ __all__ = [
     "RunError",
     "RunWarning",
     "Scenario",
+    "Simulation",
     "SweepError",
     "bench",
     "check",
@@ -53,6 +54,7 @@ _HOMES = {
     "RunError": "common.errors",
     "RunWarning": "common.errors",
     "Scenario": "scenario.model",
+    "Simulation": "offline.simulation",
     "SweepError": "offline.sweep",
     "bench": "conformance.runner",
     "check": "analysis.report",
@@ -62,7 +64,7 @@ _HOMES = {
     "load_scenario": "analysis.preparation",
     "parse_scenario": "scenario.files",
     "read_recording": "recording.reader",
-    "simulate": "offline.simulator",
+    "simulate": "offline.simulation",
     "sweep": "offline.sweep",
     "vary": "scenario.vary",
 }

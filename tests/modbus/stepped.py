@@ -7,7 +7,7 @@ from dvoc.scenario.checks import check_event
 from dvoc.scenario.commands import Command
 from network_emulator.journal import Journal
 from network_emulator.reports import Snapshot
-from network_emulator.state import state_of
+from dvoc.operation.state import state_of
 
 CLOCK = ClockState(
     steps=0,
