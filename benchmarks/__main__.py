@@ -34,7 +34,18 @@ def compose(_folder, _quick):
 
 
 LIVE = unpaced, short_step, large_grids, default_grid, start_up, commands
-USUAL = *LIVE, offline, stepping, dynamic_lines, inner_loops, island, stepping, kundur, scaling, compose
+USUAL = (
+    *LIVE,
+    offline,
+    stepping,
+    dynamic_lines,
+    inner_loops,
+    island,
+    stepping,
+    kundur,
+    scaling,
+    compose,
+)
 PARTS = {part.__name__.replace("_", "-"): part for part in (*USUAL, cosimulation)}
 
 

@@ -6,7 +6,18 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-from dvoc_testbed.cli import bench, check, compose, console, importing, live, offline, roles, scan, up
+from dvoc_testbed.cli import (
+    bench,
+    check,
+    compose,
+    console,
+    importing,
+    live,
+    offline,
+    roles,
+    scan,
+    up,
+)
 
 
 class _PlainFlags:

@@ -3,11 +3,10 @@
 from dvoc.analysis.preparation import prepare
 from dvoc.messaging.telemetry import ClockState
 from dvoc.offline.simulator import OfflineRun
+from dvoc.operation.journal import Journal
+from dvoc.operation.state import Snapshot, state_of
 from dvoc.scenario.checks import check_event
 from dvoc.scenario.commands import Command
-from network_emulator.journal import Journal
-from network_emulator.reports import Snapshot
-from dvoc.operation.state import state_of
 
 CLOCK = ClockState(
     steps=0,

@@ -208,7 +208,13 @@ def test_a_part_keeps_its_number_unless_another_asks_for_it(tmp_path):
     scenario = site(solar={"modbus_unit": 126}, works={"modbus_unit": 1})
     (path := tmp_path / "site.toml").write_text(scenario_text(scenario))
     assert unit_numbers(dvoc.load_scenario(path)) == {
-        **{"works": 1, "battery": 2, "droop": 3, "vsm": 4, "diesel": 5, "utility": 6, "solar": 126}
+        "works": 1,
+        "battery": 2,
+        "droop": 3,
+        "vsm": 4,
+        "diesel": 5,
+        "utility": 6,
+        "solar": 126,
     }
 
 
