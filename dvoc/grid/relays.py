@@ -22,6 +22,7 @@ _FREQUENCY_ABOVE_PU = 0.3
 _ENERGISED_ABOVE_PU, _DIM_ABOVE_PU, _DIM_FOR_S = 0.9, 0.5, 1.0
 """A black start passes through low voltages, so those count only if they last."""
 _STAYS = -1
+_CURRENT = CONDITIONS.index("i_above")
 _BREAKER = np.dtype(
     [(key, int) for key in ("bus", "current", "first", "end", "wait", "normal", "lit")]
     + [("closed", bool), ("follows", bool), ("slip", float), ("before", complex)],
@@ -62,7 +63,9 @@ def protect(panel: Panel, readings: Readings) -> bool:
             relay = panel.relays[row]
             is_blind = 2 <= relay["condition"] < 4 and not has_frequency
             holds = values[relay["condition"]] > relay["limit"] and not is_blind
-            relay["count"] = relay["count"] + 1 if holds and is_armed else 0
+            # A breaker that closes onto a fault never sees a voltage, so its current always counts.
+            counts = holds and (is_armed or relay["condition"] == _CURRENT)
+            relay["count"] = relay["count"] + 1 if counts else 0
             is_due |= relay["count"] >= relay["steps"]
             is_normal &= not (holds or is_blind)
         is_waiting = is_normal and breaker["wait"] != _STAYS
