@@ -47,11 +47,13 @@ class Following(Model):
         miss = ((0j if is_held else self.wanted(theta, slip, size)) - i) / CURRENT_LOOP_S
         # The proportional part cancels the inductor's own mode, which only dynamic lines have.
         lag_s = _MODULATOR_S if self.inductance else _VOLTAGE_FILTER_S
+        # In a deep dip the loop sees only its own current's drop, which it would chase for ever.
+        trust = min(size / _FULL_POWER_ABOVE_PU, 1.0) ** 6
         return (
             turning * integral + self.impedance * miss,
             turning * proportional + (self.inductance * miss - proportional) / lag_s,
             self.omega0 * slip + 2 * _PLL_RAD_S * lead,
-            _PLL_RAD_S**2 * lead / self.omega0,
+            trust * _PLL_RAD_S**2 * lead / self.omega0,
             (abs(u) - size) / _VOLTAGE_FILTER_S,
         )
 
