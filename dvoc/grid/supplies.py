@@ -23,8 +23,11 @@ _BEYOND_ABOVE = 1e-4
 _LOOK_EVERY_S = 0.5
 _LOOKS_TO_TRIP = 3
 _RELIEF = 0.25
+_FORCED_ABOVE_PU = 0.7
+"""Below this voltage, as in a black start or a fault, limits do not force a unit away from 0."""
 _SUPPLY = np.dtype(
     [("bus", int), ("at_terminals", bool), ("has_sun", bool), ("steps_beyond", int)]
+    + [("runs_out", bool)]
     + [(key, float) for key in ("low", "high", "tolerance", "p", "excess", "given")]
     + [(key, float) for key in ("capacity", "soc", "soc_min", "soc_max", "efficiency")],
     align=True,
@@ -57,7 +60,8 @@ def supply(
         if unit["capacity"]:
             efficiency = unit["efficiency"]
             drawn = unit["p"] / efficiency if unit["p"] > 0 else unit["p"] * efficiency
-            soc = unit["soc"] = unit["soc"] - drawn * stores.step_s / unit["capacity"]
+            soc = unit["soc"] - drawn * stores.step_s / unit["capacity"]
+            unit["soc"], unit["runs_out"] = soc, 0 <= unit["soc"] <= 1 and not 0 <= soc <= 1
             give, take = reserves(
                 soc, unit["soc_min"], unit["soc_max"], unit["capacity"], efficiency
             )
@@ -70,11 +74,15 @@ def supply(
             stores.powers[_CURTAILED] += give - p
         if k < len(stores.limits):
             low, high = within_supply(unit["low"], unit["high"], give, take)
+            if v.real**2 + v.imag**2 < _FORCED_ABOVE_PU**2:
+                low, high = min(low, 0.0), max(high, 0.0)
             readings.terminals[k], stores.limits[k] = v, complex(low, high)
             unit["excess"] = p - min(max(p, low), high)
             is_beyond = closed[k] and abs(unit["excess"]) > unit["tolerance"]
             unit["steps_beyond"] = unit["steps_beyond"] + 1 if is_beyond else 0
-            is_due |= is_beyond and unit["steps_beyond"] % stores.look_every == 0
+            is_due |= is_beyond and (
+                unit["steps_beyond"] % stores.look_every == 0 or unit["runs_out"]
+            )
     return is_due
 
 
@@ -116,17 +124,23 @@ class Supplies:
         self._seen: dict[int, list[tuple[float, float]]] = {}
 
     def trips(self, islands: Indices) -> Iterator[Open]:
-        """For units that stay beyond a limit while the rest of their island takes nothing up."""
+        """For units that stay beyond a limit while the rest of their island takes nothing up.
+
+        A battery that reaches 0 or 1 meanwhile is judged at once.
+        """
         drivers, every = self.stores.drivers, self.stores.look_every
         counts = drivers["steps_beyond"]
-        for k in np.flatnonzero((counts > 0) & (counts % every == 0)).tolist():
+        is_look = (counts > 0) & (counts % every == 0)
+        for k in np.flatnonzero(is_look | (drivers["runs_out"] & (counts > every))).tolist():
             excess, members = float(drivers["excess"][k]), islands == islands[k]
             earlier = self._seen.get(k, []) if counts[k] > every else []
             seen = [*earlier, (excess, drivers["p"][members].sum() - drivers["p"][k])]
-            self._seen[k] = seen[1 - _LOOKS_TO_TRIP :]
-            if len(seen) == _LOOKS_TO_TRIP and not members[len(self.stores.limits) :].any():
+            if is_look[k]:
+                self._seen[k] = seen[1 - _LOOKS_TO_TRIP :]
+            looks = 2 if drivers["runs_out"][k] else _LOOKS_TO_TRIP
+            if len(seen) >= looks and not members[len(self.stores.limits) :].any():
                 fall, uptake = seen[0][0] - excess, seen[-1][1] - seen[0][1]
-                if max(fall / excess, uptake / excess) < _RELIEF:
+                if max(fall / excess, uptake / excess) < _RELIEF * (looks - 1) * _LOOK_EVERY_S:
                     yield Open(target=self._scenario.units[k].name, cause=self._cause(k, excess))
 
     def energy(self) -> Energy:
