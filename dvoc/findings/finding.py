@@ -14,7 +14,7 @@ class Finding:
     """Something that went wrong in a run."""
 
     kind: str
-    """synchronism, rating, current_limit, collapse, dead or oscillation."""
+    """synchronism, rating, current_limit, frequency, collapse, dead or oscillation."""
     unit: str
     text: str
     time_s: float

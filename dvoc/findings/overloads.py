@@ -1,17 +1,20 @@
-"""Inverters that stay above their rating, or at their current limit."""
+"""Units that stay above their rating, at their current limit, or far from nominal frequency."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from dvoc.findings.finding import LASTING_S, Finding, Findings, seconds, span
+from dvoc.findings.voltages import COLLAPSED_BELOW_PU
 from dvoc.grid.arrays import Indices, Phasors, Reals
-from dvoc.grid.readings import FULL_POWER_FROM_PU, OVERLOADED_ABOVE, at_limit, loading
+from dvoc.grid.readings import FULL_POWER_FROM_PU, OVERLOADED_ABOVE, at_limit, loading, slips_of
 from dvoc.grid.sampling import Samples
 from dvoc.scenario.model import Scenario
 
+_FAR_SLIP = 0.2
 _WORDS = {
-    "rating": "ran above its rating {span}, at up to {peak:.0%} of it{cause}",
+    "rating": "ran above its rating {span}, at up to {peak} of it{cause}",
+    "frequency": f"ran over {_FAR_SLIP:.0%} from nominal frequency {{span}}, where no model holds",
     "current_limit": "ran at its current limit {span}",
 }
 
@@ -38,7 +41,9 @@ class Overloads:
     def take(self, samples: Samples) -> None:
         steps, i = samples.steps, samples.currents[:, : len(self._ratings)]
         shares = loading(samples.metered, i, self._ratings)
+        slips = slips_of(samples.v, samples.v_before, self._grid.omega0 * self._grid.run.step_s)
         for kind, is_over in (
+            ("frequency", (abs(slips) > _FAR_SLIP) & (abs(samples.v) > COLLAPSED_BELOW_PU)),
             ("rating", shares > OVERLOADED_ABOVE),
             ("current_limit", at_limit(samples.currents, self._limits)),
         ):
@@ -74,5 +79,6 @@ class Overloads:
             if episode.samples * self._stride < 0.9 * (episode.last - episode.first):
                 when = f"for {seconds(over_s)} in all {when}"
             cause = " (at a low voltage, its current counts)" * episode.is_sagging
-            words = _WORDS[kind].format(span=when, peak=episode.peak, cause=cause)
+            peak = f"{episode.peak:.{int(episode.peak < 1.01)}%}"
+            words = _WORDS[kind].format(span=when, peak=peak, cause=cause)
             self._findings.put(Finding(kind, name, f'"{name}" {words}', time_s, until_s))

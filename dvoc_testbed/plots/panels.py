@@ -26,6 +26,7 @@ QUANTITIES = {
 # The panel in which each kind of finding shows, and its name there.
 _FINDINGS = {
     "synchronism": ("f_hz", "lost synchronism"),
+    "frequency": ("f_hz", "far from nominal"),
     "collapse": ("v", "voltage collapsed"),
     "dead": ("v", "dead"),
     "current_limit": ("i", "at current limit"),
