@@ -28,6 +28,8 @@ from dvoc.grid.trims import Trims
 from dvoc.scenario.events import WAITING, Action, Close, Dispatch, Fault, Open, Set
 from dvoc.scenario.model import Scenario
 
+_SYNCHRONISM_EVERY_S = 0.02
+
 
 class Plant:
     """Call `measure`, then `advance`, once for each step. All is in the rotating frame.
@@ -200,12 +202,16 @@ class Plant:
                 self._carry_out(action, OWN)
         waiting, self._waiting = self._waiting, []
         for until, close, ticket in waiting:
-            self._close(close, ticket, until)
+            if self.step >= until or self.step % self._stride_of(close) == 0:
+                self._close(close, ticket, until)
+            else:
+                self._waiting.append((until, close, ticket))
         for event, ticket in self.agenda.due(self.step):
             self._carry_out(event, ticket)
         if self.step >= self._trims.next_step:
             gaps = [x for _, close, _ in self._waiting if close.steer and (x := self._gap(close))]
-            self.is_trimmed = self._trims.adjust(self.step, self._probed(), gaps)
+            units, limits = self.scenario.units, self._supplies.stores.limits
+            self.is_trimmed = self._trims.adjust(self.step, self._probed(), gaps, units, limits)
         if self.switched:
             self._update()
             try:
@@ -216,8 +222,16 @@ class Plant:
             self._bind()
         upcoming = self.agenda.next_step, self.faults.next_step, self._trims.next_step
         self.next_due = min(*upcoming, self._switch_at, self._courses.until)
-        if self._waiting or self._is_interpreted:
+        for until, close, _ in self._waiting:
+            stride = self._stride_of(close)
+            self.next_due = min(self.next_due, until, self.step + stride - self.step % stride)
+        if self._is_interpreted:
             self.next_due = self.step + 1
+
+    def _stride_of(self, close: Close) -> int:
+        """A look at synchronism takes Python, which a long wait or a short step cannot afford."""
+        is_costly = close.steer or self._grid.drivers.has_inner_loops.any()
+        return max(1, self.scenario.step_at(_SYNCHRONISM_EVERY_S * is_costly))
 
     def _carry_out(self, event: Action, ticket: int) -> None:
         if not isinstance(event, Close):

@@ -25,6 +25,8 @@ _ANGLE_TO_FREQUENCY = 3.0
 _FASTEST_HZ = 0.2
 _MOST_POWER, _MOST_VOLTAGE = 2.0, 0.15
 _HELD_BELOW_PU = 0.7
+_BEYOND_LIMIT = 0.1
+"""Of its rating: how much more than a unit can give a trim may ask of it."""
 _NEGLIGIBLE = 1e-7
 
 
@@ -40,8 +42,13 @@ class Trims:
     def steer_from(self, step: int) -> None:
         self.next_step = min(self.next_step, step)
 
-    def adjust(self, step: int, probe: Probe, gaps: Sequence[Gap]) -> bool:
-        """Steer across these gaps. Gives whether anything has changed."""
+    def adjust(
+        self, step: int, probe: Probe, gaps: Sequence[Gap], units: Sequence[Unit], limits: Phasors
+    ) -> bool:
+        """Steer across these gaps. Gives whether anything has changed.
+
+        The units' present `limits` are `p_low + j·p_high`.
+        """
         every_s = _STEERING_EVERY_S if gaps else _EVERY_S
         network, count = probe.network, len(self.values)
         drivers, values = network.grid.drivers, np.zeros_like(self.values)
@@ -51,21 +58,34 @@ class Trims:
         }
         steered = {gap.near: gap for gap in (self._movable(gap, formers) for gap in gaps)}
         share = 1 - math.exp(-every_s / self._lag_s)
+        lows = np.maximum(limits.real, self._ranges[0]) - [unit.p for unit in units]
+        highs = np.minimum(limits.imag, self._ranges[1]) - [unit.p for unit in units]
         for island, members in formers.items():
             own, bus = members[members < count], drivers.buses[members[0]]
             trims, is_free = self.values[own], len(own) == len(members)
+            # Beyond these trims, a unit's droop asks for more than its limits allow.
+            least, most = (
+                x[own] + self._stiffness[own] * probe.slip_at(bus) for x in (lows, highs)
+            )
+            is_held = (trims.real < least) | (trims.real > most)
+            moving = own if is_held.all() else own[~is_held]
             if abs(probe.voltage_at(bus)) < _HELD_BELOW_PU:
                 values[own] = trims
             elif is_free and (gap := steered.get(island)):
-                values[own] = trims + self._steering(own, gap) * every_s
+                values[own] = trims + self._steering(own, moving, gap) * every_s
             elif is_free and self._scenario.secondary:
                 # Those who have only just joined come to their share too.
                 fair = self._ratings[own] * trims.real.sum() / self._ratings[own].sum()
                 values[own] = trims + share * (
-                    fair - trims + self._powers(own, -probe.slip_at(bus))
+                    fair - trims + self._powers(own, moving, -probe.slip_at(bus))
                 )
             else:
                 values[own] = trims * (1 - share)
+            if is_held.all() and not drivers.forms_grid[network.driver_islands == island].all():
+                # Followers set the frequency, and trims would wind up and drag dVOC's voltage.
+                margin = _BEYOND_LIMIT * self._ratings[own]
+                bounds = np.minimum(least - margin, 0), np.maximum(most + margin, 0)
+                values.real[own] = np.clip(values.real[own], *bounds)
         values.real = (
             np.clip(values.real / self._ratings, -_MOST_POWER, _MOST_POWER) * self._ratings
         )
@@ -90,19 +110,25 @@ class Trims:
 
         return min(gap, gap.reversed(), key=lambda one: weight(one.near))
 
-    def _steering(self, own: Indices, gap: Gap) -> Phasors:
+    def _steering(self, own: Indices, moving: Indices, gap: Gap) -> Phasors:
         """How fast each trim moves."""
-        scenario, weights = self._scenario, self._stiffness[own]
-        lag_s = float(weights @ self._lags_s[own] / (weights.sum() or 1))
+        scenario, weights = self._scenario, self._stiffness[moving]
+        lag_s = float(weights @ self._lags_s[moving] / (weights.sum() or 1))
         time_s, fastest = _FREQUENCY_S + 1.5 * lag_s, _FASTEST_HZ / scenario.base.frequency_hz
         closing = gap.angle / (scenario.omega0 * _ANGLE_TO_FREQUENCY * time_s)
         slip = gap.slip + min(max(closing, -fastest), fastest)
-        return np.asarray(self._powers(own, slip) / time_s + 1j * gap.volts / _VOLTAGE_S)
+        return np.asarray(self._powers(own, moving, slip) / time_s + 1j * gap.volts / _VOLTAGE_S)
 
-    def _powers(self, own: Indices, slip: float) -> Reals:
-        """In proportion to rating, those that move these units' island by this slip."""
-        ratings = self._ratings[own] * (self._stiffness[own] > 0)
-        return np.asarray(slip * self._stiffness[own].sum() * ratings / (ratings.sum() or 1))
+    def _powers(self, own: Indices, moving: Indices, slip: float) -> Reals:
+        """In proportion to rating, those with which the moving ones shift their island's slip."""
+        ratings = self._ratings * (self._stiffness > 0)
+        power = slip * self._stiffness[moving].sum()
+        return np.asarray(power * ratings[own] / (ratings[moving].sum() or 1))
+
+    @cached_property
+    def _ranges(self) -> Reals:
+        """With those of the governors."""
+        return np.asarray(self._ratings * np.array([x.power_range for x in self._scenario.units]).T)
 
     @cached_property
     def _stiffness(self) -> Reals:
