@@ -231,3 +231,35 @@ def test_an_oscillation_is_told_from_the_swings_of_a_profile():
     tables["run"] |= {"lines": "dynamic", "step_s": 2e-4}
     tables["defaults"] = {"eta": 0.03, "alpha": 0.05, "i_max_pu": 2}
     assert "oscillation" in {finding.kind for finding in simulate(tables, 25).findings}
+
+
+def test_a_battery_gives_no_more_than_it_holds():
+    cell = {"energy_kwh": 5, "soc": 0.1}
+    recording = simulate(site(0.5, inverters=[FORMER | {"battery": cell}]), 6)
+    assert recording.energy.supplied_kwh["battery"] == pytest.approx(0.5, abs=5 * 1e-4)
+    assert '"battery" tripped: battery empty' in recording.warnings[0]
+
+
+def test_a_least_power_does_not_trip_a_black_start():
+    unit = FORMER | {"p": 0.3, "p_min_pu": 0.2, "alpha": 0.01}
+    recording = simulate(site(0.3, {"start": "black"}, inverters=[unit]), 8)
+    assert recording["battery.p"][-1] == pytest.approx(0.3, abs=0.01)
+    assert recording.warnings == ()
+
+
+@pytest.mark.parametrize("x_pu", [0.2, 0.4])
+def test_a_follower_locks_again_after_a_second_without_voltage(x_pu):
+    pv = FOLLOWER | {"p": 0.9, "i_max_pu": 1.1}
+    events = [event(0.1, "set", "utility", v=0), event(1.1, "set", "utility", v=1)]
+    tables = site(inverters=[pv], sources=[{"name": "utility", "x_pu": x_pu}], events=events)
+    recording = simulate(tables, 2.5)
+    assert (recording["pv.p"][-1], recording["pv.f_hz"][-1]) == pytest.approx((0.9, 50), abs=1e-3)
+
+
+def test_a_generator_that_stalls_is_reported():
+    diesel = {"name": "diesel", "p": 0.4, "governor": False}
+    tables = site(0.4, generators=[diesel], events=[event(0, "set", "town", p=0.6)])
+    recording = simulate(tables, 5)
+    [finding] = recording.findings
+    assert (finding.kind, finding.unit) == ("frequency", "diesel")
+    assert recording["diesel.f_hz"][row_at(recording, finding.time_s)] == pytest.approx(40, abs=0.1)

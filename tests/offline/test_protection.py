@@ -5,7 +5,7 @@ import pytest
 
 import dvoc
 from tests.offline.grids import LAWS, builtin, event, pair, row_at, simulate
-from tests.offline.test_devices import FORMER, KWH, profile, site
+from tests.offline.test_devices import FOLLOWER, FORMER, KWH, profile, site
 
 UTILITY = {"name": "utility", "x_pu": 0.001}
 FLOWS = {"record": ["buses", "lines", "loads", "sources"]}
@@ -194,3 +194,52 @@ def test_steering_closes_within_its_window_from_anywhere(former, angle_deg):
     assert abs(np.angle(gap[last], deg=True)) < 2.02
     assert abs(gap[last]) == pytest.approx(1.04, abs=0.0101)
     assert abs(np.angle(gap[last] / gap[last - 1])) / (2 * np.pi * 0.001) < 0.021
+
+
+def test_a_breaker_that_recloses_onto_a_fault_trips_again():
+    utility = UTILITY | {"x_pu": 0.1, "trips": [{"i_above": 2, "after_s": 0.1}], "reclose_s": 0.5}
+    fault = event(0.1, "fault", "site", r_pu=0.01, duration_s=1)
+    tables = on_the_utility({}, fault, sources=[utility], inverters=[FORMER | {"closed": False}])
+    recording = simulate(tables, 2, 0.001)
+    assert changes(recording, "source.utility.i") == pytest.approx([0.2, 0.7, 0.8, 1.3], abs=2e-3)
+
+
+def test_secondary_control_does_not_wind_up_against_a_full_battery():
+    full = FORMER | {"battery": {"energy_kwh": 50, "soc": 1}}
+    tables = site(0.3, inverters=[full, FOLLOWER | {"p": 0.8, "droop": 0.05}])
+    plain, trimmed = (simulate(tables | more, 20) for more in ({}, {"secondary": {}}))
+    assert trimmed["battery.f_hz"][-1] > 51
+    assert trimmed["battery.v"][-1] == pytest.approx(plain["battery.v"][-1], abs=1e-3)
+
+
+def test_an_idle_battery_at_its_limit_can_be_steered():
+    full = FORMER | {"battery": {"energy_kwh": 50, "soc": 1}}
+    utility = UTILITY | {"closed": False, "angle_deg": -90, "x_pu": 0.1}
+    close = event(0, "close", "utility", steer=True)
+    tables = on_the_utility({"closed": False}, close, inverters=[full], sources=[utility])
+    assert simulate(tables, 12)["battery.angle_rad"][-1] == pytest.approx(-np.pi / 2, abs=0.02)
+
+
+def test_a_diesel_set_steers_as_well_beside_an_empty_battery_as_alone():
+    empty = FORMER | {"p": 0.9, "rating_pu": 2, "battery": {"energy_kwh": 50, "soc": 0}}
+    utility = UTILITY | {"closed": False, "angle_deg": 90, "x_pu": 0.1}
+    close = event(0, "close", "utility", steer=True)
+    tables = on_the_utility({}, close, sources=[utility], inverters=[])
+    tables["generators"] = [{"name": "diesel", "bus": "site", "p": 0.5}]
+    alone, beside = (
+        simulate(tables | {"inverters": x}, 25) for x in ([], [empty | {"bus": "site"}])
+    )
+    assert beside["diesel.f_hz"].max() < 50.25
+    closed_s = [changes(x, "source.utility.i")[0] for x in (alone, beside)]
+    assert closed_s[1] == pytest.approx(closed_s[0], abs=3)
+
+
+def test_a_breaker_waits_for_synchronism_with_inner_loops_too():
+    unit = FORMER | {"law": "droop", "x_out_pu": 0.2, "inner": {}}
+    utility = UTILITY | {"closed": False, "angle_deg": -20, "x_pu": 0.1, "r_pu": 0.01}
+    run = {"lines": "dynamic", "step_s": 5e-5}
+    close = event(0, "close", "utility")
+    tables = on_the_utility({"p": 0.1}, close, inverters=[unit], sources=[utility], run=run)
+    recording = simulate(tables, 1, 0.001)
+    last = row_at(recording, changes(recording, "source.utility.i")[0]) - 2
+    assert np.degrees(recording["bus.site.angle_rad"][last]) == pytest.approx(-10.2, abs=0.25)
