@@ -5,15 +5,19 @@ from typing import NamedTuple
 from dvoc.control.inner_loops import Inner, InnerLoops
 from dvoc.control.model import Model
 from dvoc.control.power_limit import power_limited
+from dvoc.control.stator import Stator
 
 
 class Parts(NamedTuple):
     has_power_limits: bool
     inner: Inner | None
+    has_stator: bool = False
 
     def around(self, law: Model) -> Model:
         given = {name: getattr(law, name) for name in Model.model_fields}
         model, inner = law, self.inner
+        if self.has_stator and law.inductance:
+            return Stator.model_construct(inner=law, **given)
         if self.has_power_limits and law.forms_grid:
             resistance = inner.r_virtual_pu / law.rating_pu if inner else 0.0
             model = power_limited(law).model_construct(inner=law, resistance=resistance, **given)

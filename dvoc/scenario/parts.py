@@ -185,7 +185,7 @@ class Generator(_Unit):
     external: ClassVar = False
     inner: ClassVar[None] = None
     has_power_limits: ClassVar = False
-    parts: ClassVar = Parts(False, None)
+    parts: ClassVar = Parts(False, None, has_stator=True)
 
     @model_validator(mode="after")
     def _fits_its_model(self) -> Self:

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from scipy.integrate import trapezoid
+from scipy.signal import detrend
 
 from tests.offline.grids import BASE, event, named, pair, row_at, simulate
 
@@ -50,6 +51,18 @@ def test_without_a_governor_a_rotor_slows_by_its_inertia():
     tables["events"] += [event(0.1, "open", "utility")]
     f_hz = simulate(tables, 1.1)["diesel.f_hz"]
     assert f_hz[-1] - 50 == pytest.approx(-50 * 0.1 / (2 * 3), rel=2e-3)
+
+
+def test_a_direct_current_in_the_stator_decays_by_the_armature_time_constant():
+    """On an ideal source, T_a = x″/(ω0·r_a), and it shows as a ripple at nominal frequency."""
+    run = {"lines": "dynamic", "step_s": 1e-4, "record_every_s": 1e-4}
+    tables = site(run=run, generators=[{"name": "diesel", "p": 0.3}], sources=[{"name": "grid"}])
+    recording = simulate(tables | {"events": [event(0.1, "set", "grid", v=0.95)]}, 0.4)
+    time_s, q = recording.time_s, recording["diesel.q"]
+    cycles = (slice(row_at(recording, t), row_at(recording, t + 0.02)) for t in (0.12, 0.2))
+    turn = np.exp(100j * np.pi * time_s)
+    early, late = (abs(detrend(q[k]) @ turn[k]) for k in cycles)
+    assert np.log(early / late) / 0.08 == pytest.approx(100 * np.pi * 0.01 / 0.16, rel=0.1)
 
 
 def test_a_generator_closes_onto_a_live_bus_without_a_jolt():
