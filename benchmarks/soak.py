@@ -1,6 +1,6 @@
 """Random failures under a stream of commands. It fails on a hang, a lost command or a bad replay.
 
-python -m benchmarks.soak [--minutes 10] [--seed 1] [--transport auto]
+python -m benchmarks.soak [--minutes 60] [--seed 1] [--transport auto]
 """
 
 import argparse
@@ -13,6 +13,7 @@ import tempfile
 import threading
 import time
 import tomllib
+import warnings
 from collections import Counter
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -20,26 +21,40 @@ from pathlib import Path
 import psutil
 
 import dvoc
+from network_emulator.protection import SILENCE
 from tests.live import Client, Grid, start_dvoc
-from tests.running.grids import inverter, largest_difference, settled_village
+from tests.running.grids import inverter, largest_difference
 from tests.running.relay import BadRelay
+from tests.support import wait_for
 
-INVERTERS = ["battery", "solar", "roof"]
+UNITS = {"battery": "inverter", "solar": "inverter", "diesel": "generator"}
+SERVERS = ["console", "exporter", "modbus"]
 MOST_GROWTH = 1.1
 
 
 class Failures:
     """Each public method is a row of docs/failures.md."""
 
-    def __init__(self, grid, scenario, dice):
-        self._grid, self._scenario, self._dice, self._client = grid, scenario, dice, grid.client
+    def __init__(self, grid, dice):
+        self._grid, self._dice, self._client = grid, dice, grid.client
         self._link_port = int(grid.link.rpartition(":")[2])
 
     def kill_inverter(self):
-        self._kill(self._pid("inverter", self._dice.choice(INVERTERS)))
+        self._kill(self._pid(self._dice.choice(["battery", "solar"])))
 
-    def freeze_inverter(self):
-        with _frozen(self._pid("inverter", self._dice.choice(INVERTERS))):
+    def kill_generator(self):
+        self._kill(self._pid("diesel"))
+
+    def kill_console_exporter_or_modbus(self):
+        self._kill(self._pid(self._dice.choice(SERVERS)))
+
+    def kill_emulator(self):
+        run = self._client.state()["run"]
+        self._kill(self._pid("emulator"))
+        self._client.state(lambda state: state["run"] != run)
+
+    def freeze_unit(self):
+        with _frozen(self._pid(self._dice.choice([*UNITS]))):
             time.sleep(self._dice.uniform(0.1, 2))
 
     def kill_broker(self):
@@ -57,15 +72,15 @@ class Failures:
             time.sleep(self._dice.uniform(0.5, 3))
 
     def move_inverter_behind_a_bad_network(self):
-        name = self._dice.choice(INVERTERS)
-        with _frozen(self._pid("inverter", name)), BadRelay(self._link_port) as relay:
+        name = "battery"
+        with _frozen(self._pid(name)), BadRelay(self._link_port) as relay:
             self._client.state(inverter(name, connected=False))
-            with self._inverter(name, "--link", relay.link, "--transport", "udp"):
+            with self._unit(name, "--link", relay.link, "--transport", "udp"):
                 self._client.state(inverter(name, connected=True))
                 time.sleep(3)
 
     def claim_a_live_name(self):
-        with self._inverter(self._dice.choice(INVERTERS)) as rival:
+        with self._unit(self._dice.choice([*UNITS])) as rival:
             assert rival.wait() == 1, rival.output()
 
     def send_garbage(self):
@@ -81,28 +96,33 @@ class Failures:
         self._client.publish(b" " * 500_000)
         self._client.publish({"type": "open", "target": "nowhere"}, retain=True)
 
-    def _restart_emulator(self):
-        run = self._client.state()["run"]
-        self._kill(self._pid("emulator"))
-        self._client.state(lambda state: state["run"] != run)
+    def _await_recovery(self):
+        for name in (*UNITS, *SERVERS, "dispatcher"):
+            self._pid(name)
+        self._client.state(inverter("battery", connected=True))
+        self._client.state(lambda now: SILENCE not in _causes(now))
+        self._client.ready()
 
-    def _inverter(self, name, *options):
+    def _unit(self, name, *options):
         broker = ["--broker", self._grid.broker_url]
         link = [] if options else ["--link", self._grid.link]
-        return start_dvoc(
-            self._scenario.parent, "inverter", name, self._scenario, *broker, *link, *options
-        )
+        folder = self._grid.log.parent
+        return start_dvoc(folder, UNITS[name], name, "island", *broker, *link, *options)
 
-    def _pid(self, role, name=None):
-        while True:
-            pid = self._client.pid_of(role, name)
-            if pid in [child.pid for child in self._grid.family()]:
-                return pid
-            time.sleep(0.1)
+    def _pid(self, name):
+        def look():
+            pid = self._client.pid_of(UNITS.get(name, name), name)
+            return pid in [child.pid for child in self._grid.family()] and pid
+
+        return wait_for(look, f"a living {name}")
 
     def _kill(self, pid):
         os.kill(pid, signal.SIGKILL)
         time.sleep(0.2)
+
+
+def _causes(state):
+    return [unit.get("cause") for unit in (state["inverters"] | state["generators"]).values()]
 
 
 @contextmanager
@@ -117,7 +137,9 @@ def _frozen(pid):
 def send_commands(client, dice, replies, done):
     """Each has a value of its own, by which it is found in the replay."""
     for number in itertools.count():
-        command = {"target": dice.choice([*INVERTERS, "pump"]), "p": 0.05 + dice.random() / 10}
+        command = {"target": dice.choice([*UNITS, "pump"]), "p": 0.05 + dice.random() / 10}
+        if dice.random() < 0.01:
+            client.ask(7, type=dice.choice(["open", "close", "close"]), target="diesel")
         replies[command["p"]] = client.ask(7, id=f"soak-{number}", **command)
         if dice.random() < 0.1 and (replies[command["p"]] or {}).get("ok"):
             client.ask(7, id=f"soak-{number}", **command)
@@ -134,29 +156,29 @@ def memory_mb(grid):
 
 
 def soak(folder, minutes, seed, transport):
-    scenario, dice = settled_village(folder), random.Random(seed)
+    dice = random.Random(seed)
     kinds, counts = [name for name in vars(Failures) if name[0] != "_"], Counter()
     replies, done, memory = {}, threading.Event(), []
-    options = ["--record", "run.csv", "--transport", transport]
-    with Grid(folder, scenario, *options) as grid, Client(grid.broker_port, grid.name) as operator:
-        failures, end = Failures(grid, scenario, dice), time.monotonic() + 60 * minutes
+    options = ["--record", "run.csv", "--transport", transport, "--modbus-port", 0]
+    with Grid(folder, "island", *options) as grid, Client(grid.broker_port, grid.name) as operator:
+        failures, start = Failures(grid, dice), time.monotonic()
         sender = threading.Thread(
             target=send_commands, args=(operator, random.Random(seed), replies, done), daemon=True
         )
         sender.start()
-        time.sleep(3)
-        failures._restart_emulator()
-        while time.monotonic() < end:
-            counts[kind := dice.choice(kinds)] += 1
+        while (share := (time.monotonic() - start) / (60 * minutes)) < 1:
+            # A new emulator would hide the growth of an old one, so the last one lives long.
+            if (kind := dice.choice(kinds)) == "kill_emulator" and share > 0.2:
+                continue
+            counts[kind] += 1
             getattr(failures, kind)()
             time.sleep(dice.uniform(0.7, 2))
-            grid.client.state(lambda now: all(x["connected"] for x in now["inverters"].values()))
-            grid.client.ready()
+            failures._await_recovery()
             memory.append(memory_mb(grid))
         done.set()
         sender.join()
         assert grid.stop() == 0
-    print(f"{counts.total()} failures and an emulator restart, with no hang: {dict(counts)}")
+    print(f"{counts.total()} failures, with no hang: {dict(counts)}")
     check_commands(folder, replies)
     quarter = len(memory) // 4
     early, late = max(memory[quarter : 2 * quarter]), max(memory[-quarter:])
@@ -169,7 +191,10 @@ def soak(folder, minutes, seed, transport):
             dvoc.read_recording(path),
             dvoc.simulate(path.with_suffix(".replay.toml")),
         )
-        error = largest_difference(recording, replay)
+        if len(recording.time_s) < 2:
+            continue
+        charge = abs(recording["battery.soc"] - replay["battery.soc"]).max()
+        error = max(largest_difference(recording, replay), charge)
         print(f"{path.name}: the replay of {recording.time_s[-1]:g} s differs by {error:.1e} pu")
         assert error < 1e-6 and len(replay.time_s) == len(recording.time_s)
 
@@ -196,8 +221,9 @@ def check_commands(folder, replies):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--minutes", type=float, default=10)
+    parser.add_argument("--minutes", type=float, default=60)
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--transport", choices=["auto", "udp"], default="auto")
+    warnings.simplefilter("ignore", dvoc.RunWarning)  # each death of the battery is a blackout
     with tempfile.TemporaryDirectory() as folder:
         soak(Path(folder), **vars(parser.parse_args()))
