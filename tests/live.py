@@ -82,8 +82,8 @@ def start_dvoc(folder, *arguments, **options):
 class Mosquitto:
     """Open to anyone, on a free port. It comes back empty from `stop` and `start`."""
 
-    def __init__(self, folder):
-        self.port = free_port()
+    def __init__(self, folder, port=None):
+        self.port = port or free_port()
         self.url = f"mqtt://127.0.0.1:{self.port}"
         self._config = Path(folder, f"mosquitto-{self.port}.conf")
         self._config.write_text(

@@ -62,24 +62,23 @@ class Stack:
 
     def __init__(self, folder, grid, version, settings):
         self.folder, self.grid = folder, grid
-        self._command = compose_command(version)
         proxies = {"default": {"httpProxy": PROXY, "noProxy": "127.0.0.1,localhost"}}
         (settings / "config.json").write_text(json.dumps({"proxies": proxies}))
         self.name = f"dvoctest{secrets.token_hex(3)}"
+        self.command = [*compose_command(version), "-p", self.name]
         names = ("broker", "console", "exporter", "grafana", "modbus", "prometheus")
         self.ports = {name: free_port() for name in names}
         self.image = f"dvoc-stand-in/testbed:{self.name}"
-        self._environment = (
-            os.environ
-            | STAND_INS
+        self.settings = (
+            STAND_INS
             | {f"DVOC_{name.upper()}_PORT": str(port) for name, port in self.ports.items()}
             | {"DVOC_IMAGE": self.image, "COMPOSE_HTTP_TIMEOUT": "240"}
             | {"DOCKER_CONFIG": str(settings)}
         )
 
     def compose(self, *arguments, **options):
-        command = [*self._command, "-p", self.name, *arguments]
-        return run(*command, cwd=self.folder, env=self._environment, **options)
+        environment = os.environ | self.settings
+        return run(*self.command, *arguments, cwd=self.folder, env=environment, **options)
 
     def container(self, service):
         return docker(

@@ -1,0 +1,181 @@
+"""Follows a page as a reader would, in a copy of the repository and on free ports."""
+
+import json
+import os
+import re
+import shlex
+import shutil
+import signal
+import socket
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+from tests.compose.stack import project
+from tests.docs.pages import ROOT, blocks, commands
+from tests.live import Client, Mosquitto, Process
+from tests.support import free_port, is_listening, program, wait_for
+
+NOT_RUN = re.compile(r"make (test|lint|benchmark|wheels)|docker (build|push|stack|service) ")
+"""The first would call this test again, or measure; the others need a registry and a swarm."""
+_RUNS_ON = re.compile(
+    r"make run|dvoc (?P<role>up|emulator|inverter|generator|dispatcher|exporter|console|modbus)\b"
+    r"|external_controller"
+)
+_UNTRACKED = shutil.ignore_patterns(".*_cache", ".git", ".venv", "__pycache__", "build", "dist")
+
+
+class Reader(ExitStack):
+    """A command that runs on gets a terminal of its own, until the page says Ctrl-C."""
+
+    def __init__(self, folder):
+        super().__init__()
+        self._logs, self._folder = folder, folder / "clone"
+        shutil.copytree(ROOT, self._folder, ignore=_UNTRACKED)
+        self._ports = {str(port): free_port() for port in (1883, 5020, 8750, 8751, 9750)}
+        self._ports["9751"] = free_port(socket.SOCK_DGRAM)
+        self._bin, self._terminals, self._stack = self._folder / ".venv/bin", [], None
+        self._environment = os.environ | {
+            "PATH": f"{self._bin}{os.pathsep}{os.environ['PATH']}",
+            "PIP_NO_INDEX": "1",
+            "COLUMNS": "120",
+        }
+        self._install()
+        self.callback(self._close_terminals)
+
+    def follow(self, page):
+        found = blocks(page)
+        scripts = [x for x in found if x.language == "python" and not _file_name(x)]
+        for block in found:
+            if "Press Ctrl-C" in block.prose:
+                self._interrupt()
+            if name := _file_name(block):
+                (self._folder / name).write_text(self._adapted(block.text))
+            elif block.language in ("sh", "console"):
+                for command, output in commands(block):
+                    self._type(command, output)
+            elif scripts and block is scripts[-1]:
+                (self._folder / "page.py").write_text(
+                    self._adapted("\n".join(script.text for script in scripts))
+                )
+                self._run("python page.py")
+                if any("def test_" in script.text for script in scripts):
+                    self._run("pytest page.py")
+        self._interrupt()
+
+    def _install(self):
+        """In place of what `make run` would install, with the default ports moved."""
+        python, ports = shlex.quote(sys.executable), self._ports
+        moved = f"--console-port {ports['8750']} --metrics-port {ports['9750']}"
+        moved += f" --link 127.0.0.1:{ports['9751']} --broker-port {ports['1883']}"
+        self._program(
+            "dvoc",
+            f'if [ "$1" = up ]; then shift; set -- up {moved} "$@"; fi\n'
+            f'exec {python} -P -m dvoc_testbed "$@"',
+        )
+        for name in ("python", "python3"):
+            self._program(name, f'exec {python} "$@"')
+        for name in ("pip", "pytest"):
+            self._program(name, f'exec {python} -P -m {name} "$@"')
+        for path in (self._bin / "activate", self._bin.parent / "installed"):
+            path.touch()
+
+    def _program(self, name, script):
+        self._bin.mkdir(parents=True, exist_ok=True)
+        (self._bin / name).write_text(f"#!/bin/sh\n{script}\n")
+        (self._bin / name).chmod(0o755)
+
+    def _adapted(self, text):
+        text = re.sub(rf"\b({'|'.join(self._ports)})\b", lambda m: str(self._ports[m[0]]), text)
+        text = re.sub(r"\b(hub(?=:)|0\.0\.0\.0)", "127.0.0.1", text)
+        text = re.sub(r"(mosquitto_[ps]ub)", rf"\1 -p {self._ports['1883']}", text)
+        return re.sub(r"(dvoc simulate island)(?!.*--duration)", r"\1 --duration 60", text)
+
+    def _type(self, command, output):
+        if NOT_RUN.match(command):
+            return
+        if "docker compose" in command:
+            self._use_docker()
+        if needed := re.search(r"mosquitto_[ps]ub|mbpoll", command):
+            program(needed[0])
+        if command.endswith(" PID"):
+            processes = json.loads(self._run("dvoc status --json"))["processes"]
+            pid = next(x["pid"] for x in processes if x["name"] == "inv2")
+            command = command.replace("PID", str(pid))
+        command = self._adapted(command)
+        if re.search(r"docker compose up(?! -d)", command):
+            self._stack.compose("down")
+            self._run(command.replace("docker compose up", "docker compose up -d", 1))
+            wait_for(lambda: '"time_s"' in self._stack.dvoc("status", "--json", status=None))
+        elif "--duration" not in command and (runs_on := _RUNS_ON.search(command)):
+            self._start(command, runs_on["role"] or ("up" if "make" in command else None))
+        else:
+            if self._terminals and not re.match("export |kill ", command):
+                self._hears("/state")
+            printed = self._run(command, "# refused" in command)
+            for line in output.splitlines():
+                pattern = ".*".join(map(re.escape, " ".join(line.split()).split("…")))
+                assert re.search(pattern, " ".join(printed.split())), (
+                    f"{line}\nis not in\n{printed}"
+                )
+
+    def _run(self, command, is_refused=False):
+        """Its folder and its variables pass to the next."""
+        kept = self._logs / "shell.json"
+        keep = "import json, os, sys; json.dump([os.getcwd(), dict(os.environ)], sys.stdout)"
+        with self._shell(f"set -e\n{command}\npython -c '{keep}' > '{kept}'") as shell:
+            assert shell.popen.wait(280) == is_refused, command
+        if not is_refused:
+            folder, self._environment = json.loads(kept.read_text())
+            self._folder = Path(folder)
+        return shell.output()
+
+    def _shell(self, script):
+        script = f"cd {shlex.quote(str(self._folder))}\n{script}"
+        return Process(self._logs, "bash", "-c", script, env=self._environment)
+
+    def _start(self, command, role):
+        if role == "up":
+            self._interrupt()
+        elif role and not is_listening(self._ports["1883"]):
+            self.enter_context(Mosquitto(self._logs, self._ports["1883"]))
+        self._terminals.append(self._shell(f"exec {command}"))
+        if role:
+            self._hears(f"/status/{'dispatcher' if role == 'up' else role}/")
+
+    def _hears(self, topic):
+        def look():
+            for terminal in self._terminals:
+                assert terminal.popen.poll() is None, terminal.output()
+            return any(topic in name for name in list(client.latest))
+
+        with Client(self._ports["1883"], "+") as client:
+            wait_for(look, topic)
+
+    def _interrupt(self):
+        if any(_RUNS_ON.search(x.popen.args[-1])["role"] in ("up", None) for x in self._terminals):
+            self._hears("/state")
+        while self._terminals:
+            with self._terminals.pop() as terminal:
+                assert terminal.popen.poll() is None, "it has ended by itself"
+                os.killpg(terminal.pid, signal.SIGINT)
+                terminal.wait()
+
+    def _close_terminals(self):
+        for terminal in self._terminals:
+            terminal.__exit__(True)
+
+    def _use_docker(self):
+        if self._stack:
+            return
+        stack = self._stack = self.enter_context(project(self._folder, "+", "2 or later"))
+        self._environment |= stack.settings
+        self._ports["1883"] = stack.ports["broker"]
+        compose = shlex.join(map(str, stack.command))
+        self._program("docker", f'shift\nexec env PATH="${{PATH#*:}}" {compose} "$@"')
+
+
+def _file_name(block):
+    """A block is a file of the reader's own if the prose before it says "as `name`:"."""
+    named = re.search(r"as\s+`([\w.-]+)`:\s*$", block.prose)
+    return named and named[1]
