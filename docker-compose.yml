@@ -19,7 +19,7 @@ x-sealed: &sealed
 
 x-role: &role
   <<: *sealed
-  image: ${DVOC_IMAGE:-dvoc-testbed:0.1.0}
+  image: ${DVOC_IMAGE:-dvoc-testbed:0.2.0}
   pull_policy: never
   tmpfs: [/tmp]
   depends_on:
@@ -228,7 +228,7 @@ services:
         condition: service_started
   secrets:
     <<: *service
-    image: ${DVOC_IMAGE:-dvoc-testbed:0.1.0}
+    image: ${DVOC_IMAGE:-dvoc-testbed:0.2.0}
     pull_policy: never
     build:
       context: .

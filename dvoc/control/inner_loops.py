@@ -23,19 +23,33 @@ class Inner(Table):
     """The defaults are those of D'Arco, Suul and Fosso (2015)."""
 
     l_pu: Positive = 0.08
+    """The filter's inductance."""
     r_pu: NonNegative = 0.003
+    """The resistance of the filter's inductor."""
     c_pu: Positive = 0.074
+    """The filter's capacitance."""
     kp_v: Positive = 0.59
+    """The voltage loop's proportional gain."""
     ki_v: Positive = 736.0
+    """The voltage loop's integral gain."""
     kp_i: Positive = 1.27
+    """The current loop's proportional gain."""
     ki_i: Positive = 14.3
+    """The current loop's integral gain."""
     feed_i: Number = 0.0
+    """Feed-forward of the grid's current."""
     feed_v: Number = 0.0
+    """Feed-forward of the capacitor's voltage."""
     r_virtual_pu: NonNegative = 0.0
+    """Virtual resistance."""
     x_virtual_pu: NonNegative = 0.2
+    """Virtual reactance."""
     damping: NonNegative = 0.2
+    """The gain of active damping."""
     damping_s: Positive = 0.02
+    """The time constant of active damping."""
     limiter: Annotated[Literal["saturation", "impedance"], AnyCase] = "saturation"
+    """How the inner loops keep to `i_max_pu`."""
 
     @property
     def virtual(self) -> complex:

@@ -65,6 +65,13 @@ def model_named(law: str, table: str = "inverters") -> type[Model]:
     return _known()[law]
 
 
+def all_laws() -> dict[str, type[Model]]:
+    """With those of other packages, which makes it slow."""
+    _load_environment()
+    _installed()
+    return _known()
+
+
 def models_with(key: str) -> list[type[Model]]:
     """The known models that have this key."""
     return [model for model in _known().values() if key in keys_of(model)]

@@ -14,8 +14,11 @@ class Droop(Model):
     law = "droop"
 
     m_p: Positive | None = None
+    """Frequency droop, on the rating. Each law has its own default."""
     m_q: Positive = 0.05
+    """Voltage droop, on the rating."""
     filter_s: Positive = 0.01
+    """The power filter's time constant."""
 
     @cached_property
     def p_slope(self) -> float:

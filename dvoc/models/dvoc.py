@@ -20,7 +20,9 @@ class Dvoc(Model):
     is_certifiable: ClassVar = True
 
     eta: Positive
+    """Synchronising gain, in per-unit time."""
     alpha: Positive
+    """Amplitude gain, in per-unit time."""
 
     @cached_property
     def gain(self) -> complex:

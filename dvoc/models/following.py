@@ -27,7 +27,9 @@ class Following(Model):
     at_terminals: ClassVar = True
 
     droop: Positive | None = None
+    """Above nominal frequency it curtails its rating for each `droop` of slip."""
     deadband_hz: NonNegative = 0.036
+    """How far above nominal frequency curtailing begins."""
 
     @cached_property
     def curtailing(self) -> float:

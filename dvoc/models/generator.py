@@ -18,11 +18,17 @@ _HELD_S = 0.01
 
 class Governor(Table):
     droop: Positive = 0.04
+    """The slip that changes its power by its rating."""
     t1_s: Positive = 0.2
+    """The valve's lag."""
     t2_s: NonNegative = 0.2
+    """The engine's lead."""
     t3_s: Positive = 0.4
+    """The engine's lag."""
     p_min_pu: Number = 0.0
+    """The valve's lower limit."""
     p_max_pu: Number = 1.0
+    """The valve's upper limit."""
 
     @model_validator(mode="after")
     def _has_range(self) -> Self:
@@ -33,11 +39,17 @@ class Governor(Table):
 
 class Exciter(Table):
     gain: Positive = 50.0
+    """Field voltage for each unit of voltage error."""
     t_a_s: NonNegative = 0.5
+    """The regulator's lead."""
     t_b_s: Positive = 1.0
+    """The regulator's lag."""
     t_e_s: Positive = 0.05
+    """The field's lag."""
     e_min_pu: Number = 0.0
+    """The least field voltage."""
     e_max_pu: Number = 6.0
+    """The most field voltage."""
 
     @model_validator(mode="after")
     def _has_range(self) -> Self:
@@ -81,20 +93,39 @@ class Generator(Model):
     at_terminals: ClassVar = True
 
     inertia_s: Positive = 1.0
+    """The inertia constant H."""
     damping: NonNegative = 0.0
+    """Power for each unit of slip."""
     r_a_pu: NonNegative = 0.01
+    """The stator's resistance."""
     x_l_pu: NonNegative = 0.08
+    """The stator's leakage reactance."""
     x_d_pu: Positive = 2.2
+    """Synchronous reactance, d axis."""
     x_q_pu: Positive = 1.3
+    """Synchronous reactance, q axis."""
     x_d1_pu: Positive = 0.25
+    """Transient reactance, d axis."""
     x_q1_pu: Positive = 0.6
+    """Transient reactance, q axis."""
     x_2_pu: Positive = 0.16
+    """Subtransient reactance, both axes."""
     t_d1_s: Positive = 2.5
+    """Transient open-circuit time constant, d axis."""
     t_q1_s: Positive = 0.4
+    """Transient open-circuit time constant, q axis."""
     t_d2_s: Positive = 0.03
+    """Subtransient open-circuit time constant, d axis."""
     t_q2_s: Positive = 0.04
-    governor: Annotated[Governor | None, BeforeValidator(_switch)] = Governor()
-    exciter: Annotated[Exciter | None, BeforeValidator(_switch)] = Exciter()
+    """Subtransient open-circuit time constant, q axis."""
+    governor: Annotated[
+        Governor | None, BeforeValidator(_switch, json_schema_input_type=Governor | bool)
+    ] = Governor()
+    """TGOV1. `false` holds the mechanical power."""
+    exciter: Annotated[
+        Exciter | None, BeforeValidator(_switch, json_schema_input_type=Exciter | bool)
+    ] = Exciter()
+    """SEXS. `false` holds the field."""
 
     @model_validator(mode="after")
     def _reactances_are_in_order(self) -> Self:

@@ -13,6 +13,7 @@ class Vsm(Droop):
     law = "vsm"
 
     inertia_s: Positive = 0.5
+    """The inertia constant H."""
 
     @cached_property
     def p_slope(self) -> float:

@@ -18,15 +18,25 @@ class Timed(Table):
 
 class Set(Timed):
     type: Literal["set"] = "set"
+    """Changes some values of a unit, load or source, and keeps the others."""
     target: Name
+    """A unit, load or source."""
     p: Number | None = None
+    """Active power of a unit or load."""
     q: Number | None = None
+    """Reactive power of a unit or load."""
     v: NonNegative | None = None
+    """Voltage of a unit or source."""
     f_hz: Positive | None = None
+    """A source's frequency."""
     phase_jump_deg: Number | None = None
+    """Added to a source's angle."""
     r_pu: NonNegative | None = None
+    """A source's resistance."""
     x_pu: NonNegative | None = None
+    """A source's reactance."""
     ramp_s: NonNegative | None = None
+    """A load or source moves to the new values linearly, in this time."""
 
     @property
     def changes(self) -> dict[str, float]:
@@ -50,7 +60,9 @@ class Set(Timed):
 
 class Open(Timed):
     type: Literal["open"] = "open"
+    """Opens a breaker."""
     target: Name
+    """A part, or a bus for all that are on it."""
     cause: Annotated[str, Field(strict=True, max_length=200)] | None = None
     """Why the emulator tripped it. A trip happens whatever it does to the grid."""
 
@@ -60,10 +72,13 @@ class Open(Timed):
 
 class Close(Timed):
     type: Literal["close"] = "close"
+    """Closes a breaker, once its sides are in synchronism."""
     target: Name
+    """A part."""
     timeout_s: Annotated[NonNegative, Field(le=600)] = 10.0
     """How long to wait for synchronism between two live islands."""
     steer: Flag = False
+    """Moves one side into synchronism with the other. `timeout_s` is then 40 by default."""
 
     @model_validator(mode="before")
     @classmethod
@@ -77,10 +92,15 @@ class Close(Timed):
 
 class Fault(Timed):
     type: Literal["fault"] = "fault"
+    """Shorts a bus through an impedance, and then clears."""
     target: Name
+    """A bus."""
     r_pu: NonNegative
+    """The fault's resistance."""
     x_pu: NonNegative = 0.0
+    """The fault's reactance."""
     duration_s: Positive
+    """How long until it clears."""
 
     def __str__(self) -> str:
         impedance = f"{self.r_pu:g}{self.x_pu:+g}j"
@@ -89,8 +109,11 @@ class Fault(Timed):
 
 class Dispatch(Timed):
     type: Literal["dispatch"] = "dispatch"
+    """Solves the power flow and sets every closed unit."""
     p: dict[Name, Number] = Field(default_factory=dict)
+    """Active power by unit. Those with none share the balance by rating."""
     v: dict[Name, Positive] = Field(default_factory=dict)
+    """Voltage by unit."""
 
     def __str__(self) -> str:
         return "dispatch"

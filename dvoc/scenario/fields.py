@@ -3,12 +3,13 @@
 import re
 from typing import Annotated
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, WithJsonSchema
 
 from dvoc.common.errors import quoted
 
 LARGEST = 1e9
 MAX_NAME_LENGTH = 140
+_NAME = rf"[A-Za-z0-9_-]{{1,{MAX_NAME_LENGTH}}}"
 
 
 class Table(BaseModel):
@@ -18,7 +19,7 @@ class Table(BaseModel):
 
 
 def _checked_name(text: str) -> str:
-    if not re.fullmatch(rf"[A-Za-z0-9_-]{{1,{MAX_NAME_LENGTH}}}", text):
+    if not re.fullmatch(_NAME, text):
         raise ValueError(
             f"{quoted(text)} is not a name: use up to {MAX_NAME_LENGTH} ASCII letters, "
             "digits, - and _"
@@ -31,7 +32,12 @@ def keyword(value: object) -> object:
 
 
 AnyCase = BeforeValidator(keyword)
-Name = Annotated[str, Field(strict=True), AfterValidator(_checked_name)]
+Name = Annotated[
+    str,
+    Field(strict=True),
+    AfterValidator(_checked_name),
+    WithJsonSchema({"type": "string", "pattern": f"^{_NAME}$"}),
+]
 Flag = Annotated[bool, Field(strict=True)]
 Finite = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Number = Annotated[Finite, Field(ge=-LARGEST, le=LARGEST)]

@@ -42,19 +42,33 @@ class Scenario(Table):
     """Immutable. `load_scenario` makes one and checks it."""
 
     format: Literal[1] = 1
+    """The file format's version."""
     name: Name
+    """Names the grid in MQTT topics. By default, the file's name."""
     description: Annotated[str, Field(strict=True)] = ""
+    """Free text."""
     base: Base
+    """What powers and voltages are per unit on."""
     run: Run = Field(default_factory=Run)
+    """How the grid is stepped and recorded."""
     buses: tuple[Bus, ...] = ()
+    """The nodes. A unit's own bus need not be declared."""
     inverters: tuple[Inverter, ...] = ()
+    """At least one inverter or generator is needed."""
     generators: tuple[Generator, ...] = ()
+    """Synchronous machines. With only a name, one is a diesel set."""
     lines: tuple[Line, ...] = ()
+    """Lines and transformers."""
     loads: tuple[Load, ...] = ()
+    """Demand at a bus."""
     sources: tuple[Source, ...] = ()
+    """The utility, which holds its voltage and frequency whatever it delivers."""
     profiles: tuple[Profile, ...] = ()
+    """Values against time, for loads and the sun."""
     secondary: Secondary | None = None
+    """Returns each island that has no source to nominal frequency."""
     events: tuple[Event, ...] = ()
+    """What happens, and when."""
 
     # Copies made by `after` inherit these caches, so they hold nothing that an event changes.
 

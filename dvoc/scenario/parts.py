@@ -1,4 +1,4 @@
-"""The tables of a scenario file. docs/scenario.md gives each key's meaning."""
+"""The tables of a scenario file. A key's docstring is its description in the JSON Schema."""
 
 from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
@@ -22,33 +22,50 @@ _Share = Annotated[Finite, Field(ge=0, le=1)]
 
 class Base(Table):
     power_mva: Positive
+    """Three-phase base power."""
     voltage_kv: Positive
+    """Line-to-line base voltage."""
     frequency_hz: Annotated[Finite, Field(ge=1, le=1000)]
+    """Nominal frequency."""
 
 
 class Run(Table):
     step_s: Annotated[Finite, Field(ge=1e-6, le=1)] = 0.001
+    """The time step."""
     start: Annotated[Literal["black", "steady"], AnyCase] = "black"
+    """From a dead grid, or at its equilibrium before any event."""
     lines: Annotated[Literal["static", "dynamic"], AnyCase] = "static"
+    """Whether the network's currents are algebraic, or have states."""
     timeout_s: Annotated[Finite, Field(ge=0.01, le=600)] = 0.5
+    """In a live run, how long an inverter may be silent before its breaker opens."""
     duration_s: NonNegative | None = None
+    """The default for `--duration`."""
     record_every_s: Positive | None = None
+    """The default for `--record-every`; a whole number of steps."""
     replay: Flag = False
     """The events have happened in a live run, so they are not judged again."""
     profiles_from_s: Annotated[Finite, Field(ge=0)] = 0.0
+    """How far into its profiles the run starts."""
     record: tuple[Annotated[Literal["buses", "lines", "loads", "sources"], AnyCase], ...] = ()
+    """Further columns of a recording."""
 
 
 class Secondary(Table):
     time_constant_s: Annotated[Finite, Field(ge=0.1, le=3600)] = 2.0
+    """Make it longer than the slowest governor's."""
 
 
 class Battery(Table):
     energy_kwh: Positive
+    """Its capacity."""
     soc: _Share
+    """Its state of charge at the start."""
     soc_min: _Share = 0.0
+    """The charge at which it is empty."""
     soc_max: _Share = 1.0
+    """The charge at which it is full."""
     efficiency: Annotated[Finite, Field(gt=0, le=1)] = 1.0
+    """Of charging, and again of discharging."""
 
     @model_validator(mode="after")
     def _has_range(self) -> Self:
@@ -59,8 +76,11 @@ class Battery(Table):
 
 class _AtBus(Protected):
     name: Name
+    """Unique among inverters, generators, lines, loads and sources."""
     bus: Name
+    """Where it is connected. An inverter or generator has by default a bus of its own name."""
     modbus_unit: Annotated[int, Field(strict=True, ge=1, le=MAX_MODBUS_UNIT)] | None = None
+    """Its unit number on the Modbus server."""
 
     @property
     def buses(self) -> tuple[str, ...]:
@@ -73,9 +93,13 @@ class _Unit(_AtBus):
     model_config = ConfigDict(extra="allow")
 
     p: Number = 0.0
+    """Active power set-point, positive when delivered."""
     q: Number = 0.0
+    """Reactive power set-point, positive when delivered."""
     v: Finite = 1.0
+    """Voltage set-point."""
     rating_pu: Positive = 1.0
+    """Rated apparent power."""
 
     @model_validator(mode="before")
     @classmethod
@@ -90,17 +114,29 @@ class Inverter(_Unit):
     """The keys of another model than its own are checked, and not used."""
 
     v0: tuple[Number, Number] = (0.001, 0.001)
+    """The αβ voltage that a black start begins from."""
     law: Annotated[str, Field(strict=True), AnyCase] = DEFAULT_LAW
+    """Its control law."""
     kappa_deg: Annotated[Finite, Field(ge=0, le=90)] | None = None
+    """dVOC's rotation, and the current limit's angle. By default, the lines' median angle."""
     r_out_pu: NonNegative = 0.0
+    """Output resistance, on the rating."""
     x_out_pu: NonNegative = 0.0
+    """Output reactance, on the rating."""
     i_max_pu: Positive | None = None
+    """Current limit, on the rating."""
     p_max_pu: Number | None = None
+    """The most active power, on the rating."""
     p_min_pu: Number | None = None
+    """The least active power, on the rating."""
     battery: Battery | None = None
+    """The store behind it."""
     available: Name | None = None
+    """The profile of its sun or wind, on the rating."""
     inner: Inner | None = None
+    """An LC filter, and loops for its voltage and current. They need dynamic lines."""
     external: Flag = False
+    """Leaves the controller to your own program on the link."""
 
     @model_validator(mode="before")
     @classmethod
@@ -216,23 +252,38 @@ class Generator(_Unit):
 
 class Bus(Table):
     name: Name
+    """Unique among buses."""
     voltage_kv: Positive | None = None
+    """Its nominal voltage, which is 1 pu there. By default, the base."""
     g_pu: Number = 0.0
+    """Shunt conductance."""
     b_pu: Number = 0.0
+    """Shunt susceptance, positive for a capacitor."""
 
 
 class Line(Protected):
     name: Name
+    """By default `from-to`, and for parallel lines `from-to-2` and so on."""
     from_bus: Name = Field(alias="from")
+    """The bus at one end, where `ratio` is and relays measure."""
     to_bus: Name = Field(alias="to")
+    """The bus at the other end."""
     r_pu: Number | None = None
+    """Series resistance. Give this and `x_pu`, or else a length and ohms."""
     x_pu: Number | None = None
+    """Series reactance."""
     length_km: Positive | None = None
+    """Goes with `r_ohm_per_km` and `x_ohm_per_km`."""
     r_ohm_per_km: NonNegative | None = None
+    """Series resistance."""
     x_ohm_per_km: NonNegative | None = None
+    """Series reactance."""
     b_pu: Number = 0.0
+    """Total charging susceptance."""
     ratio: Annotated[Finite, Field(ge=0.01, le=100)] = 1.0
+    """Off-nominal turns ratio at the `from` end."""
     shift_deg: Number = 0.0
+    """Phase shift; the `to` end lags by it."""
 
     @model_validator(mode="after")
     def _one_impedance(self) -> Self:
@@ -260,17 +311,26 @@ class Line(Protected):
 
 class Load(_AtBus):
     p: Number
+    """Active demand at 1 pu voltage."""
     q: Number = 0.0
+    """Reactive demand, positive when inductive."""
     model: Annotated[Literal["impedance", "power"], AnyCase] = "impedance"
+    """What stays constant as the voltage changes."""
     profile: Name | None = None
+    """A profile that multiplies `p` and `q`."""
 
 
 class Source(_AtBus):
     v: NonNegative = 1.0
+    """Its voltage."""
     f_hz: Positive | None = None
+    """Within 20 % of nominal, which is the default."""
     angle_deg: Number = 0.0
+    """Its angle at time 0."""
     r_pu: NonNegative = 0.0
+    """Internal resistance."""
     x_pu: NonNegative = 0.0
+    """Internal reactance."""
 
     @property
     def impedance(self) -> complex:

@@ -116,5 +116,7 @@ def _known_zone(name: str) -> str:
     return name
 
 
-FileField = Annotated[ProfileFile, PlainValidator(_opened), PlainSerializer(_dumped)]
+FileField = Annotated[
+    ProfileFile, PlainValidator(_opened, json_schema_input_type=str), PlainSerializer(_dumped)
+]
 TimeZone = Annotated[str, Field(strict=True), AfterValidator(_known_zone)]

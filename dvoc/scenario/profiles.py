@@ -25,16 +25,27 @@ class Segment(NamedTuple):
 
 class Profile(Table):
     name: Name
+    """Unique among profiles."""
     time_s: tuple[Number, ...] = ()
+    """The rows' times, rising. Give these and `values`, or else a file."""
     values: tuple[Number, ...] = ()
+    """One for each time. They are linear between rows."""
     file: FileField | None = None
+    """A CSV file, relative to the scenario."""
     column: Annotated[str, Field(strict=True)] | None = None
+    """The values' header. By default, the only column of numbers."""
     date_order: Annotated[Literal["dmy", "mdy", "ymd"], AnyCase] | None = None
+    """For dates that make sense in more than one order."""
     time_zone: TimeZone | None = None
+    """Of timestamps that have no offset, such as `Europe/Berlin`."""
     decimal: Literal[".", ","] | None = None
+    """The decimal mark, where the file does not show it."""
     max_gap_s: Positive | None = None
+    """The longest step allowed between rows."""
     scale: Number = 1.0
+    """Multiplies the values."""
     repeat: Flag = False
+    """Starts again after each period."""
 
     @model_validator(mode="after")
     def _has_rows(self) -> Self:

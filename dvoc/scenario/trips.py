@@ -1,15 +1,16 @@
 """Protection: the conditions on which a part's breaker opens."""
 
-from typing import Annotated, Any, NamedTuple, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self, get_args
 
 from pydantic import Field, PlainSerializer, WrapValidator, model_validator
 
 from dvoc.common.errors import quoted
-from dvoc.scenario.fields import Flag, NonNegative, Positive, Table, keyword
+from dvoc.scenario.fields import AnyCase, Flag, NonNegative, Positive, Table, keyword
 
 CONDITIONS = ("v_below", "v_above", "f_hz_below", "f_hz_above", "i_above")
 MOST_TRIPS = 32
-_IEEE_1547 = "ieee1547-iii"
+_StandardName = Literal["ieee1547-iii"]
+(_IEEE_1547,) = get_args(_StandardName)
 # IEEE 1547-2018, category III, at 60 Hz.
 _STANDARD = (
     ("v_above", 1.2, 0.16),
@@ -25,11 +26,17 @@ _STANDARD = (
 
 class Trip(Table):
     v_below: Positive | None = None
+    """Under-voltage at its bus."""
     v_above: Positive | None = None
+    """Over-voltage at its bus."""
     f_hz_below: Positive | None = None
+    """Under-frequency at its bus."""
     f_hz_above: Positive | None = None
+    """Over-frequency at its bus."""
     i_above: Positive | None = None
+    """Over-current; a unit's is on its rating."""
     after_s: NonNegative
+    """How long the one condition must hold."""
 
     @model_validator(mode="after")
     def _one_condition(self) -> Self:
@@ -50,6 +57,9 @@ class Setting(NamedTuple):
         return f"{name} {side} {self.limit:.6g} {unit} for {self.after_s:g} s"
 
 
+_AsWritten = Annotated[list[Trip], Field(max_length=MOST_TRIPS)] | Annotated[_StandardName, AnyCase]
+
+
 def _list_or_name(value: Any, as_list: Any) -> Any:
     if not isinstance(value, str):
         return as_list(value)
@@ -66,14 +76,16 @@ class Protected(Table):
     """A part with a breaker."""
 
     closed: Flag = True
+    """The breaker's state at the start."""
     trips: Annotated[
         tuple[Trip, ...],
         Field(max_length=MOST_TRIPS),
-        WrapValidator(_list_or_name),
+        WrapValidator(_list_or_name, json_schema_input_type=_AsWritten),
         PlainSerializer(_as_written),
     ] = ()
-    """Or the name of a standard's table."""
+    """Its relays: a list of conditions, or the name of a standard's table."""
     reclose_s: NonNegative | None = None
+    """After a trip, it closes again when no condition has held for this long."""
 
     def settings(self, nominal_hz: float) -> list[Setting]:
         if isinstance(self.trips, str):

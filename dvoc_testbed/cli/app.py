@@ -88,6 +88,7 @@ _COMMANDS: dict[str, dict[str, Callable[..., None]]] = {
         "simulate": offline.simulate,
         "plot": offline.plot,
         "scenarios": offline.scenarios,
+        "schema": offline.schema,
         "check": check.check,
         "scan": scan.scan,
         "bench": bench.bench,

@@ -1,4 +1,4 @@
-"""`dvoc simulate`, `plot` and `scenarios`."""
+"""`dvoc simulate`, `plot`, `scenarios` and `schema`."""
 
 import signal
 import sys
@@ -128,6 +128,32 @@ def scenarios(
         print(standalone_text(name), end="")
     else:
         raise InputError(f"no built-in scenario {quoted(name)}{suggestion(name, names)}")
+
+
+def schema(
+    output: Annotated[
+        Path | None, Option("-o", "--output", metavar="FILE", help="Write it to this file.")
+    ] = None,
+    models: ModelsOption = None,
+) -> None:
+    """Print the JSON Schema of a scenario file, with which an editor completes and checks one.
+
+    ```
+    dvoc schema -o dvoc.schema.json    # a scenario then begins: #:schema ./dvoc.schema.json
+    ```
+    """
+    import json
+
+    from dvoc.common.outputs import check_writable
+    from dvoc.scenario.schema import scenario_schema
+
+    text = json.dumps(scenario_schema(), indent=2)
+    if output is None:
+        print(text)
+        return
+    check_writable(output, *map(Path, models or ()), kind=".json")
+    output.write_text(f"{text}\n")
+    print(f"Wrote {output}")
 
 
 @contextmanager
