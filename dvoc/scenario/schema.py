@@ -63,6 +63,7 @@ def _event() -> Schema:
     kinds = {kind: table_schema(table) for kind, table in EVENT_TYPES.items()}
     keys = _keys_of_any(kinds)
     keys["type"] = any_case(kinds) | {"default": "set", "description": keys["type"]["description"]}
+    keys["at_s"] = kinds["set"]["properties"]["at_s"]
     for kind in kinds.values():
         kind["properties"]["type"] = {}
     event = {"type": "object", "properties": keys, "required": ["at_s"]}
