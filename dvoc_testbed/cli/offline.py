@@ -144,6 +144,7 @@ def schema(
     """
     import json
 
+    from dvoc.common.errors import InputError
     from dvoc.common.outputs import check_writable
     from dvoc.scenario.schema import scenario_schema
 
@@ -152,7 +153,10 @@ def schema(
         print(text)
         return
     check_writable(output, *map(Path, models or ()), kind=".json")
-    output.write_text(f"{text}\n")
+    try:
+        output.write_text(f"{text}\n")
+    except OSError as error:
+        raise InputError(f"{output}: cannot write: {error.strerror}") from None
     print(f"Wrote {output}")
 
 
