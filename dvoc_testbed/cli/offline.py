@@ -144,7 +144,7 @@ def schema(
     """
     import json
 
-    from dvoc.common.errors import InputError
+    from dvoc.common.errors import RunError
     from dvoc.common.outputs import check_writable
     from dvoc.scenario.schema import scenario_schema
 
@@ -156,7 +156,7 @@ def schema(
     try:
         output.write_text(f"{text}\n")
     except OSError as error:
-        raise InputError(f"{output}: cannot write: {error.strerror}") from None
+        raise RunError(f"{output}: cannot write: {error.strerror}") from None
     print(f"Wrote {output}")
 
 
