@@ -8,6 +8,7 @@ It runs dVOC with Euler's method. Put your own law in `next_voltage`. docs/link.
 
 import argparse
 import cmath
+import contextlib
 import hmac
 import json
 import math
@@ -83,4 +84,5 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    with contextlib.suppress(KeyboardInterrupt):
+        main()

@@ -1,4 +1,4 @@
-"""A unit's small-signal dq admittance at its bus. docs/scan.md states the conventions."""
+"""A unit's small-signal dq admittance at its bus. docs/stability.md states the conventions."""
 
 from dataclasses import dataclass
 from typing import Self

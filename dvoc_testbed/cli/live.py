@@ -73,7 +73,10 @@ def open_breaker(
 
 def close_breaker(
     name: Annotated[str, Argument(metavar="NAME", help=f"{_PARTS}.")],
-    timeout_s: Annotated[float, Option(metavar="S", help="How long to wait for synchronism.")] = 10,
+    timeout_s: Annotated[
+        float | None,
+        Option(metavar="S", help="How long to wait for synchronism; by default 10, or 40 steered."),
+    ] = None,
     steer: Annotated[
         bool, Option("--steer", help="Steer the island into synchronism with the other side.")
     ] = False,
@@ -87,7 +90,7 @@ def close_breaker(
 
     ```
     dvoc close inv1-inv2
-    dvoc close utility --steer --timeout-s 30
+    dvoc close utility --steer
     ```
     """
     event = {"type": "close", "target": name, "timeout_s": timeout_s, "steer": steer or None}

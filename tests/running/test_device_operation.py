@@ -99,7 +99,8 @@ def test_a_unit_that_protection_tripped_stays_open_through_a_restart(grid):
 
 
 def test_a_steered_close_and_the_opening_of_a_bus(grid):
-    assert "Applied" in run_dvoc("close", "utility", "--steer", "--timeout-s", 30).stdout
+    assert "Applied" in run_dvoc("close", "utility", "--steer").stdout
+    assert "timeout_s" not in grid.client.read("command"), "steering has a longer default"
     assert "steering to close utility" in grid.output()
     assert grid.client.state()["sources"]["utility"]["connected"]
     run_dvoc("open", "plant")
