@@ -123,7 +123,7 @@ class Reader(ExitStack):
         """Its folder and its variables pass to the next."""
         kept = self._logs / "shell.json"
         keep = "import json, os, sys; json.dump([os.getcwd(), dict(os.environ)], sys.stdout)"
-        with self._shell(f"set -e\n{command}\npython -c '{keep}' > '{kept}'") as shell:
+        with self._shell(f"set -ae\n{command}\npython -c '{keep}' > '{kept}'") as shell:
             assert shell.popen.wait(280) == is_refused, command
         if not is_refused:
             folder, self._environment = json.loads(kept.read_text())
