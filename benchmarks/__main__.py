@@ -17,6 +17,7 @@ from benchmarks.cosimulation import cosimulation
 from benchmarks.devices import inner_loops, island
 from benchmarks.dynamic_lines import dynamic_lines
 from benchmarks.kundur import kundur
+from benchmarks.modbus import modbus
 from benchmarks.offline import offline
 from benchmarks.paced import default_grid, large_grids, short_step
 from benchmarks.scaling import scaling
@@ -33,7 +34,7 @@ def compose(_folder, _quick):
         print("  left out: there is no benchmarks/compose.py")
 
 
-LIVE = unpaced, short_step, large_grids, default_grid, start_up, commands
+LIVE = unpaced, short_step, large_grids, default_grid, start_up, commands, modbus
 USUAL = (
     *LIVE,
     offline,

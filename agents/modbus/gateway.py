@@ -60,8 +60,12 @@ class Gateway:
         self._heard_at = self._saved_at = -math.inf
         self._complained_at: dict[tuple[int, Code], float] = {}
 
+    @property
+    def has_heard_grid(self) -> bool:
+        return self._now is not None
+
     def recall(self, memory: Memory) -> None:
-        if self._now is None:
+        if not self.has_heard_grid:
             self._memory = memory
 
     def hear_ledger(self, ledger: Ledger) -> None:

@@ -20,7 +20,7 @@ _TOLERANCE = 0.003
 """Of the rating, as are all errors here."""
 _LOOK_EVERY_S = 0.25
 _INVERTER_SETTLES_S, _GENERATOR_SETTLES_S = 2.5, 12.0
-"""A unit has settled when, at its present pace, it would take longer than this to lose its error."""
+"""A unit has settled when, at its present pace, its error would last longer than this."""
 _VOLTAGE_WEIGHT = 30.0
 """The most reactive power, in ratings, that a unit of `v*` is taken to move."""
 _MOST_REACTIVE_BIAS = 0.25

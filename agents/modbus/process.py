@@ -40,6 +40,7 @@ class _Server:
         self._news = asyncio.Event()
         self._foreign_run: str | None = None
         self._is_foreign = False
+        self._port = 0
         # In this order, so that what was retained has come before the first state is taken.
         session.on(session.topics.modbus, self._hear_memory)
         session.on(session.topics.ledger, self._hear_ledger)
@@ -56,17 +57,18 @@ class _Server:
     async def run(self, host: str, port: int) -> None:
         with listening("Modbus", host, port):
             server = await Listener(self._gateway).listen(host, port)
-        address, port = server.sockets[0].getsockname()[:2]
+        address, self._port = server.sockets[0].getsockname()[:2]
         if not ipaddress.ip_address(address).is_loopback:
             log.warning(
                 "Modbus has no login: anyone who can reach %s:%d can %s this grid",
                 host,
-                port,
+                self._port,
                 "read" if self._is_read_only else "read and control",
             )
-        where = f"[{address}]:{port}" if ":" in address else f"{address}:{port}"
+        where = f"[{address}]:{self._port}" if ":" in address else f"{address}:{self._port}"
+        log.info("modbus: listening on %s", where)
         self._session.detail = lambda: where + ", read-only" * self._is_read_only
-        self._session.announce(port=port, modbus_units=self._gateway.numbers)
+        self._session.announce(modbus_units=self._gateway.numbers)
         try:
             await race(self._session.run(), self._keep_tending())
         finally:
@@ -77,6 +79,9 @@ class _Server:
             self._news.clear()
             if self._is_foreign:
                 raise RunError("the emulator's scenario differs from the Modbus server's")
+            if self._gateway.has_heard_grid:
+                # Not before, so that whoever finds the port in our status can read at once.
+                self._session.announce(port=self._port)
             await self._gateway.tend()
 
     async def _ask(self, command: Command) -> Reply:

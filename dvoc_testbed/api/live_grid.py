@@ -102,9 +102,15 @@ class LiveGrid:
 
     @property
     def modbus_port(self) -> int | None:
-        """None if the grid serves no Modbus."""
-        servers = (x for x in self._visit.processes(self._name) if x.role == "modbus")
-        return next((getattr(x, "port", None) for x in servers if x.online), None)
+        """Once it can be read. None if a grid from `connect` serves no Modbus."""
+
+        def ports() -> list[int | None]:
+            processes = self._visit.processes(self._name)
+            return [x.port for x in processes if x.role == "modbus" and x.online]
+
+        if not (self._process or ports()):
+            return None
+        return self._wait(lambda: next(iter(ports()), None), _PATIENCE_S, lambda: "Modbus")
 
     def command(self, command: Mapping[str, Any]) -> dict[str, Any]:
         """Give the reply, once `state` shows what was applied. A refusal is an `InputError`."""

@@ -17,7 +17,8 @@ from dvoc.scenario.timing import check_seconds
 from dvoc_testbed.api.live_grid import LiveGrid
 from dvoc_testbed.api.up_process import UpProcess
 
-_FREE_PORTS = "--broker-port=0", "--metrics-port=0", "--console-port=0", "--link=127.0.0.1:0"
+_SERVERS = "broker", "metrics", "console", "modbus"
+_FREE_PORTS = *(f"--{server}-port=0" for server in _SERVERS), "--link=127.0.0.1:0"
 _LOOK_EVERY_S = 0.02
 _MODEL_FILE = """\
 import pickle

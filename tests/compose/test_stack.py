@@ -9,11 +9,13 @@ from urllib.error import HTTPError
 
 import pytest
 import yaml
+from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
 from dvoc.scenario.files import builtin_names
 from tests.compose import access
 from tests.compose.stack import COMPOSE_VERSIONS, PROXY, ROOT, STAND_INS, docker, project
-from tests.support import run_dvoc, wait_for
+from tests.modbus.bench import read, write
+from tests.support import PATIENCE_S, run_dvoc, wait_for
 
 pytestmark = [pytest.mark.xdist_group("docker"), pytest.mark.timeout(900)]
 
@@ -229,6 +231,10 @@ def test_forbidden_messages_reach_no_one(stack):
         user: stack.inside(service, "cat", "/run/secrets/password")
         for user, service in (users | {"health": "broker"}).items()
     } | {"operator": stack.password}
+    passwords["modbus"] = stack.compose(
+        *("--profile", "modbus", "run", "--rm", "-T", "--no-deps", "modbus"),
+        *("cat", "/run/secrets/password"),
+    ).stdout.strip()
     assert len(set(passwords.values())) == len(passwords)
     assert stack.inside("inv1", "ls", "/run/secrets").split() == ["link-key", "password"]
     delivered = access.delivered(stack.ports["broker"], stack.grid, INVERTERS, passwords)
@@ -356,6 +362,26 @@ def test_a_restarted_emulator_starts_a_clean_run(stack):
     with at_a_new_address(stack, "emulator"):
         pass
     check_a_clean_new_run(stack, before)
+
+
+def test_modbus_is_off_until_asked_for_and_then_on_loopback(stack):
+    def status():
+        processes = json.loads(stack.dvoc("status", "--json", status=None) or "{}").get("processes")
+        return next((x for x in processes or () if x["role"] == "modbus" and "port" in x), None)
+
+    assert not stack.container("modbus")
+    stack.compose("--profile", "modbus", "up", "-d", "--no-deps", "modbus")
+    try:
+        number, port = wait_for(status, "Modbus")["modbus_units"]["inv3"], stack.ports["modbus"]
+        published = stack.inspect("modbus")["NetworkSettings"]["Ports"]["5020/tcp"]
+        assert published == [{"HostIp": "127.0.0.1", "HostPort": str(port)}]
+        inverter = SunSpecModbusClientDeviceTCP(number, "127.0.0.1", port, timeout=PATIENCE_S)
+        inverter.scan()
+        write(inverter, 704, WSet=-0.25 * read(inverter, 702, "WMaxRtg"), WSetEna=1)
+        stack.state(lambda state: setpoint(state) == -0.25, "the written set-point")
+        check_health(stack, ["modbus"])
+    finally:
+        stack.compose("--profile", "modbus", "rm", "--stop", "--force", "modbus")
 
 
 def test_down_and_up_gives_a_clean_run_with_the_same_passwords(stack):

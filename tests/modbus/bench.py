@@ -10,9 +10,7 @@ from sunspec2.modbus.client import SunSpecModbusClientDevice
 import dvoc
 from agents.modbus.frames import HEADER_BYTES, Header, respond
 from agents.modbus.gateway import Gateway, Memory
-from dvoc.messaging.orders import Ledger
 from dvoc.messaging.telemetry import STATE_PERIOD_S, Reply, State
-from tests.modbus.stepped import Simulation
 
 SITE = Path(__file__).with_name("site.toml")
 
@@ -33,7 +31,7 @@ class Refused(Exception):
 class Bench:
     def __init__(self, scenario=None, **options):
         self.scenario, self._options = scenario or site(), options
-        self.grid, self.run_id = Simulation(self.scenario), "first"
+        self.grid, self.run_id = dvoc.Simulation(self.scenario), "first"
         self.commands, self.kept, self.wall_s = [], None, 0.0
         self.dispatcher = self._dispatch
         self.restart()
@@ -59,7 +57,7 @@ class Bench:
 
     def command(self, **command):
         """An operator's."""
-        self.grid.command(command)
+        self._apply(command)
         self.publish()
 
     def publish(self):
@@ -83,15 +81,13 @@ class Bench:
         return device
 
     def _ledger(self):
-        return Ledger(
-            run=self.run_id,
-            fingerprint="",
-            step=0,
-            changes=self.grid.happened,
-            scheduled=[],
-            tickets={},
-            outcomes=[],
-        )
+        self.grid._room._catch_up()
+        return self.grid._room._books.ledger().model_copy(update={"run": self.run_id})
+
+    def _apply(self, command):
+        self.grid.command(command)
+        if not command.get("dry_run"):
+            self.grid.run(self.scenario.run.step_s)
 
     def _keep(self, memory):
         self.kept = memory.encode()
@@ -101,7 +97,7 @@ class Bench:
 
     def _dispatch(self, command):
         try:
-            self.grid.command(command)
+            self._apply(command)
         except dvoc.InputError as error:
             return Reply(id=1, ok=False, error=str(error))
         self.commands += [command] * (not command.get("dry_run"))

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import dvoc
 from agents.modbus.numbering import unit_numbers
-from dvoc.scenario.files import scenario_text
+from dvoc.scenario.files import builtin_names, scenario_text
 from tests.modbus.bench import Bench, Refused, read, site, write
 
 DER = [1, 103, 120, 123, 701, 702, 704]
@@ -69,7 +69,7 @@ def test_the_chain_of_models_is_whole_and_ends(bench, name, number, models):
             assert point.value is None or not point.sf or model.points[point.sf].value is not None
 
 
-@pytest.mark.parametrize("name", ["battery", "solar", "droop", "diesel"])
+@pytest.mark.parametrize("name", ["battery", "solar", "droop", "vsm", "diesel"])
 def test_a_unit_reads_as_its_terminals(bench, name):
     device, (s, v), f_hz = bench.device(name), at_terminals(bench, name), bench.unit(name)["f_hz"]
     s, amperes = s * 1e5, bench.unit(name)["i"] * 1e5 / (math.sqrt(3) * 400)
@@ -120,6 +120,14 @@ def test_any_rating_fits_to_a_part_in_a_thousand(mva, kv):
     assert scale_factors() == before
 
 
+@pytest.mark.parametrize("name", builtin_names())
+def test_every_part_of_a_built_in_scenario_is_served(name):
+    bench = Bench(dvoc.load_scenario(name))
+    for part, number in bench.gateway.numbers.items():
+        assert read(bench.device(part), 1, "DA") == number
+    assert len(bench.gateway.numbers) == len(bench.scenario.drivers) + len(bench.scenario.loads)
+
+
 def test_energy_counts_in_grid_time_each_way_and_through_a_restart():
     bench = Bench(site(base={"power_mva": 10}, battery={"battery": None}))
     bench.run(3, every_s=0.5)
@@ -141,7 +149,8 @@ def test_an_island_has_its_own_frequency_and_a_trip_its_alarm():
     bench = Bench(site(solar={"trips": [{"f_hz_above": 50.02, "after_s": 0.5}]}, works={"p": 0.3}))
     bench.command(type="open", target="utility")
     bench.run(4)
-    assert abs((f_hz := bench.unit("battery")["f_hz"]) - 50) > 0.02
+    f_hz = bench.unit("battery")["f_hz"]
+    assert abs(f_hz - 50) > 0.02
     within_a_count(bench.device("works"), 203, Hz=f_hz)
     solar = bench.device("solar")
     assert read(solar, 701, "W", "ConnSt", "InvSt", "Alrm") == [0, 0, 6, 1 << 2 | 1 << 8]

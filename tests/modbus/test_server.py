@@ -14,9 +14,10 @@ import numpy as np
 import psutil
 import pytest
 from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
-from sunspec2.modbus.modbus import ModbusClientError, ModbusClientException
+from sunspec2.modbus.modbus import ModbusClientException
 
 import dvoc
+import dvoc_testbed
 from agents.modbus.listener import MOST_CONNECTIONS
 from tests.live import Client, Grid, Mosquitto, start_dvoc
 from tests.modbus.bench import SITE, read, write
@@ -24,6 +25,7 @@ from tests.support import PATIENCE_S, program, run_dvoc, wait_for
 
 pytestmark = pytest.mark.xdist_group("modbus")
 
+PAGE = SITE.parents[2] / "docs/modbus.md"
 NUMBERS = {"battery": 1, "solar": 2, "droop": 3, "vsm": 4, "diesel": 5, "utility": 6, "works": 7}
 READ_MARKER = struct.pack(">HHHBBHH", 0xBEEF, 0, 6, 1, 3, 40000, 2)
 MARKER = struct.pack(">HHHBBB", 0xBEEF, 0, 7, 1, 3, 4) + b"SunS"
@@ -31,7 +33,7 @@ MARKER = struct.pack(">HHHBBB", 0xBEEF, 0, 7, 1, 3, 4) + b"SunS"
 
 def port_of(client, other_than=None):
     client.pid_of("modbus", other_than=other_than)
-    return client.read("status/modbus/modbus")["port"]
+    return wait_for(lambda: client.read("status/modbus/modbus").get("port"), "the port")
 
 
 def client_of(port, name):
@@ -40,12 +42,7 @@ def client_of(port, name):
 
 def scanned(port, name):
     device = client_of(port, name)
-
-    def scan():
-        with suppress(ModbusClientError):
-            return device.read(40000, 2) and not device.scan()
-
-    wait_for(scan, f"a scan of {name}")
+    device.scan()
     return device
 
 
@@ -99,6 +96,11 @@ def test_pysunspec2_scans_every_unit_and_reads_the_state(grid):
     assert given + imported - taken == pytest.approx(lost, abs=80)
 
 
+def test_connect_finds_the_port(grid):
+    with dvoc_testbed.connect(grid.broker_url) as visitor:
+        assert visitor.modbus_port == grid.port
+
+
 def test_mbpoll_reads_and_writes(grid):
     def mbpoll(address, *values):
         where = ["-p", grid.port, "-a", 2, "-o", 10, "-0", "-r", address, "-1", "127.0.0.1"]
@@ -125,6 +127,13 @@ def test_a_battery_charges_and_discharges(grid):
         wait_for(lambda soc=soc, w=watts: (read(battery, 802, "SoC") - soc) * w < 0, "the charge")
     write(battery, 704, WSetEna=0)
     grid.says(r"set battery p=0\.1\n")
+
+
+def test_the_terminals_settle_at_written_vars(grid):
+    vsm = scanned(grid.port, "vsm")
+    write(vsm, 704, VarSet=-12e3, VarSetEna=1)
+    wait_for(lambda: abs(read(vsm, 701, "Var") + 12e3) < 0.01 * 30e3, "the vars")
+    write(vsm, 704, VarSetEna=0)
 
 
 def test_a_unit_is_disconnected_until_its_timer_fires(grid):
@@ -178,7 +187,7 @@ def test_the_writes_replay(grid):
     assert grid.stop() == 0
     live = dvoc.read_recording(grid.folder / "run.csv")
     replay = dvoc.load_scenario(grid.folder / "run.replay.toml")
-    assert {"battery", "solar", "droop"} == {event.target for event in replay.events}
+    assert {"battery", "solar", "droop", "vsm"} == {event.target for event in replay.events}
     assert np.abs(dvoc.simulate(replay).readings - live.readings).max() < 1e-6
 
 
@@ -188,7 +197,8 @@ def test_the_role_alone_is_read_only_if_told_and_serves_nothing_without_a_grid(t
         client = stack.enter_context(Client(broker.port, "site"))
         options = "--broker", broker.url, "--port", 0, "--read-only"
         server = stack.enter_context(start_dvoc(tmp_path, "modbus", SITE, *options))
-        port = port_of(client)
+        port = int(server.says(r"listening on 127\.0\.0\.1:(\d+)")[1])
+        client.pid_of("modbus")
         with pytest.raises(ModbusClientException, match="exception 11"):
             client_of(port, "solar").read(40000, 2)
         with pytest.raises(ModbusClientException, match=r"exception: 1$"):
@@ -198,6 +208,22 @@ def test_the_role_alone_is_read_only_if_told_and_serves_nothing_without_a_grid(t
         status = run_dvoc("status", "--json", "--broker", broker.url, "--grid", "site", status=1)
         assert json.loads(status.stdout)["processes"][0]["modbus_units"] == NUMBERS
         assert server.stop() == 0
+
+
+def test_the_documented_example_runs_on_a_plain_start(capsys):
+    [example] = re.findall(r"```python\n(.*?)```", PAGE.read_text(), re.DOTALL)
+    exec(example, {})
+    curtailed, released = (float(x) for x in re.findall(r"(\S+) Hz", capsys.readouterr().out))
+    assert curtailed > released
+
+
+def test_read_only_refuses_a_write_that_would_pass(tmp_path):
+    with Grid(tmp_path, SITE, "--modbus-port", 0, "--modbus-read-only") as grid:
+        solar = scanned(port_of(grid.client), "solar")
+        with pytest.raises(ModbusClientException, match=r"exception: 1$"):
+            write(solar, 123, Conn=0)
+        assert read(solar, 123, "Conn") == 1
+        grid.says("a write to solar is refused: this server is read-only")
 
 
 def test_beyond_loopback_it_warns(tmp_path):
