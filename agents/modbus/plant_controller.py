@@ -24,7 +24,6 @@ _INVERTER_SETTLES_S, _GENERATOR_SETTLES_S = 2.5, 12.0
 _VOLTAGE_WEIGHT = 30.0
 """The most reactive power, in ratings, that a unit of `v*` is taken to move."""
 _MOST_REACTIVE_BIAS = 0.25
-"""Far beyond it, a lower `q*` gives a generator more field again."""
 _UNITY_HYSTERESIS = 0.9
 _LONGEST_PAUSE_S = 64.0
 _DECIMALS = 4
@@ -108,12 +107,18 @@ class PlantController(Payload):
         u = max(v, INVERTER_VOLTAGES[0])
         low, high = now.power_limits
         p = min(max(demand.bounded(present.real), low), high)
-        i = complex(p, -(present.imag if demand.q is None else demand.q)) / u
+        least_q = _under_excitation_limit(unit, u)
+        q = present.imag if demand.q is None else max(demand.q, least_q)
+        i = complex(p, -q) / u
         losses = impedance * abs(i) ** 2
         plan = own._replace(p=demand.bounded(own.p, losses.real + self.bias[0]))
         if demand.q is not None:
+            if demand.fixes_p:
+                # A `v*` for vars that the rating leaves no room for would cost active power.
+                room = math.sqrt(max(unit.rating_pu**2 - plan.p**2, 0))
+                i = complex(p, losses.imag - _clipped(q + losses.imag, room)) / u
             size = min(max(abs(u + impedance * i), INVERTER_VOLTAGES[0]), INVERTER_VOLTAGES[1])
-            plan = plan._replace(q=demand.q + losses.imag + self.bias[1], v=size)
+            plan = plan._replace(q=max(q + losses.imag + self.bias[1], least_q), v=size)
         return _within_rating(plan, own, demand, unit)
 
     def _correct(self, demand: Demand, own: Setpoints, now: Conditions) -> bool:
@@ -153,6 +158,11 @@ class PlantController(Payload):
         self.error, self.seen = error, None
         self.look_at_s += self.pause_s
         return True
+
+
+def _under_excitation_limit(unit: Unit, v: float) -> float:
+    """Below this `q*`, a generator's field would rise again."""
+    return -(v**2) / unit.synchronous_reactance if isinstance(unit, Generator) else -math.inf
 
 
 def _within_rating(plan: Setpoints, own: Setpoints, demand: Demand, unit: Unit) -> Setpoints:

@@ -210,6 +210,11 @@ class Generator(_Unit):
         return complex(self._machine.own_impedance) / self.rating_pu
 
     @property
+    def synchronous_reactance(self) -> float:
+        """Of the direct axis, on the scenario's base."""
+        return float(self._machine.x_d_pu) / self.rating_pu
+
+    @property
     def _machine(self) -> Any:
         return validated(self.model_class, self.model_keys)
 

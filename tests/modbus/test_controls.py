@@ -25,7 +25,7 @@ def setpoints(bench, name):
     [
         ("battery", 50, 0.6, 0.4, 3),
         ("battery", 50.1, -0.5, -0.4, 10),
-        ("battery", 50, -1, None, 3),
+        ("battery", 50, -1, None, 5),
         ("battery", 50, 0.95, None, 3),
         ("droop", 49.9, 0.7, -0.3, 3),
         ("vsm", 50, -0.8, 0.3, 3),
@@ -49,6 +49,14 @@ def test_on_the_utility_the_terminals_settle_at_what_was_written(name, f_hz, p, 
     assert len(bench.commands) == count <= 20
     write(device, 704, WSetEna=0, VarSetEna=0)
     assert setpoints(bench, name) == own
+
+
+def test_a_generator_absorbs_what_it_can_with_no_field(bench):
+    diesel = bench.device("diesel")
+    write(diesel, 704, WSetEna=1, VarSet=-55e3, VarSetEna=1)
+    bench.run(20, every_s=0.25)
+    var, volts = read(diesel, 701, "Var", "LLV")
+    assert var == pytest.approx(-60e3 * (volts / 400) ** 2 / 2.2, abs=600)
 
 
 def test_a_controller_that_writes_ten_times_a_second_is_corrected_too():

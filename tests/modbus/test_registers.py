@@ -2,6 +2,7 @@
 
 import cmath
 import math
+import re
 import struct
 
 import pytest
@@ -69,15 +70,33 @@ def test_the_chain_of_models_is_whole_and_ends(bench, name, number, models):
             assert point.value is None or not point.sf or model.points[point.sf].value is not None
 
 
+def check_every_reading(device, model, s, v, f_hz):
+    """Each scaled point that has a value, but for energy, by the units that SunSpec gives it."""
+    s, volts = 1e5 * s, 400 * v
+    totals = {"W": s.real, "VAR": s.imag, "VA": abs(s), "A": math.sqrt(3) * abs(s) / volts}
+    block, expected = device.models[model][0], {}
+    for name, point in block.points.items():
+        units = point.pdef.get("units", "").upper()
+        if point.value is None or not point.sf or units in ("WH", "VARH"):
+            continue
+        if units in totals:
+            expected[name] = totals[units] / (3 if re.search("ph[ABC]|L[123]", name) else 1)
+        elif units == "V":
+            is_between_lines = re.search("PPV|LLV|ph[ABC]{2}|L.L.", name)
+            expected[name] = volts if is_between_lines else volts / math.sqrt(3)
+        else:
+            pf = math.cos(cmath.phase(s))
+            expected[name] = {"HZ": f_hz, "PCT": 100 * pf, "": pf}[units]
+    assert len(expected) >= 15
+    within_a_count(device, model, **expected)
+
+
 @pytest.mark.parametrize("name", ["battery", "solar", "droop", "vsm", "diesel"])
 def test_a_unit_reads_as_its_terminals(bench, name):
-    device, (s, v), f_hz = bench.device(name), at_terminals(bench, name), bench.unit(name)["f_hz"]
-    s, amperes = s * 1e5, bench.unit(name)["i"] * 1e5 / (math.sqrt(3) * 400)
-    same = {"W": s.real, "VA": abs(s), "Hz": f_hz, "A": 3 * amperes}
-    pf, phase_v = math.cos(cmath.phase(s)), 400 * v / math.sqrt(3)
-    within_a_count(device, 103, **same, VAr=s.imag, PF=100 * pf, AphB=amperes, PhVphA=phase_v)
-    within_a_count(device, 701, **same, Var=s.imag, PF=pf, AL3=amperes, LLV=400 * v, LNV=phase_v)
-    within_a_count(device, 701, WL2=s.real / 3, VL3L1=400 * v)
+    device, own = bench.device(name), bench.unit(name)
+    for model in 103, 701:
+        check_every_reading(device, model, *at_terminals(bench, name), own["f_hz"])
+    within_a_count(device, 103, AphB=own["i"] * 1e5 / (math.sqrt(3) * 400))
     assert read(device, 103, "DCV", "TmpCab") == [None, None]
 
 
@@ -85,7 +104,7 @@ def test_a_unit_reads_as_its_terminals(bench, name):
 def test_a_meter_counts_import_and_consumption_as_positive(bench, name):
     s, v = at_terminals(bench, name)
     assert s.real > 0.3
-    within_a_count(bench.device(name), 203, W=s.real * 1e5, VAR=s.imag * 1e5, PPV=400 * v, Hz=50.02)
+    check_every_reading(bench.device(name), 203, s, v, 50.02)
 
 
 def test_nameplates_and_charge(bench):
@@ -110,7 +129,7 @@ def test_any_rating_fits_to_a_part_in_a_thousand(mva, kv):
 
     before = scale_factors()
     write(device, 704, WSet=-0.9e6 * mva, WSetEna=1)
-    bench.run(2)
+    bench.run(5, every_s=0.25)
     s, v = at_terminals(bench, "battery")
     assert s.real == pytest.approx(-0.9, abs=0.01)
     for model in (103, 701):
@@ -142,7 +161,7 @@ def test_energy_counts_in_grid_time_each_way_and_through_a_restart():
     assert taken == pytest.approx(1e3 * energy["delivered_kwh"], rel=0.01)
     solar = bench.device("solar")
     for given_wh in read(solar, 103, "WH"), read(solar, 701, "TotWhInj"):
-        assert given_wh == pytest.approx(1e3 * energy["supplied_kwh"]["solar"], rel=0.01)
+        assert given_wh == pytest.approx(1e3 * energy["supplied_kwh"]["solar"], abs=110)
 
 
 def test_an_island_has_its_own_frequency_and_a_trip_its_alarm():

@@ -51,7 +51,9 @@ def settles(device, watts, rating_w):
 
 
 def connection(port):
-    return socket.create_connection(("127.0.0.1", port), timeout=PATIENCE_S)
+    peer = socket.create_connection(("127.0.0.1", port), timeout=PATIENCE_S)
+    peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return peer
 
 
 def receive(peer, size):
@@ -162,7 +164,8 @@ def test_bad_clients_cost_others_nothing(grid):
     server, noise = psutil.Process(grid.client.pid_of("modbus")), random.Random(0)
     before = server.memory_info().rss
     with ExitStack() as stack:
-        good, deaf = (stack.enter_context(connection(grid.port)) for _ in range(2))
+        good, deaf, halting = (stack.enter_context(connection(grid.port)) for _ in range(3))
+        halting.sendall(READ_MARKER[:9])
         for junk in b"GET / HTTP/1.1\r\n\r\n", b"\0\0\0\0\xff\xff\1", noise.randbytes(5000):
             with connection(grid.port) as peer:
                 peer.sendall(junk)
@@ -171,10 +174,10 @@ def test_bad_clients_cost_others_nothing(grid):
         with suppress(BlockingIOError):
             for _ in range(1000):
                 deaf.send(struct.pack(">HHHBBHH", 0, 0, 6, 1, 3, 40000, 125) * 1000)
+        assert receive(halting, 1) == b""
         crowd = []
-        for k in range(2 * MOST_CONNECTIONS):
+        for _ in range(2 * MOST_CONNECTIONS):
             crowd.append(stack.enter_context(connection(grid.port)))
-            crowd[-1].sendall(READ_MARKER[: k % len(READ_MARKER)])
             good.sendall(READ_MARKER[:5])
             good.sendall(READ_MARKER[5:] + READ_MARKER)
             assert receive(good, 2 * len(MARKER)) == 2 * MARKER
@@ -213,8 +216,8 @@ def test_the_role_alone_is_read_only_if_told_and_serves_nothing_without_a_grid(t
 def test_the_documented_example_runs_on_a_plain_start(capsys):
     [example] = re.findall(r"```python\n(.*?)```", PAGE.read_text(), re.DOTALL)
     exec(example, {})
-    curtailed, released = (float(x) for x in re.findall(r"(\S+) Hz", capsys.readouterr().out))
-    assert curtailed > released
+    raised, reverted = (float(x) for x in re.findall(r"(\S+) Hz", capsys.readouterr().out))
+    assert raised > reverted + 0.05
 
 
 def test_read_only_refuses_a_write_that_would_pass(tmp_path):
