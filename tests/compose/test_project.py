@@ -227,7 +227,7 @@ def test_passwords_all_differ_and_last_as_long_as_the_volumes(volumes):
     secret_volumes.main([], volumes)
     first = contents(volumes)
     passwords = [data for path, data in first.items() if path.name == "password"]
-    assert len(set(passwords)) == len(passwords) == 9
+    assert len(set(passwords)) == len(passwords) == 10
     assert not any(password in first[Path("broker/passwords")] for password in passwords)
     secret_volumes.main([], volumes)
     assert contents(volumes) == first
