@@ -37,7 +37,6 @@ LIVE = unpaced, short_step, large_grids, default_grid, start_up, commands
 USUAL = (
     *LIVE,
     offline,
-    stepping,
     dynamic_lines,
     inner_loops,
     island,

@@ -13,6 +13,7 @@ from dvoc.analysis.gains import Gains, suggest_gains
 from dvoc.analysis.operating_point import OperatingPoint, analyse
 from dvoc.analysis.preparation import plan_events, prepare
 from dvoc.analysis.step import longest_step
+from dvoc.common import notebook
 from dvoc.common.errors import InputError, RunError
 from dvoc.grid.arrays import Grid
 from dvoc.scenario.checks import check_scenario, located
@@ -40,6 +41,29 @@ class Report:
             entry["verdict"] = point.verdict
             entry["eigenvalues"] = [[value.real, value.imag] for value in point.eigenvalues]
         return plain
+
+    def _repr_html_(self) -> str:
+        limit = f"; the longest stable one is {self.max_step_s:.3g} s" if self.max_step_s else ""
+        return notebook.cell(
+            f"Check of {self.name}",
+            f"the step is {self.step_s:g} s{limit}",
+            notebook.paragraph(self.refusal and f"It will not run: {self.refusal}"),
+            notebook.table(map(_summary, self.operating_points), len(self.operating_points)),
+            notebook.bullets(self.warnings),
+        )
+
+
+def _summary(point: OperatingPoint) -> notebook.Row:
+    sizes = [bus.v for bus in point.buses.values()]
+    return {
+        "at (s)": point.at_s,
+        "after": point.events,
+        "verdict": point.verdict,
+        "set-points": "feasible" if point.feasible else f"{point.mismatch_pu:.3g} pu off",
+        "settles at (Hz)": [f"{island.frequency_hz:.4f}" for island in point.islands],
+        "voltages (pu)": f"{min(sizes):.3f} to {max(sizes):.3f}" if sizes else None,
+        "at a limit": list(dict.fromkeys([*point.limited, *point.at_power_limit])),
+    }
 
 
 class Moment(NamedTuple):

@@ -17,7 +17,7 @@ from dvoc.scenario.model import Scenario
 from dvoc.scenario.timing import check_seconds
 
 if TYPE_CHECKING:
-    from dvoc.offline.control_room import ControlRoom
+    from dvoc.offline.dispatcher import OfflineDispatcher
 
 _FINDINGS_EVERY_S = 5.0
 """Of grid time. Looking for them costs more than a second of steps."""
@@ -80,8 +80,8 @@ class Simulation:
             if self.time_s >= self._watched_at_s + _FINDINGS_EVERY_S:
                 self._watched_at_s = self.time_s
                 self._blocks += self._run.hand_over()
-                self._room.note_findings(self._run.findings())
-            self._state = self._room.state()
+                self._dispatcher.note_findings(self._run.findings())
+            self._state = self._dispatcher.state()
         return self._state
 
     def run(self, duration_s: float | None = None) -> None:
@@ -106,7 +106,7 @@ class Simulation:
     def command(self, command: Mapping[str, Any]) -> dict[str, Any]:
         """It acts on the next step, or at its `at_s`. Gives the reply, or raises `InputError`."""
         self._check()
-        return self._room.command(command)
+        return self._dispatcher.command(command)
 
     def recording(self) -> Recording:
         """All rows so far, also of a run that has failed."""
@@ -121,11 +121,11 @@ class Simulation:
         return replay_of(scenario, events, self.time_s, scenario.time_at(self._run.stride))
 
     @cached_property
-    def _room(self) -> "ControlRoom":
+    def _dispatcher(self) -> "OfflineDispatcher":
         """Only a run that is commanded or looked at pays for it."""
-        from dvoc.offline.control_room import ControlRoom
+        from dvoc.offline.dispatcher import OfflineDispatcher
 
-        return ControlRoom(self._prepared, self._run.plant, self._happenings)
+        return OfflineDispatcher(self._prepared, self._run.plant, self._happenings)
 
     def _check(self) -> None:
         if self._failure:

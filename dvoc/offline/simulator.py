@@ -1,6 +1,7 @@
 """The offline run: the live run's controllers and plant, in one process and unpaced."""
 
 from collections.abc import Callable, Iterator
+from copy import deepcopy
 from dataclasses import replace
 from time import monotonic
 
@@ -110,7 +111,8 @@ class OfflineRun:
         return self.joined(list(self.blocks()))
 
     def joined(self, blocks: list[Recording]) -> Recording:
-        return replace(Recording.joined(blocks), metadata=self.metadata)
+        """With a copy of the metadata, which changes as the run goes on."""
+        return replace(Recording.joined(blocks), metadata=deepcopy(self.metadata))
 
     def findings(self) -> list[Finding]:
         return self._watch.lasting() + self._watch.oscillations()

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 from dvoc.common.errors import InputError, RunError, quoted
 from dvoc.control.model import Model
 from dvoc.control.registry import is_built_in, load_models, model_named
-from dvoc.offline.parcel import Parcel
+from dvoc.offline.pickling import Pickled
 from dvoc.scenario.checks import located
 from dvoc.scenario.files import read_scenario
 from dvoc.scenario.model import Scenario
@@ -54,9 +54,9 @@ def sweep(
     if not isinstance(scenario, Scenario):
         scenario = read_scenario(scenario)
     cases = _cases(parameter, values)
-    job = _packed(_Job(function, scenario, _own_models(scenario, cases)))
+    job = _pickled(_Job(function, scenario, _own_models(scenario, cases)))
     with _processes(len(cases)) if executor is None else nullcontext(executor) as pool:
-        futures: list[Future[Parcel]] = []
+        futures: list[Future[Pickled]] = []
         try:
             futures.extend(pool.submit(_evaluate, job, changes) for changes in cases)
             return _results(futures, cases)
@@ -86,9 +86,9 @@ def _own_models(scenario: Scenario, cases: list[Changes]) -> set[type[Model]]:
     return {model for model in models if not is_built_in(model)}
 
 
-def _packed(job: _Job) -> Parcel:
+def _pickled(job: _Job) -> Pickled:
     try:
-        return Parcel(job)
+        return Pickled(job)
     except Exception as error:
         raise InputError(f"the function or a model cannot be sent to workers: {error}") from error
 
@@ -109,11 +109,11 @@ def _processes(tasks: int) -> Iterator[Executor]:
         pool.shutdown()
 
 
-def _evaluate(parcel: Parcel, changes: Changes) -> Parcel:
-    job: _Job = parcel.open(is_shared=True)
+def _evaluate(pickled: Pickled, changes: Changes) -> Pickled:
+    job: _Job = pickled.load(is_shared=True)
     load_models(*(model for model in job.models if not _is_known(model)))
     try:
-        return Parcel(job.function(vary(job.scenario, changes)))
+        return Pickled(job.function(vary(job.scenario, changes)))
     except Exception as error:
         # One that cannot be read back would break a pool of processes, and lose the other values.
         try:
@@ -129,12 +129,12 @@ def _is_known(model: type[Model]) -> bool:
     return False
 
 
-def _results(futures: list[Future[Parcel]], cases: list[Changes]) -> list[Any]:
+def _results(futures: list[Future[Pickled]], cases: list[Changes]) -> list[Any]:
     results: list[Any] = []
     failures: list[tuple[Changes, BaseException]] = []
     for future, changes in zip(futures, cases, strict=True):
         try:
-            results.append(future.result().open())
+            results.append(future.result().load())
         except (Exception, SystemExit) as error:
             results.append(error)
             failures.append((changes, error))

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from dvoc.common import notebook
 from dvoc.common.energy import Energy
 from dvoc.common.errors import quoted, suggestion
 from dvoc.findings.finding import Finding
@@ -16,6 +17,9 @@ from dvoc.grid.sampling import Samples
 from dvoc.recording.columns import columns, units_in
 from dvoc.recording.metadata import Metadata
 from dvoc.scenario.model import Scenario
+
+if TYPE_CHECKING:
+    import pandas
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +80,15 @@ class Recording:
         rows = np.column_stack([self.time_s, own, *self.extras.values()])
         return names, rows[:, [places[name] for name in names]]
 
+    def to_pandas(self) -> "pandas.DataFrame":
+        """The columns of its file, indexed by `time_s`."""
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError(f"to_pandas needs pandas ({error}): pip install pandas") from None
+        names, rows = self.table()
+        return pandas.DataFrame(rows, columns=names).set_index("time_s")
+
     def with_findings(self, findings: Sequence[Finding], *warnings: str) -> "Recording":
         texts = (*self.warnings, *warnings, *(finding.text for finding in findings))
         return replace(self, warnings=texts, findings=tuple(findings))
@@ -91,6 +104,24 @@ class Recording:
             raise KeyError(f"no column {quoted(column)}{suggestion(column, known)}")
         every = self.readings[..., QUANTITIES.index(quantity)]
         return every[:, self.inverters.index(name)] if name else every
+
+    def _repr_html_(self) -> str:
+        if not len(times := self.time_s):
+            return notebook.cell("Recording", "no rows")
+        names = columns(self.inverters, self.extras)[1:]
+        rows = ({"column": name} | _extremes(self[name]) for name in names)
+        return notebook.cell(
+            "Recording",
+            f"{times[0]:.10g} to {times[-1]:.10g} s, in {len(times):,} row{'s' * (len(times) > 1)}",
+            notebook.paragraph(f"Energy: {self.energy}" if self.energy else None),
+            notebook.bullets(self.warnings),
+            notebook.table(rows, len(names)),
+        )
+
+
+def _extremes(column: Reals) -> dict[str, object]:
+    values = {"first": column[0], "least": column.min(), "most": column.max(), "last": column[-1]}
+    return {key: f"{value:z.4f}" for key, value in values.items()}
 
 
 def _extras(meters: Readings, grid: Scenario) -> Iterator[tuple[str, Any]]:

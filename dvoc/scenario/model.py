@@ -12,6 +12,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field
 
+from dvoc.common import notebook
 from dvoc.common.errors import InputError, quoted, suggestion
 from dvoc.control.model import UNLIMITED, Model
 from dvoc.control.power_limit import reserves, within_supply
@@ -230,6 +231,30 @@ class Scenario(Table):
         """Of the laws that it uses and that are not built in."""
         laws = sorted({inverter.law for inverter in self.inverters})
         return {law: origin for law in laws if (origin := origin_of(law))}
+
+    def _repr_html_(self) -> str:
+        base, tables = self.base, ("buses", *PART_TABLES, "profiles", "events")
+        return notebook.cell(
+            f"Scenario {self.name}",
+            f"{base.power_mva:g} MVA, {base.voltage_kv:g} kV, {base.frequency_hz:g} Hz, "
+            f"in steps of {self.run.step_s:g} s",
+            notebook.paragraph(self.description),
+            *(
+                notebook.folded(f"{key}: {len(rows):,}", notebook.table(map(_row, rows), len(rows)))
+                for key in tables
+                if (rows := getattr(self, key))
+            ),
+        )
+
+
+def _row(entry: Part | Bus | Profile | Event) -> notebook.Row:
+    if isinstance(entry, Profile):
+        rows = {"rows": len(entry.time_s) or "in a file"}
+        return {"name": entry.name} | rows | entry.model_dump(include={"scale", "repeat"})
+    if isinstance(entry, Part | Bus):
+        law = {"law": entry.law} if isinstance(entry, Inverter) else {}
+        return {"name": entry.name} | law | entry.model_dump(by_alias=True, exclude_defaults=True)
+    return {"at_s": entry.at_s, "event": str(entry)}
 
 
 def _changed(part: Part, event: Set | Open | Close) -> Part:

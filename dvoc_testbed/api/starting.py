@@ -24,7 +24,7 @@ import pickle
 from pathlib import Path
 
 def given():
-    return pickle.loads(Path(__file__).with_suffix(".pickle").read_bytes()).open()
+    return pickle.loads(Path(__file__).with_suffix(".pickle").read_bytes()).load()
 
 class Law(given()):
     law = {law!r}
@@ -78,11 +78,11 @@ def _models(scenario: Scenario, folder: Path) -> Iterator[Path]:
     for model in {x.model_class for x in scenario.units if not is_built_in(x.model_class)}:
         import pickle
 
-        from dvoc.offline.parcel import Parcel
+        from dvoc.offline.pickling import Pickled
 
         path = folder / f"law-{model.law}.py"
         try:
-            path.with_suffix(".pickle").write_bytes(pickle.dumps(Parcel(model)))
+            path.with_suffix(".pickle").write_bytes(pickle.dumps(Pickled(model)))
         except (pickle.PicklingError, TypeError) as error:
             raise InputError(f'law "{model.law}" cannot be sent to the grid: {error}') from error
         path.write_text(_MODEL_FILE.format(law=model.law), encoding="utf-8")

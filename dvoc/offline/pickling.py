@@ -15,7 +15,7 @@ _lock = Lock()
 """cloudpickle's list of modules is global, and loading a class again rewrites it in place."""
 
 
-class Parcel:
+class Pickled:
     """Any pickler can carry it. Between threads it hands over the object itself."""
 
     def __init__(self, content: object) -> None:
@@ -26,7 +26,7 @@ class Parcel:
     def __getstate__(self) -> dict[str, bytes]:
         return {"_data": self._data}
 
-    def open(self, *, is_shared: bool = False) -> Any:
+    def load(self, *, is_shared: bool = False) -> Any:
         """If it is shared, the copies that a process gets in a row are loaded only once."""
         if hasattr(self, "_content"):
             return self._content

@@ -21,13 +21,13 @@ from dvoc.operation.state import Snapshot, state_of
 from dvoc.operation.timeline import Timeline
 from dvoc.scenario.commands import Command, command_of
 
-_NOT_TIMED = {
+_NOT_TIMED: dict[str, Any] = {
     **dict.fromkeys(("late_steps", "lag_s", "slips", "slipped_s", "step_sum_s"), 0),
     "step_counts": [0] * (len(STEP_BUCKETS_S) + 1),
 }
 
 
-class ControlRoom:
+class OfflineDispatcher:
     def __init__(self, prepared: Prepared, plant: Plant, happenings: Sequence[Happening]) -> None:
         """`happenings` are all of the run's, and grow with it."""
         self._scenario, self._plant, self._happenings = prepared.scenario, plant, happenings
