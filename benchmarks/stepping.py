@@ -18,6 +18,8 @@ def stepping(_folder, quick):
     for name, times in zip(("in one call", "stepped"), zip(*turns[1:], strict=True), strict=True):
         print(f"  {name:13}{spread([1e3 * x / STRETCH_S for x in times], 'ms', 2)} a grid second")
     print(f"  it keeps {spread([100 * x / y for x, y in turns[1:]], '%', 0)} of the speed")
+    costs = [1e3 * _time(stepped.command, {"target": "battery", "p": k / 100}) for k in range(10)]
+    print(f"  a set-point, with its forecast, takes {spread(costs, 'ms', 0)}")
 
 
 def _control(grid):

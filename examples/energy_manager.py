@@ -10,9 +10,10 @@ import dvoc
 import dvoc_testbed
 
 DAY_S = 86400
-ON_A_TIMER = dvoc.load_scenario("island")
+ON_A_TIMER = dvoc.vary(dvoc.load_scenario("island"), {"run.step_s": 0.002})
+# Without its events, nothing starts the diesel. The relays, such as the pump's, still act.
 UNMANAGED = dvoc.vary(ON_A_TIMER, {"events": [], "diesel.closed": False})
-EVENING = dvoc.vary(UNMANAGED, {"run.profiles_from_s": 19 * 3600, "battery.battery.soc": 0.27})
+EVENING = dvoc.vary(UNMANAGED, {"run.profiles_from_s": 19 * 3600, "battery.battery.soc": 0.3})
 
 
 def manage(grid, until_s, every_s=10):
@@ -21,7 +22,7 @@ def manage(grid, until_s, every_s=10):
         state = grid.state
         soc = state["inverters"]["battery"]["soc"]
         diesel, pump = state["generators"]["diesel"], state["loads"]["pump"]
-        if soc < 0.25 and not diesel["connected"]:
+        if soc < 0.28 and not diesel["connected"]:
             grid.command({"type": "close", "target": "diesel"})
             grid.command({"target": "diesel", "p": "70kW", "q": "15kvar"})
         elif soc > 0.35 and diesel["setpoint"]["p"] > 0 and diesel["connected"]:

@@ -122,14 +122,14 @@ def test_a_recording_stays_as_it_was_taken():
 
 
 def test_a_run_that_diverged_stops_and_keeps_its_rows():
-    grid = simulation()
-    grid.run(1)
-    grid.command({"target": "a", "q": 1e8})
+    grid = simulation(
+        run={"lines": "dynamic", "step_s": 0.0002}, defaults={"eta": 0.1, "alpha": 0.001}
+    )
     with pytest.raises(dvoc.RunError, match="diverged"):
-        grid.run(1)
+        grid.run(5)
     with pytest.raises(dvoc.RunError, match=r"cannot go on: .*diverged"):
         grid.run(1)
-    assert grid.recording().time_s[-1] >= 1
+    assert 0.01 < grid.recording()["v"].max() < 10
 
 
 def test_the_energy_manager_keeps_the_lights_on_through_the_evening_peak():
