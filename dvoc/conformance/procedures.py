@@ -72,7 +72,7 @@ def frequency_ramp(specimen: Specimen) -> Procedure:
         for at_s, f_hz in zip(times, levels, strict=False)
     ]
     expected = [_by_droop(specimen, rig.after([event])).get("p") for event in events]
-    places = [f"{'back ' * (k % 2)}at {f_hz:g} Hz" for k, f_hz in enumerate(levels)]
+    places = [f"{word} {f_hz:g} Hz" for f_hz in levels[::2] for word in ("at", "back from")]
 
     def judge(trace: Trace) -> list[Criterion]:
         settles = partial(criteria.settles_by_droop, trace, "p")

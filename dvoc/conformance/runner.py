@@ -1,27 +1,31 @@
-"""Running the tests. Compiled steps release the GIL, so threads fill the cores."""
+"""Running the tests, each on a core of its own."""
 
-import os
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import BrokenExecutor, as_completed
+from contextlib import AbstractContextManager, nullcontext
+from multiprocessing import parent_process
 from os import PathLike
 
 from dvoc.analysis.preparation import Prepared, starts_of
 from dvoc.common.errors import InputError, RunError, quoted, suggestion
-from dvoc.conformance.procedures import PROCEDURES, Procedure
+from dvoc.conformance.procedures import PROCEDURES
 from dvoc.conformance.rig import Specimen, specimen_of
 from dvoc.conformance.trace import Trace
 from dvoc.conformance.verdicts import Bench, Outcome, judged, obstacle_to
+from dvoc.offline.pool import job_of, processes, run_job
 from dvoc.offline.simulator import Link, OfflineRun
 from dvoc.recording import Recording
 from dvoc.scenario.files import read_scenario
 from dvoc.scenario.model import Scenario
 
 ROW_EVERY_S = 0.0005
-_REPORT_EVERY_S = 0.1
 
-Progress = Callable[[float], AbstractContextManager[Callable[[float], None]]]
-"""Takes the grid time that all the tests last, and gives what is told how much has been run."""
+Report = Callable[[float], None]
+"""Is told how much grid time has been run."""
+Progress = Callable[[float], AbstractContextManager[Report]]
+"""Takes the grid time that all the tests last."""
+Ending = tuple[Trace, str | None]
+"""A run's trace, and why a breaker tripped or it stopped short."""
 
 
 def bench(
@@ -58,66 +62,66 @@ def run_bench(
             f'inverter "{specimen.name}" is external, so only the command `dvoc bench` reaches '
             "its controller; remove `external` to let its `law` stand in"
         )
-    trials = [_Trial(name, PROCEDURES[name](specimen), link) for name in names]
-    running = sorted((x for x in trials if not x.obstacle), key=lambda x: -x.duration_s)
-    if running and not link:
-        running[0].compile()
-    total_s = sum(x.duration_s for x in running)
-    with progress(total_s) as report, ThreadPoolExecutor(1 if link else os.cpu_count()) as pool:
-        futures = [pool.submit(trial.run) for trial in running]
-        try:
-            while (waited := wait(futures, _REPORT_EVERY_S)).not_done:
-                for future in waited.done:
-                    future.result()
-                report(round(sum(x.time_s for x in running), 1))
-        finally:
-            for trial in running:
-                trial.is_cancelled = True
-    for future in futures:
-        future.result()
-    return Bench(specimen.name, tuple(x.outcome() for x in trials), specimen.notes, specimen)
+    procedures = {name: PROCEDURES[name](specimen) for name in names}
+    obstacles = {name: obstacle_to(procedure) for name, procedure in procedures.items()}
+    rigs = {name: x.rig for name, x in procedures.items() if not obstacles[name]}
+    with progress(sum(map(_duration_s, rigs.values()))) as report:
+        # In a worker, as of a sweep, the other cores are already busy.
+        if link or len(rigs) < 2 or parent_process():
+            endings = _in_turn(rigs, report, link)
+        else:
+            endings = _in_parallel(rigs, report)
+    tests = (
+        Outcome(name, "undecided", obstacle, (), None, procedure)
+        if (obstacle := obstacles[name])
+        else judged(name, procedure, *endings[name])
+        for name, procedure in procedures.items()
+    )
+    return Bench(specimen.name, tuple(tests), specimen.notes, specimen)
 
 
-class _Trial:
-    """One test's run."""
+def _in_turn(rigs: Mapping[str, Scenario], report: Report, link: Link | None) -> dict[str, Ending]:
+    endings, done_s = {}, 0.0
 
-    def __init__(self, name: str, procedure: Procedure, link: Link | None) -> None:
-        self.obstacle = obstacle_to(procedure)
-        self.time_s, self.duration_s = 0.0, procedure.rig.run.duration_s or 0
-        self.is_cancelled = False
-        self._name, self._procedure, self._link = name, procedure, link
-        self._blocks: list[Recording] = []
-        self._mishap: str | None = None
+    def tell(time_s: float) -> None:
+        report(round(done_s + time_s, 1))
 
-    def compile(self) -> None:
-        """By a few steps, before there are threads. All the tests need the same code."""
-        with suppress(RunError):
-            self._begin(10 * ROW_EVERY_S).recording()
+    for name, rig in rigs.items():
+        endings[name] = _run(rig, tell, link)
+        done_s += _duration_s(rig)
+    return endings
 
-    def run(self) -> None:
-        if self.is_cancelled:
-            return
-        run = self._begin(self.duration_s)
-        try:
-            for block in run.blocks():
-                self._blocks.append(block)
-                self.time_s = float(block.time_s[-1])
-                if self.is_cancelled:
-                    return
-        except RunError as error:
-            if not self._blocks:
-                raise
-            # Its advice is for a scenario of the user's.
-            run.warnings.append(str(error).partition(". `dvoc")[0])
-        self._mishap, self.time_s = next(iter(run.warnings), None), self.duration_s
 
-    def outcome(self) -> Outcome:
-        if self.obstacle:
-            return Outcome(self._name, "undecided", self.obstacle, (), None, self._procedure)
-        trace = Trace.of(Recording.joined(self._blocks), self._procedure.rig)
-        return judged(self._name, self._procedure, trace, self._mishap)
+def _in_parallel(rigs: Mapping[str, Scenario], report: Report) -> dict[str, Ending]:
+    job = job_of(_run, (rig.units[0].model_class for rig in rigs.values()))
+    longest_first = sorted(rigs, key=lambda name: -_duration_s(rigs[name]))
+    endings = {}
+    try:
+        with processes(len(rigs)) as pool:
+            futures = {pool.submit(run_job, job, rigs[name]): name for name in longest_first}
+            for future in as_completed(futures):
+                endings[futures[future]] = future.result().open()
+                report(sum(_duration_s(rigs[name]) for name in endings))
+    except BrokenExecutor:
+        raise RunError("a process of the bench was killed, or crashed") from None
+    return endings
 
-    def _begin(self, duration_s: float) -> OfflineRun:
-        rig = self._procedure.rig
-        every_s = rig.time_at(round(ROW_EVERY_S / rig.run.step_s))
-        return OfflineRun(Prepared(rig, starts_of(rig), [], ""), duration_s, every_s, self._link)
+
+def _run(rig: Scenario, report: Report = lambda time_s: None, link: Link | None = None) -> Ending:
+    every_s = rig.time_at(round(ROW_EVERY_S / rig.run.step_s))
+    run = OfflineRun(Prepared(rig, starts_of(rig), [], ""), _duration_s(rig), every_s, link)
+    blocks = []
+    try:
+        for block in run.blocks():
+            blocks.append(block)
+            report(float(block.time_s[-1]))
+    except RunError as error:
+        if not blocks:
+            raise
+        # Its advice is for a scenario of the user's.
+        run.warnings.append(str(error).partition(". `dvoc")[0])
+    return Trace.of(Recording.joined(blocks), rig), next(iter(run.warnings), None)
+
+
+def _duration_s(rig: Scenario) -> float:
+    return rig.run.duration_s or 0

@@ -25,18 +25,22 @@ class Outcome:
     procedure: Procedure = field(repr=False, compare=False)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Bench:
     """docs/bench.md gives each field's meaning."""
 
     inverter: str
     tests: tuple[Outcome, ...]
     notes: tuple[str, ...]
-    specimen: Specimen = field(repr=False, compare=False)
+    specimen: Specimen = field(compare=False)
 
     @property
     def passed(self) -> bool:
         return all(test.verdict == "pass" for test in self.tests)
+
+    def __repr__(self) -> str:
+        lines = ("  ".join(row) for row in rows_of(self))
+        return "\n".join([*lines, *(f"{self.inverter}: {note}" for note in self.notes)])
 
     def to_dict(self) -> dict[str, Any]:
         tests = [
@@ -45,6 +49,13 @@ class Bench:
             for test in self.tests
         ]
         return {"inverter": self.inverter, "tests": tests}
+
+
+def rows_of(bench: Bench) -> list[tuple[str, str, str]]:
+    """Each test's name, verdict and reason, padded into columns."""
+    tests = bench.tests
+    names, verdicts = max(len(x.name) for x in tests), max(len(x.verdict) for x in tests)
+    return [(x.name.ljust(names), x.verdict.ljust(verdicts), x.reason) for x in tests]
 
 
 def obstacle_to(procedure: Procedure) -> str | None:

@@ -1,17 +1,16 @@
 """One function of a scenario, over many values of its parameters, in parallel."""
 
-import os
-import pickle
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor, Future
-from contextlib import contextmanager, nullcontext, suppress
+from contextlib import nullcontext
+from functools import partial
 from os import PathLike
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 from dvoc.common.errors import InputError, RunError, quoted
 from dvoc.control.model import Model
-from dvoc.control.registry import is_built_in, load_models, model_named
 from dvoc.offline.parcel import Parcel
+from dvoc.offline.pool import job_of, processes, run_job
 from dvoc.scenario.checks import located
 from dvoc.scenario.files import read_scenario
 from dvoc.scenario.model import Scenario
@@ -21,19 +20,12 @@ Result = TypeVar("Result")
 Changes = dict[str, Any]
 
 _MOST_SHOWN = 8
-_THREAD_COUNTS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 
 
 class SweepError(RunError):
     """Some values failed. `results` has every value's result, or else its exception."""
 
     results: list[Any]
-
-
-class _Job(NamedTuple):
-    function: Callable[[Scenario], Any]
-    scenario: Scenario
-    models: set[type[Model]]
 
 
 def sweep(
@@ -54,11 +46,11 @@ def sweep(
     if not isinstance(scenario, Scenario):
         scenario = read_scenario(scenario)
     cases = _cases(parameter, values)
-    job = _packed(_Job(function, scenario, _own_models(scenario, cases)))
-    with _processes(len(cases)) if executor is None else nullcontext(executor) as pool:
+    job = job_of(partial(_evaluate, function, scenario), _models(scenario, cases))
+    with processes(len(cases)) if executor is None else nullcontext(executor) as pool:
         futures: list[Future[Parcel]] = []
         try:
-            futures.extend(pool.submit(_evaluate, job, changes) for changes in cases)
+            futures.extend(pool.submit(run_job, job, changes) for changes in cases)
             return _results(futures, cases)
         finally:
             for future in futures if executor else ():
@@ -77,56 +69,17 @@ def _cases(parameter: str | Sequence[str], values: Iterable[Any]) -> list[Change
     return [dict(zip(parameter, row, strict=True)) for row in rows]
 
 
-def _own_models(scenario: Scenario, cases: list[Changes]) -> set[type[Model]]:
-    """Those that are not built in. On the way, each case is checked."""
+def _models(scenario: Scenario, cases: list[Changes]) -> set[type[Model]]:
+    """On the way, each case is checked."""
     models = {unit.model_class for unit in scenario.units}
     for changes in cases:
         with located(f"{_label(changes)}: "):
             models |= {unit.model_class for unit in vary(scenario, changes).units}
-    return {model for model in models if not is_built_in(model)}
+    return models
 
 
-def _packed(job: _Job) -> Parcel:
-    try:
-        return Parcel(job)
-    except Exception as error:
-        raise InputError(f"the function or a model cannot be sent to workers: {error}") from error
-
-
-@contextmanager
-def _processes(tasks: int) -> Iterator[Executor]:
-    """Unlike the standard library's, loky's neither fork nor run the user's script again."""
-    from loky import ProcessPoolExecutor, cpu_count
-
-    threads = {name: os.environ.get(name, "1") for name in _THREAD_COUNTS}
-    pool = ProcessPoolExecutor(max(min(cpu_count(), tasks), 1), env=threads)
-    try:
-        yield pool
-    except KeyboardInterrupt:
-        pool.shutdown(kill_workers=True)
-        raise
-    finally:
-        pool.shutdown()
-
-
-def _evaluate(parcel: Parcel, changes: Changes) -> Parcel:
-    job: _Job = parcel.open(is_shared=True)
-    load_models(*(model for model in job.models if not _is_known(model)))
-    try:
-        return Parcel(job.function(vary(job.scenario, changes)))
-    except Exception as error:
-        # One that cannot be read back would break a pool of processes, and lose the other values.
-        try:
-            pickle.loads(pickle.dumps(error))
-        except Exception:
-            raise RunError(f"{type(error).__name__}: {error}") from error
-        raise
-
-
-def _is_known(model: type[Model]) -> bool:
-    with suppress(InputError):
-        return model_named(model.law) is model
-    return False
+def _evaluate(function: Callable[[Scenario], Any], scenario: Scenario, changes: Changes) -> Any:
+    return function(vary(scenario, changes))
 
 
 def _results(futures: list[Future[Parcel]], cases: list[Changes]) -> list[Any]:

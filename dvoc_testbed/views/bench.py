@@ -3,16 +3,12 @@
 from rich.console import Console
 from rich.text import Text
 
-from dvoc.conformance.verdicts import Bench
+from dvoc.conformance.verdicts import Bench, rows_of
 
 _STYLES = {"pass": "green", "fail": "bold red", "undecided": "yellow"}
 
 
 def show_verdicts(bench: Bench) -> None:
     console = Console(soft_wrap=True)
-    names, verdicts = (
-        max(len(getattr(x, key)) for x in bench.tests) for key in ("name", "verdict")
-    )
-    for test in bench.tests:
-        verdict = f"{test.verdict:{verdicts}}", _STYLES[test.verdict]
-        console.print(Text.assemble(f"{test.name:{names}}  ", verdict, f"  {test.reason}"))
+    for name, verdict, reason in rows_of(bench):
+        console.print(Text.assemble(f"{name}  ", (verdict, _STYLES[verdict.strip()]), f"  {reason}"))

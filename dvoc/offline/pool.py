@@ -1,0 +1,59 @@
+"""A process for each core, and a function that takes a user's own laws there with it."""
+
+import os
+import pickle
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from dvoc.common.errors import InputError, RunError
+from dvoc.control.model import Model
+from dvoc.control.registry import is_built_in, load_models, model_named
+from dvoc.offline.parcel import Parcel
+
+_THREAD_COUNTS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+
+@contextmanager
+def processes(tasks: int) -> Iterator[Executor]:
+    """Unlike the standard library's, loky's neither fork nor run the user's script again."""
+    from loky import ProcessPoolExecutor, cpu_count
+
+    threads = {name: os.environ.get(name, "1") for name in _THREAD_COUNTS}
+    pool = ProcessPoolExecutor(max(min(cpu_count(), tasks), 1), env=threads)
+    try:
+        yield pool
+    except KeyboardInterrupt:
+        pool.shutdown(kill_workers=True)
+        raise
+    finally:
+        pool.shutdown()
+
+
+def job_of(function: Callable[[Any], Any], models: Iterable[type[Model]]) -> Parcel:
+    """For `run_job`, on any executor."""
+    try:
+        return Parcel((function, {model for model in models if not is_built_in(model)}))
+    except Exception as error:
+        raise InputError(f"the function or a model cannot be sent to workers: {error}") from error
+
+
+def run_job(job: Parcel, argument: object) -> Parcel:
+    function, models = job.open(is_shared=True)
+    load_models(*(model for model in models if not _is_known(model)))
+    try:
+        return Parcel(function(argument))
+    except Exception as error:
+        # One that cannot be read back would break a pool of processes, and lose the other results.
+        try:
+            pickle.loads(pickle.dumps(error))
+        except Exception:
+            raise RunError(f"{type(error).__name__}: {error}") from error
+        raise
+
+
+def _is_known(model: type[Model]) -> bool:
+    with suppress(InputError):
+        return model_named(model.law) is model
+    return False
