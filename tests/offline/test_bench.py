@@ -11,8 +11,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import typer
 
 import dvoc
+from dvoc_testbed.cli.bench import bench as bench_command
 from tests.support import free_port, run_dvoc
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -47,6 +49,8 @@ def test_a_follower_fails_the_loss_of_the_last_machine():
     result = dvoc.bench(example(law="following"), tests=LAST_MACHINE)
     assert [x.verdict for x in result.tests] == ["fail"] * 3 and not result.passed
     assert all("nothing forms the grid" in x.reason for x in result.tests)
+    shown = [line.split(maxsplit=2) for line in repr(result).splitlines()]
+    assert shown == [[x.name, x.verdict, x.reason] for x in result.tests]
 
 
 def test_a_current_limit_with_no_power_limit_fails_the_frequency_ramp():
@@ -127,8 +131,14 @@ def test_a_law_in_no_file_with_its_own_idea_of_power():
             return theta, p_f - 0.1 * self.rating_pu / self.filter_s, q_f
 
     dvoc.load_models(Generous)
-    outcome = one("last-machine-3", law="generous")
-    assert outcome.verdict == "pass" and outcome.trace.p[0] == pytest.approx(0.5, abs=1e-4)
+    result = dvoc.bench(example(law="generous"), tests=["last-machine-1", "last-machine-3"])
+    assert result.passed
+    assert [x.trace.p[0] for x in result.tests] == pytest.approx([-0.5, 0.5], abs=1e-4)
+
+
+def test_a_battery_that_runs_out_fails():
+    outcome = one("last-machine-3", battery={"energy_kwh": 5, "soc": 0.5})
+    assert outcome.verdict == "fail" and "battery empty" in outcome.reason
 
 
 def test_the_terminal_has_a_line_for_each_test_and_a_failure_is_status_1(tmp_path):
@@ -157,21 +167,30 @@ def test_bad_arguments(arguments, message):
     assert message in run_dvoc("bench", *arguments, status=2).stderr
 
 
-def test_an_external_controller_is_judged_as_its_law_would_be(tmp_path):
+def test_an_external_controller_is_in_the_loop_of_one_test_after_another(
+    tmp_path, monkeypatch, capsys
+):
     text = (EXAMPLES / "external.toml").read_text(encoding="utf-8") + "[run]\ntimeout_s = 60\n"
     (path := tmp_path / "grid.toml").write_text(text, encoding="utf-8")
     with pytest.raises(dvoc.InputError, match="external"):
         dvoc.bench(path, "mine")
-    link, test = f"127.0.0.1:{free_port(socket.SOCK_DGRAM)}", "last-machine-2"
-    # Its gain is not the scenario's, which shows that it was in the loop.
+    # Every step is a round trip, so the tests are cut short.
+    monkeypatch.setattr("dvoc.conformance.procedures.START_S", 0.1)
+    monkeypatch.setattr("dvoc.conformance.verdicts.START_S", 0.1)
+    monkeypatch.setattr("dvoc.conformance.procedures._HOLD_S", 0.5)
+    monkeypatch.setattr("dvoc.conformance.criteria.SETTLED_S", 0.1)
+    link, tests = f"127.0.0.1:{free_port(socket.SOCK_DGRAM)}", LAST_MACHINE[:2]
+    # Both its gains are twice the scenario's, so its voltage droop is the same.
     program = (EXAMPLES / "external_controller.py").read_text(encoding="utf-8")
-    program = program.replace("= 0.0015,", "= 0.003,")
+    program = program.replace("= 0.0015, 0.01,", "= 0.003, 0.02,")
     with subprocess.Popen([sys.executable, "-c", program, "mine", link]) as controller:
         try:
-            arguments = "--inverter", "mine", "--link", link, "--test", test, "--json"
-            done = run_dvoc("bench", path, *arguments, status=1)
+            with pytest.raises(typer.Exit):
+                bench_command(str(path), "mine", tests, as_json=True, link=link)
         finally:
             controller.kill()
-    (outcome,) = json.loads(done.stdout)["tests"]
-    broken = [x["name"] for x in outcome["criteria"] if not x["holds"]]
-    assert outcome["verdict"] == "fail" and broken[0] == "frequency off its droop"
+    outcomes = json.loads(capsys.readouterr().out)["tests"]
+    misses = [x["value"] for y in outcomes for x in y["criteria"] if "frequency" in x["name"]]
+    # The pair's droop goes from eta/1.5 to eta, on deficits of 1.25 and 0.5 pu.
+    assert misses == pytest.approx([50 * 0.0015 / 3 * x for x in (1.25, 0.5)], rel=0.25)
+    assert outcomes[0]["verdict"] == "fail"
