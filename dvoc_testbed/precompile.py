@@ -33,7 +33,9 @@ def precompile() -> None:
         base.inverters[0].model_copy(update={"law": law, "p_max_pu": limit, "x_out_pu": 0.1})
         for law, limit in product(built_in_laws(), (None, 1.0))
     ]
-    for unit in *units, *island.units, read_scenario("inner-loops").inverters[0]:
+    inner = {"inner": read_scenario("inner-loops").inverters[0].inner}
+    units += [unit.model_copy(update=inner) for unit in units if unit.model_class.forms_grid]
+    for unit in *units, *island.units:
         PlainSteps.of(Controller(base.whole_model_of(unit), base.run.step_s), 0.0)
     _compile_loops(island)
     for limit, lines in product((None, 2.0), ("static", "dynamic")):
