@@ -1,12 +1,13 @@
 """Objects for another process or machine, with the user's own code that they refer to."""
 
 import io
+import marshal
 import pickle
 import sys
 from functools import cached_property, lru_cache
 from pathlib import Path
 from threading import Lock
-from types import ModuleType
+from types import CodeType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -42,6 +43,9 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         # In Python 3.11 it holds a lock.
         if type(thing) is cached_property:
             return cached_property, (thing.func,), {"attrname": thing.attrname}
+        # cloudpickle would drop the file's name, by which a model's mistakes are told.
+        if type(thing) is CodeType:
+            return marshal.loads, (marshal.dumps(thing),)
         return super().reducer_override(thing)
 
 

@@ -11,4 +11,6 @@ _STYLES = {"pass": "green", "fail": "bold red", "undecided": "yellow"}
 def show_verdicts(bench: Bench) -> None:
     console = Console(soft_wrap=True)
     for name, verdict, reason in rows_of(bench):
-        console.print(Text.assemble(f"{name}  ", (verdict, _STYLES[verdict.strip()]), f"  {reason}"))
+        console.print(
+            Text.assemble(f"{name}  ", (verdict, _STYLES[verdict.strip()]), f"  {reason}")
+        )

@@ -3,6 +3,7 @@
 import cmath
 import json
 import math
+import os
 import socket
 import subprocess
 import sys
@@ -127,13 +128,32 @@ def test_a_law_in_no_file_with_its_own_idea_of_power():
         law = "generous"
 
         def rate(self, state, i):
-            theta, p_f, q_f = Droop.rate(self, state, i)
-            return theta, p_f - 0.1 * self.rating_pu / self.filter_s, q_f
+            _, p_f, q_f = state
+            s = self.voltage(state) * i.conjugate()
+            slip = self.p_slope * (self.p_set + 0.1 * self.rating_pu - p_f)
+            return self.omega0 * slip, 100 * (s.real - p_f), 100 * (s.imag - q_f)
 
     dvoc.load_models(Generous)
     result = dvoc.bench(example(law="generous"), tests=["last-machine-1", "last-machine-3"])
     assert result.passed
     assert [x.trace.p[0] for x in result.tests] == pytest.approx([-0.5, 0.5], abs=1e-4)
+
+
+def test_a_mistake_in_a_law_is_told_at_its_own_line_from_a_worker():
+    from dvoc.models.droop import Droop
+
+    class Fragile(Droop):
+        law = "fragile"
+
+        def voltage(self, state):
+            if os.getpid() != tester:
+                raise ValueError("oops")
+            return Droop.voltage(self, state)
+
+    tester = os.getpid()
+    dvoc.load_models(Fragile)
+    with pytest.raises(dvoc.InputError, match=r"test_bench\.py, line \d+, in voltage: Value"):
+        dvoc.bench(example(law="fragile"), tests=LAST_MACHINE[:2])
 
 
 def test_a_battery_that_runs_out_fails():
