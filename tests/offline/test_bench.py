@@ -129,8 +129,8 @@ def test_a_law_in_no_file_with_its_own_idea_of_power():
 
         def rate(self, state, i):
             _, p_f, q_f = state
-            s = self.voltage(state) * i.conjugate()
-            slip = self.p_slope * (self.p_set + 0.1 * self.rating_pu - p_f)
+            s = self.voltage(state) * i.conjugate() - 0.1 * self.rating_pu
+            slip = self.p_slope * (self.p_set - p_f)
             return self.omega0 * slip, 100 * (s.real - p_f), 100 * (s.imag - q_f)
 
     dvoc.load_models(Generous)
