@@ -100,7 +100,7 @@ def _in_parallel(rigs: Mapping[str, Scenario], report: Report) -> dict[str, Endi
         with processes(len(rigs)) as pool:
             futures = {pool.submit(run_job, job, rigs[name]): name for name in longest_first}
             for future in as_completed(futures):
-                endings[futures[future]] = future.result().open()
+                endings[futures[future]] = future.result().load()
                 report(sum(_duration_s(rigs[name]) for name in endings))
     except BrokenExecutor:
         raise RunError("a process of the bench was killed, or crashed") from None

@@ -40,7 +40,7 @@ def job_of(function: Callable[[Any], Any], models: Iterable[type[Model]]) -> Pic
 
 
 def run_job(job: Pickled, argument: object) -> Pickled:
-    function, models = job.open(is_shared=True)
+    function, models = job.load(is_shared=True)
     load_models(*(model for model in models if not _is_known(model)))
     try:
         return Pickled(function(argument))

@@ -87,7 +87,7 @@ def _results(futures: list[Future[Pickled]], cases: list[Changes]) -> list[Any]:
     failures: list[tuple[Changes, BaseException]] = []
     for future, changes in zip(futures, cases, strict=True):
         try:
-            results.append(future.result().open())
+            results.append(future.result().load())
         except (Exception, SystemExit) as error:
             results.append(error)
             failures.append((changes, error))
