@@ -81,8 +81,8 @@ class Bench:
         return device
 
     def _ledger(self):
-        self.grid._room._catch_up()
-        return self.grid._room._books.ledger().model_copy(update={"run": self.run_id})
+        self.grid._dispatcher._catch_up()
+        return self.grid._dispatcher._books.ledger().model_copy(update={"run": self.run_id})
 
     def _apply(self, command):
         self.grid.command(command)
