@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from agents.refusals import NO_EMULATOR, STALLED
 from dvoc.common.errors import InputError
 from dvoc.messaging.orders import COMMAND_LIFE_S
 from dvoc.messaging.telemetry import SILENT_AFTER_S, State, Timestamp
@@ -49,8 +50,8 @@ class EmulatorClock:
     def date(self, now: float) -> Arrival:
         """Raises `InputError` for a command that finds no grid, or that may be old."""
         if not (stamp := self.latest(now)):
-            raise InputError("the grid is not running: the emulator is silent or has not started")
+            raise InputError(NO_EMULATOR)
         if now - self._resumed_at < _BACKLOG_S:
-            raise InputError("the command may have been held up by a stall; send it again")
+            raise InputError(STALLED)
         expires_s = stamp.clock.wall_time_s + COMMAND_LIFE_S
         return Arrival(stamp.run, stamp.time_s, expires_s, now + COMMAND_LIFE_S)

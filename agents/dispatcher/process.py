@@ -10,6 +10,7 @@ from functools import partial
 from time import monotonic
 
 from agents.dispatcher.emulator_clock import Arrival, EmulatorClock
+from agents.refusals import STARTING
 from dvoc.analysis.assessment import assess
 from dvoc.analysis.preparation import Prepared
 from dvoc.common.errors import InputError, RunError
@@ -157,7 +158,7 @@ class Dispatcher:
     async def _carry_out(self, command: Command, arrival: Arrival) -> None:
         timeline = self._timeline
         if not timeline or timeline.ledger.run != arrival.run:
-            raise InputError("the grid is starting; send the command again")
+            raise InputError(STARTING)
         if monotonic() > arrival.give_up_at:
             raise InputError("the command waited too long behind others; nothing has changed")
         socs = self._socs(arrival.run)

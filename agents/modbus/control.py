@@ -14,6 +14,7 @@ from agents.modbus.plant_controller import Conditions, PlantController
 from agents.modbus.points import Values
 from agents.modbus.settings import CONN, CONN_TIMER, Settings
 from agents.modbus.terminals import Terminals
+from agents.refusals import TRANSIENT
 from dvoc.messaging.telemetry import Payload, Reply
 from dvoc.scenario.events import WAITING
 from dvoc.scenario.parts import Unit
@@ -98,13 +99,13 @@ class Control:
         self._save()
 
     async def _revert(self, timer: str) -> None:
-        """A breaker's timer stands until the dispatcher has answered."""
+        """A breaker's timer stands until the dispatcher has judged its command."""
         settings = self.state.settings
         if timer == CONN_TIMER and (
             switching := self._switching(settings.reverts_to_closed, self._grid.now())
         ):
             reply = await self._grid.ask(switching | {"target": self._name})
-            if reply.id is None:
+            if reply.id is None or reply.error in TRANSIENT:
                 return
             if not reply.ok:
                 log.warning("modbus: %s cannot revert: %s", self._name, reply.error)

@@ -4,7 +4,6 @@ import asyncio
 import inspect
 import json
 import os
-import re
 import secrets
 import textwrap
 import threading
@@ -15,6 +14,7 @@ from pathlib import Path
 from time import monotonic, sleep
 from typing import Any, Self, TypeVar
 
+from agents.refusals import TRANSIENT
 from dvoc.common.errors import InputError, RunError
 from dvoc.messaging.broker import Broker
 from dvoc.messaging.orders import COMMAND_LIFE_S
@@ -28,7 +28,6 @@ from dvoc_testbed.live.client import Visit, locate
 _PATIENCE_S = 10.0
 _LOOK_EVERY_S = 0.005
 _RESEND_AFTER_S = 0.25
-_NOT_YET = re.compile(r"send (it|the command) again$|emulator is silent or has not started$")
 _MOST_LINES_SHOWN = 60
 
 State = dict[str, Any]
@@ -119,7 +118,7 @@ class LiveGrid:
         body = parsed.body | {"id": command_id, "dry_run": parsed.dry_run}
         give_up_at = monotonic() + COMMAND_LIFE_S
         while not (reply := self._call(self._visit.command(body))).ok:
-            if not _NOT_YET.search(reply.error or "") or monotonic() > give_up_at:
+            if reply.error not in TRANSIENT or monotonic() > give_up_at:
                 raise InputError(reply.error)
             sleep(_RESEND_AFTER_S)
         if (at_s := reply.at_s) is not None and body.get("at_s") is None:

@@ -253,3 +253,14 @@ def test_half_a_point_cannot_be_written(bench):
         pdu = struct.pack(">BHH", 6, block.model_addr + block.points["WSet"].offset + half, 1)
         with pytest.raises(Refused, match=r"^2$"):
             bench.request(1, pdu)
+
+
+def test_a_breakers_timer_waits_for_a_dispatcher_that_is_starting(bench):
+    working = bench.dispatcher
+    write(bench.device("solar"), 123, Conn_RvrtTms=1, Conn=0)
+    starting = Reply(id=1, ok=False, error="the grid is starting; send the command again")
+    bench.dispatcher = lambda _: starting
+    bench.run(1.5)
+    bench.dispatcher = working
+    bench.run(0.3)
+    assert bench.unit("solar")["connected"]
