@@ -34,14 +34,15 @@ class Der:
     def __init__(self, part: Unit, scenario: Scenario, number: int) -> None:
         self.part, self.ratings = part, Ratings.of(part, scenario)
         self.controls = Controls(part, self.ratings)
-        self.constants = nameplate.common(part, scenario.name, number) | self.controls.fixed
-        self.constants |= nameplate.of_unit(part, self.ratings)
+        constants = nameplate.common(part, scenario.name, number) | self.controls.fixed
+        constants |= nameplate.of_unit(part, self.ratings)
         most = Measurement.full_scale(self.ratings)
         full_scale = measurements.of_unit(most) | self.controls.full_scale
         models = _DER + _STORAGE if part.battery else _DER
         if part.battery:
             full_scale |= operating_state.charge(part.battery, 1.0, most.w)
-        self.registers = RegisterMap(models, self.constants, full_scale)
+        self.registers = RegisterMap(models, constants, full_scale)
+        self.constants = self.registers.rounded(constants)
 
     def values(self, now: Terminals, counters: Counters) -> Values:
         unit, own = self.part, now.units[self.part.name]

@@ -59,6 +59,15 @@ class RegisterMap:
             )
         return values
 
+    def rounded(self, values: Values) -> Values:
+        """With each number as a client reads it."""
+        rounded = dict(values)
+        for name, value in values.items():
+            if isinstance(value, float):
+                exponent = self._exponent_of(point := self._points[name][1])
+                rounded[name] = point.decode(point.encode(value, exponent), exponent)
+        return rounded
+
     def _exponent_of(self, point: Point) -> int:
         return self._exponents.get(point.scale_factor, 0)
 

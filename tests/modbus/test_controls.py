@@ -264,3 +264,9 @@ def test_a_breakers_timer_waits_for_a_dispatcher_that_is_starting(bench):
     bench.dispatcher = working
     bench.run(0.3)
     assert bench.unit("solar")["connected"]
+
+
+def test_a_rounded_rating_can_be_written_back(bench):
+    device = bench.device("battery")
+    write(device, 702, AMax=read(device, 702, "AMax"))
+    assert bench.commands == []
