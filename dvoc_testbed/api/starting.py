@@ -1,5 +1,6 @@
 """`dvoc_testbed.start`."""
 
+import pickle
 import shutil
 import tempfile
 from collections.abc import Iterator
@@ -9,13 +10,14 @@ from pathlib import Path
 from time import monotonic, sleep
 
 from dvoc.common.errors import InputError
-from dvoc.control.registry import is_built_in
+from dvoc.control.registry import model_named
 from dvoc.messaging.broker import Broker
 from dvoc.scenario.files import DEFAULT_SCENARIO, profile_copies, scenario_text, skim_scenario
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.timing import check_seconds
 from dvoc_testbed.api.live_grid import LiveGrid
 from dvoc_testbed.api.up_process import UpProcess
+from dvoc_testbed.own_laws import own_laws
 
 _SERVERS = "broker", "metrics", "console", "modbus"
 _FREE_PORTS = *(f"--{server}-port=0" for server in _SERVERS), "--link=127.0.0.1:0"
@@ -76,15 +78,13 @@ def _written(scenario: Scenario, folder: Path) -> Path:
 
 def _models(scenario: Scenario, folder: Path) -> Iterator[Path]:
     """Each class goes as it is, since it may be in a notebook, or in a script that calls us."""
-    for model in {x.model_class for x in scenario.units if not is_built_in(x.model_class)}:
-        import pickle
-
+    for law in own_laws(scenario):
         from dvoc.offline.pickling import Pickled
 
-        path = folder / f"law-{model.law}.py"
+        path = folder / f"law-{law}.py"
         try:
-            path.with_suffix(".pickle").write_bytes(pickle.dumps(Pickled(model)))
+            path.with_suffix(".pickle").write_bytes(pickle.dumps(Pickled(model_named(law))))
         except (pickle.PicklingError, TypeError) as error:
-            raise InputError(f'law "{model.law}" cannot be sent to the grid: {error}') from error
-        path.write_text(_MODEL_FILE.format(law=model.law), encoding="utf-8")
+            raise InputError(f'law "{law}" cannot be sent to the grid: {error}') from error
+        path.write_text(_MODEL_FILE.format(law=law), encoding="utf-8")
         yield path

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 from dvoc.common.errors import InputError, RunError
-from dvoc.control.registry import built_in_laws, models_with, origin_of
+from dvoc.control.registry import origin_of
 from dvoc.scenario.files import builtin_names, profile_copies, scenario_path, scenario_text
 from dvoc.scenario.model import Scenario
 from dvoc_testbed.compose.accounts import access_list
@@ -15,6 +15,7 @@ from dvoc_testbed.compose.credentials import SEED_BYTES, Credentials
 from dvoc_testbed.compose.document import as_yaml
 from dvoc_testbed.compose.services import compose_file
 from dvoc_testbed.compose.swarm import SECRETS_FOLDER, secret_files, swarm_file
+from dvoc_testbed.own_laws import own_laws
 
 DASHBOARD = "monitoring/grafana/dashboards/dvoc.json"
 _PACKAGES = ("agents", "dvoc", "dvoc_testbed", "network_emulator")
@@ -78,20 +79,11 @@ def _project_files(scenario: Scenario, source: str, swarm_seed: bytes | None) ->
 def _model_files(scenario: Scenario) -> dict[str, bytes]:
     """Each once, and named after a law in it, since that name is safe anywhere."""
     names: dict[str, str] = {}
-    for law in _own_laws(scenario):
+    for law in own_laws(scenario):
         if not (origin := origin_of(law)):
             raise InputError(f'the law "{law}" is in no Python file, so a stack cannot carry it')
         names.setdefault(origin.source, f"models/{law}.py")
     return {name: source.encode() for source, name in names.items()}
-
-
-def _own_laws(scenario: Scenario) -> list[str]:
-    """Those that it runs, and those without which one of its keys would be unknown."""
-    laws = {*built_in_laws(), *(inverter.law for inverter in scenario.inverters)}
-    for key in sorted({key for one in scenario.inverters for key in one.model_extra or ()}):
-        if laws.isdisjoint(owners := [model.law for model in models_with(key)]):
-            laws.update(owners[:1])
-    return sorted(laws.difference(built_in_laws()))
 
 
 def _read(home: Path, names: tuple[str, ...]) -> Iterator[tuple[str, bytes]]:

@@ -152,3 +152,11 @@ def test_the_plugin_costs_other_projects_two_small_modules():
     )
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert loaded == ["dvoc_testbed", "dvoc_testbed.pytest_plugin"]
+
+
+def test_a_law_that_no_unit_runs_goes_along_for_its_keys():
+    dvoc.load_models(EXAMPLES / "own_model.py")
+    changes = {"machine.flux_s": 0.03, "machine.law": "vsm"}
+    scenario = dvoc.vary(dvoc.load_scenario(EXAMPLES / "own_model.toml"), changes)
+    with dvoc_testbed.start(scenario) as grid:
+        assert grid.state["inverters"]["machine"]["connected"]
