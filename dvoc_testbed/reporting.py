@@ -3,6 +3,7 @@
 import sys
 
 
-def warn(text: str) -> None:
-    sys.stdout.flush()  # Where both go to one file, they keep their order.
-    print(f"warning: {text}", file=sys.stderr)
+def warn(*texts: str) -> None:
+    for text in texts:
+        sys.stdout.flush()  # Where both go to one file, they keep their order.
+        print(f"warning: {text}", file=sys.stderr)

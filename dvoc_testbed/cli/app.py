@@ -6,18 +6,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-from dvoc_testbed.cli import (
-    bench,
-    check,
-    compose,
-    console,
-    importing,
-    live,
-    offline,
-    roles,
-    scan,
-    up,
-)
+from dvoc_testbed.cli import bench, check, compose, importing, live, offline, roles, scan, up
 
 
 class _PlainFlags:
@@ -101,7 +90,7 @@ _COMMANDS: dict[str, dict[str, Callable[..., None]]] = {
         "generator": roles.generator,
         "dispatcher": roles.dispatcher,
         "exporter": roles.exporter,
-        "console": console.console,
+        "console": roles.console,
         "modbus": roles.modbus,
     },
 }

@@ -59,7 +59,7 @@ def bench(
             from dvoc_testbed.live.bench_link import Remote
             from network_emulator.routes import bind_link
 
-            address = LinkAddress.parse(link) if link else LinkAddress.parse(LinkAddress.host)
+            address = LinkAddress.parse(link or LinkAddress.host)
             remote = partial(
                 Remote, specimen.name, stack.enter_context(bind_link(address)), address
             )

@@ -29,8 +29,7 @@ def compose(
     from dvoc_testbed.compose.project import write_project
 
     prepared = prepare_file(scenario)
-    for text in prepared.warnings:
-        warn(text)
+    warn(*prepared.warnings)
     write_project(prepared.scenario, scenario, output, swarm, force)
     print(f"Wrote {output}. To start the grid:\n  cd {shlex.quote(str(output))}")
     if swarm:

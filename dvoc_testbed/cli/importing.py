@@ -50,5 +50,4 @@ def import_case(
     print("Lowest voltage: {:.5f} pu, at {}".format(*imported.lowest_voltage))
     for text in imported.notes:
         print(f"- {text}")
-    for text in imported.warnings:
-        warn(text)
+    warn(*imported.warnings)

@@ -66,7 +66,7 @@ def simulate(
     finally:
         findings = run.findings()
         warnings = abridged(run.warnings) if grid.has_devices else run.warnings
-        _warn_of([*warnings, *(finding.text for finding in findings)])
+        warn(*warnings, *(finding.text for finding in findings))
         if file:
             file.note(findings)
     if record:
@@ -100,7 +100,7 @@ def plot(
     rows = read_recording(recording)
     output = output or recording.with_suffix(".png")
     check_writable(output, recording)
-    _warn_of([f"{recording}: {text}" for text in rows.warnings])
+    warn(*(f"{recording}: {text}" for text in rows.warnings))
     save(figure_of(rows), output)
     print(f"Wrote {output}")
 
@@ -171,8 +171,3 @@ def _unwinding_on_signals() -> Iterator[None]:
     finally:
         for number in numbers:
             signal.signal(number, signal.SIG_DFL)
-
-
-def _warn_of(warnings: list[str]) -> None:
-    for text in warnings:
-        warn(text)

@@ -23,12 +23,14 @@ from dvoc_testbed.cli.options import (
     TransportOption,
 )
 from dvoc_testbed.cli.up import run_settings
-from dvoc_testbed.live.ports import METRICS_PORT, MODBUS_PORT
+from dvoc_testbed.live.ports import CONSOLE_PORT, METRICS_PORT, MODBUS_PORT
 from dvoc_testbed.reporting import warn
 
 if TYPE_CHECKING:
     from dvoc.link.address import LinkAddress
     from dvoc.messaging.broker import Broker
+
+_Port = Annotated[int, Option(metavar="N", min=1, max=65535, help="The port to listen on.")]
 
 
 def emulator(
@@ -57,13 +59,9 @@ def emulator(
     prepared = prepare_file(scenario)
     grid = prepared.scenario
     settings = run_settings(scenario, grid, speed, duration, record, record_every, summary, strict)
-    for text in prepared.warnings:
-        warn(text)
+    warn(*prepared.warnings)
     run_emulator(
-        prepared,
-        settings,
-        role_broker(grid.name, broker, ca_file),
-        _link(grid.name, link, transport),
+        prepared, settings, _broker(grid.name, broker, ca_file), _link(grid.name, link, transport)
     )
 
 
@@ -119,15 +117,13 @@ def dispatcher(
     from dvoc.analysis.preparation import prepare_file
 
     prepared = prepare_file(scenario)
-    run_dispatcher(prepared, role_broker(prepared.scenario.name, broker, ca_file))
+    run_dispatcher(prepared, _broker(prepared.scenario.name, broker, ca_file))
 
 
 def exporter(
     scenario: RoleScenarioArgument = DEFAULT_SCENARIO,
     host: HostOption = "127.0.0.1",
-    port: Annotated[
-        int, Option(metavar="N", min=1, max=65535, help="The port to listen on.")
-    ] = METRICS_PORT,
+    port: _Port = METRICS_PORT,
     broker: BrokerOption = None,
     ca_file: CaFileOption = None,
     models: ModelsOption = None,
@@ -142,7 +138,28 @@ def exporter(
     from dvoc.scenario.files import skim_scenario
 
     grid = skim_scenario(scenario).name
-    run_exporter(grid, role_broker(grid, broker, ca_file), host, port)
+    run_exporter(grid, _broker(grid, broker, ca_file), host, port)
+
+
+def console(
+    scenario: RoleScenarioArgument = DEFAULT_SCENARIO,
+    host: HostOption = "127.0.0.1",
+    port: _Port = CONSOLE_PORT,
+    broker: BrokerOption = None,
+    ca_file: CaFileOption = None,
+    models: ModelsOption = None,
+) -> None:
+    """Serve the web console. Off loopback it needs DVOC_CONSOLE_TOKEN.
+
+    ```
+    dvoc console village --broker mqtt://127.0.0.1:1883
+    ```
+    """
+    from dvoc.scenario.files import read_scenario
+    from dvoc_testbed.console.server import run_console
+
+    grid = read_scenario(scenario)
+    run_console(grid, _broker(grid.name, broker, ca_file), host, port)
 
 
 def modbus(
@@ -169,10 +186,10 @@ def modbus(
     from dvoc.scenario.files import read_scenario
 
     grid = read_scenario(scenario)
-    run_modbus(grid, role_broker(grid.name, broker, ca_file), host, port, read_only)
+    run_modbus(grid, _broker(grid.name, broker, ca_file), host, port, read_only)
 
 
-def role_broker(grid: str, url: str | None, ca_file: Path | None) -> "Broker":
+def _broker(grid: str, url: str | None, ca_file: Path | None) -> "Broker":
     """The one given, or that of this grid's `dvoc up`, or the usual one."""
     from dvoc.messaging.broker import DEFAULT_BROKER, Broker
     from dvoc_testbed.live.registry import local_grids
@@ -194,9 +211,7 @@ def _run_unit(
     from dvoc.scenario.files import skim_scenario
 
     plate = Nameplate.of(skim_scenario(scenario), name, role)
-    run_inverter(
-        plate, role_broker(plate.grid, broker, ca_file), _link(plate.grid, link, transport)
-    )
+    run_inverter(plate, _broker(plate.grid, broker, ca_file), _link(plate.grid, link, transport))
 
 
 def _link(grid: str, text: str | None, transport: Transport) -> "LinkAddress":

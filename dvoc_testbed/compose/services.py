@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from importlib.metadata import version
 
+from dvoc.link.address import DEFAULT_LINK_PORT
 from dvoc.scenario.model import Scenario
 from dvoc_testbed.compose.accounts import Account, accounts
 from dvoc_testbed.compose.document import MERGE, Shared, Table
@@ -17,7 +18,7 @@ _PORTS = {
     "prometheus": 9090,
     "exporter": METRICS_PORT,
     "modbus": MODBUS_PORT,
-    "link": 9751,
+    "link": DEFAULT_LINK_PORT,
 }
 _HEALTH_FILE = "/tmp/health"
 _LINK_DIR = "/run/link"
@@ -53,7 +54,7 @@ def compose_file(
     scenario: Scenario,
     scenario_file: str | None,
     models: Collection[str],
-    profiles: Collection[str] = (),
+    profiles: Collection[str],
 ) -> Table:
     """The files are relative to the project. A built-in scenario has none."""
     image = f"${{DVOC_IMAGE:-dvoc-testbed:{version('dvoc-testbed')}}}"

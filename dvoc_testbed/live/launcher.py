@@ -49,10 +49,10 @@ class Addresses:
     shares_memory: bool
     metrics_port: int | None
     console_port: int | None
-    modbus_port: int | None = None
+    modbus_port: int | None
     """None leaves Modbus off."""
-    modbus_host: str | None = None
-    modbus_read_only: bool = False
+    modbus_host: str | None
+    modbus_read_only: bool
 
 
 def run_grid(source: str, scenario: Scenario, settings: Settings, asked_for: Addresses) -> int:
@@ -108,8 +108,7 @@ def run_grid(source: str, scenario: Scenario, settings: Settings, asked_for: Add
             return 0
         if not shows_live:
             print("\n".join(guide), flush=True)
-        for text in prepared.warnings:
-            warn(text)
+        warn(*prepared.warnings)
         supervisor.start("the dispatcher", run_dispatcher, prepared, broker)
         start = partial(_start_emulator, prepared, settings, broker, link)
         emulator = supervisor.add(Child("the emulator", start, (0, *_FAILURES)))

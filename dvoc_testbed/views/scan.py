@@ -13,9 +13,9 @@ ENTRIES = ("dd", "dq", "qd", "qq")
 
 
 def heading(unit: Unit, admittance: Admittance) -> str:
-    p, q = (round(x, 3) + 0 for x in (admittance.power.real, admittance.power.imag))
+    p, q = admittance.power.real, admittance.power.imag
     return (
-        f"{unit.name} ({unit.law}) at p = {p:.3f}, q = {q:.3f}, v = {admittance.voltage:.3f} pu "
+        f"{unit.name} ({unit.law}) at p = {p:z.3f}, q = {q:z.3f}, v = {admittance.voltage:.3f} pu "
         f"on its rating, and {admittance.frequency_hz:.3f} Hz"
     )
 
