@@ -23,7 +23,7 @@ from dvoc.scenario.commands import command_of
 from dvoc.scenario.timing import check_seconds
 from dvoc.system.service import report_unless_disconnection
 from dvoc_testbed.api.up_process import UpProcess
-from dvoc_testbed.live.client import Visit, locate
+from dvoc_testbed.live.client import GridClient, locate
 
 _PATIENCE_S = 10.0
 _LOOK_EVERY_S = 0.005
@@ -43,15 +43,10 @@ def connect(
 ) -> "LiveGrid":
     """A grid that is running already: this user's `dvoc up`, or the one at a broker's URL."""
     check_seconds("timeout_s", timeout_s)
-    url, name, authority = (
-        given or os.environ.get(f"DVOC_{key}") or None
-        for key, given in (
-            ("BROKER", broker),
-            ("GRID", grid),
-            ("CA_FILE", ca_file and str(ca_file)),
-        )
-    )
-    return LiveGrid(*locate(url, name, Path(authority) if authority else None), timeout_s)
+    broker = broker or os.environ.get("DVOC_BROKER")
+    grid = grid or os.environ.get("DVOC_GRID") or None
+    ca_file = ca_file or os.environ.get("DVOC_CA_FILE")
+    return LiveGrid(*locate(broker, grid, Path(ca_file) if ca_file else None), timeout_s)
 
 
 class LiveGrid:
@@ -64,7 +59,7 @@ class LiveGrid:
         self, broker: Broker, name: str | None, timeout_s: float, process: UpProcess | None = None
     ) -> None:
         self.broker_url = str(broker)
-        self._visit, self._process = Visit(broker, name), process
+        self._client, self._process = GridClient(broker, name), process
         self._loop, self._closing = asyncio.new_event_loop(), asyncio.Event()
         self._loop.set_exception_handler(report_unless_disconnection)
         self._thread = threading.Thread(target=self._serve, daemon=True)
@@ -73,9 +68,9 @@ class LiveGrid:
         try:
             # The broker of a grid that we have started may not be listening yet.
             if not process:
-                self._name = self._call(self._visit.find())
-            asyncio.run_coroutine_threadsafe(self._visit.stay(), self._loop)
-            self._wait(lambda: not self._hindrance(), timeout_s, self._awaiting_start)
+                self._name = self._call(self._client.find())
+            asyncio.run_coroutine_threadsafe(self._client.keep_connected(), self._loop)
+            self._wait(lambda: not self._why_not_ready(), timeout_s, self._awaiting_start)
         except BaseException:
             self.close()
             raise
@@ -104,7 +99,7 @@ class LiveGrid:
         """Once it can be read. None if a grid from `connect` serves no Modbus."""
 
         def ports() -> list[int | None]:
-            processes = self._visit.processes(self._name)
+            processes = self._client.processes(self._name)
             return [x.port for x in processes if x.role == "modbus" and x.online]
 
         if not (self._process or ports()):
@@ -117,7 +112,7 @@ class LiveGrid:
         command_id = secrets.token_hex(8) if parsed.id is None else parsed.id
         body = parsed.body | {"id": command_id, "dry_run": parsed.dry_run}
         give_up_at = monotonic() + COMMAND_LIFE_S
-        while not (reply := self._call(self._visit.command(body))).ok:
+        while not (reply := self._call(self._client.command(body))).ok:
             if reply.error not in TRANSIENT or monotonic() > give_up_at:
                 raise InputError(reply.error)
             sleep(_RESEND_AFTER_S)
@@ -142,7 +137,7 @@ class LiveGrid:
 
         def look() -> State | None:
             nonlocal judged
-            payload = self._visit.state(self._name).payload
+            payload = self._client.state(self._name).payload
             if payload is judged or not self._is_heard():
                 return None
             judged = payload
@@ -202,21 +197,21 @@ class LiveGrid:
                 )
             sleep(_LOOK_EVERY_S)
 
-    def _hindrance(self) -> str | None:
-        return self._visit.hindrance(self._name)
+    def _why_not_ready(self) -> str | None:
+        return self._client.why_not_ready(self._name)
 
     def _awaiting_start(self) -> str:
         lines = f"\n{self._process.last_lines()}" if self._process else ""
-        return f"the grid to take commands, but {self._hindrance()}{lines}"
+        return f"the grid to take commands, but {self._why_not_ready()}{lines}"
 
     def _is_heard(self) -> bool:
-        return monotonic() - self._visit.state(self._name).heard_at < SILENT_AFTER_S
+        return monotonic() - self._client.state(self._name).heard_at < SILENT_AFTER_S
 
     def _last_state(self) -> State:
-        return dict(json.loads(self._visit.state(self._name).payload))
+        return dict(json.loads(self._client.state(self._name).payload))
 
     def _last_heard(self) -> str:
-        payload, heard_at = self._visit.state(self._name)
+        payload, heard_at = self._client.state(self._name)
         if not payload:
             return "No state has come."
         state = json.loads(payload, parse_float=lambda text: round(float(text), 4))

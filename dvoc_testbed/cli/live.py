@@ -174,9 +174,10 @@ def status(
     """
     import asyncio
 
-    from dvoc_testbed.live.client import Visit, locate
+    from dvoc_testbed.live.client import GridClient, locate
 
-    name, state, scheduled, processes = asyncio.run(Visit(*locate(broker, grid, ca_file)).look())
+    client = GridClient(*locate(broker, grid, ca_file))
+    name, state, scheduled, processes = asyncio.run(client.overview())
     if as_json:
         report = {
             "state": state and state.model_dump(exclude_none=True),
@@ -235,12 +236,12 @@ def _command(
 ) -> None:
     import asyncio
 
-    from dvoc_testbed.live.client import Visit, locate
+    from dvoc_testbed.live.client import GridClient, locate
 
     body = {key: x for key, x in (event | {"at_s": at_s}).items() if x is not None}
     _check_finite(body)
-    visit = Visit(*locate(broker, grid, ca_file))
-    reply = asyncio.run(visit.command(body | {"dry_run": dry_run}))
+    client = GridClient(*locate(broker, grid, ca_file))
+    reply = asyncio.run(client.command(body | {"dry_run": dry_run}))
     if not reply.ok:
         raise RunError(f"refused: {reply.error}")
     for name, setpoint in (reply.plan or {}).items():

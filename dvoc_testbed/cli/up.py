@@ -96,9 +96,9 @@ def up(
     if asked_for.broker:
         import asyncio
 
-        from dvoc_testbed.live.client import Visit
+        from dvoc_testbed.live.client import GridClient
 
-        if asyncio.run(Visit(asked_for.broker, grid.name).is_running()):
+        if asyncio.run(GridClient(asked_for.broker, grid.name).is_running()):
             raise RunError(
                 f"{grid.name} is already running on the broker at {asked_for.broker}; "
                 "stop it, or give this scenario another name"

@@ -1,4 +1,4 @@
-"""A visit to a running grid: one command, one look, or a stay."""
+"""An operator's client of a running grid. It connects for each call, unless kept connected."""
 
 import asyncio
 import json
@@ -51,7 +51,7 @@ def locate(url: str | None, grid: str | None, ca_file: Path | None) -> tuple[Bro
     raise RunError("no grid is running here; start one with `dvoc up`, or give --broker")
 
 
-class Look(NamedTuple):
+class Overview(NamedTuple):
     grid: str
     state: State | None
     scheduled: list[Pending]
@@ -63,7 +63,7 @@ class Heard(NamedTuple):
     heard_at: float = -math.inf
 
 
-class Visit:
+class GridClient:
     def __init__(self, broker: Broker, grid: str | None) -> None:
         self._broker, self._grid = broker, grid
         self._states: dict[str, Heard] = {}
@@ -79,7 +79,7 @@ class Visit:
             self._grid = await self._choose_grid(_PATIENCE_S)
         return self._grid
 
-    async def stay(self) -> None:
+    async def keep_connected(self) -> None:
         """Keep one connection for all that follows, and make it again whenever it is lost."""
         while True:
             with suppress(RunError):
@@ -92,7 +92,7 @@ class Visit:
     def state(self, grid: str) -> Heard:
         return self._states.get(grid, Heard())
 
-    async def look(self) -> Look:
+    async def overview(self) -> Overview:
         async with self._connected() as client:
             grid = await self._choose_grid(_PATIENCE_S / 2)
             await client.subscribe(Topics(grid).scheduled)
@@ -100,14 +100,14 @@ class Visit:
             await asyncio.sleep(2 * STATE_PERIOD_S)  # What is retained may come after a state.
         state, scheduled = State.decode(self.state(grid).payload), self._scheduled
         commands = scheduled.commands if scheduled and state and scheduled.run == state.run else []
-        return Look(grid, state, commands, self.processes(grid))
+        return Overview(grid, state, commands, self.processes(grid))
 
     async def command(self, body: dict[str, Any]) -> Reply:
         """Nothing is sent to a grid that is not ready, so nothing is left waiting for it."""
         async with self._connected() as client:
             grid = await self._choose_grid(_PATIENCE_S)
-            if not await _until(lambda: not self.hindrance(grid), _PATIENCE_S):
-                raise RunError(f"{self.hindrance(grid)}; nothing was sent")
+            if not await _until(lambda: not self.why_not_ready(grid), _PATIENCE_S):
+                raise RunError(f"{self.why_not_ready(grid)}; nothing was sent")
             topics, body = Topics(grid), {"id": secrets.token_hex(8)} | body
             patience_s = COMMAND_LIFE_S + _REPLY_MARGIN_S
             if stamp := Timestamp.decode(self.state(grid).payload):
@@ -176,7 +176,7 @@ class Visit:
     def processes(self, grid: str) -> list[Status]:
         return self._rosters[grid].processes() if grid in self._rosters else []
 
-    def hindrance(self, grid: str) -> str | None:
+    def why_not_ready(self, grid: str) -> str | None:
         online = {status.role: status for status in self.processes(grid) if status.online}
         if grid not in self._states:
             cause = (

@@ -96,17 +96,15 @@ class Supervisor:
             if self.stopping:
                 return
             child.process.close()
+            child.process = None
             if monotonic() - child.started_at > _HEALTHY_AFTER_S:
                 child.delay_s, child.must_start = _BACK_OFF_S[0], False
             child.must_start &= code not in _STOPPED_FROM_OUTSIDE
             if child.must_start and (code == EXIT_BAD_INPUT or child.starts >= _MOST_FAILED_STARTS):
-                child.process, why = (
-                    None,
-                    "see the error above" if code > 0 else f"it {_fate(code)}",
-                )
+                why = "see the error above" if code > 0 else f"it {_fate(code)}"
                 raise RunError(f"{child.name} cannot start, so the run ends: {why}")
             log.warning("%s %s; restarting in %g s", child.name, _fate(code), child.delay_s)
-            child.process, child.due_at = None, monotonic() + child.delay_s
+            child.due_at = monotonic() + child.delay_s
             child.delay_s = min(2 * child.delay_s, _BACK_OFF_S[1])
         if monotonic() >= child.due_at and not self.stopping:
             self._start(child)
