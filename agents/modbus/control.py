@@ -43,13 +43,17 @@ class ControlState(Payload):
     controller: PlantController = Field(default_factory=PlantController)
     is_at_reserve: bool = False
 
+    @property
+    def reserve_pct(self) -> float | None:
+        return self.settings.changes.get("124.MinRsvPct")
+
 
 class Control:
     def __init__(self, der: Der, grid: Grid, state: ControlState, save: Callable[[], None]) -> None:
         self.state = state
         self._der, self._grid, self._save, self._name = der, grid, save, der.part.name
-        self._initial = der.controls.initial
-        self._turn = asyncio.Lock()
+        self._initial = der.control_points.initial
+        self._lock = asyncio.Lock()
         self._last_sent: tuple[dict[str, float], float] = {}, 0.0
 
     def points(self, time_s: float) -> Values:
@@ -57,21 +61,21 @@ class Control:
 
     async def write(self, written: Values) -> None:
         """All of it, or none. It returns when its commands are in force."""
-        changes = self._der.controls.checked(written, self._der.constants)
+        changes = self._der.control_points.checked(written, self._der.constants)
         try:
-            await asyncio.wait_for(self._turn.acquire(), _BUSY_AFTER_S)
+            await asyncio.wait_for(self._lock.acquire(), _BUSY_AFTER_S)
         except TimeoutError:
             raise ModbusError(Code.BUSY, "an earlier command has not been answered") from None
         try:
             await self._write(changes)
         finally:
-            self._turn.release()
+            self._lock.release()
 
-    async def tend(self) -> None:
+    async def regulate(self) -> None:
         """For each new state: let timers fire, and keep the set-points where they should be."""
-        if self._turn.locked() or self.state == ControlState():
+        if self._lock.locked() or self.state == ControlState():
             return
-        async with self._turn:
+        async with self._lock:
             for timer in self.state.settings.expired(self._grid.now().state.time_s):
                 await self._revert(timer)
             changes = self._set_changes(self.state, self._grid.now())
@@ -85,7 +89,7 @@ class Control:
         is_closed = self._unit(now).closed
         trial.settings = trial.settings.written(changes, self._initial, now.state.time_s, is_closed)
         check_together(self._initial | trial.settings.changes, self._der.ratings)
-        if trial.settings.changes.get("124.MinRsvPct") != self._reserve_pct(self.state):
+        if trial.reserve_pct != self.state.reserve_pct:
             trial.is_at_reserve = False
         setpoints = self._set_changes(trial, now)
         switching = CONN in changes and self._switching(changes[CONN] == "CONNECT", now)
@@ -123,7 +127,7 @@ class Control:
     def _set_changes(self, state: ControlState, now: Terminals) -> dict[str, float]:
         unit, own = self._unit(now), now.units[self._name]
         if unit.battery and own.soc is not None:
-            reserve = self._reserve_pct(state) or 0
+            reserve = state.reserve_pct or 0
             margin = _RESERVE_HYSTERESIS_PCT * state.is_at_reserve
             is_above_minimum = reserve > 100 * unit.battery.soc_min + 1e-9
             state.is_at_reserve = is_above_minimum and 100 * own.soc <= reserve + margin
@@ -162,7 +166,3 @@ class Control:
         unit = now.grid.part(self._name)
         assert isinstance(unit, Unit)
         return unit
-
-    @staticmethod
-    def _reserve_pct(state: ControlState) -> float | None:
-        return state.settings.changes.get("124.MinRsvPct")

@@ -6,7 +6,7 @@ from agents.modbus.measurements import Measurement
 from agents.modbus.points import Values
 from agents.modbus.ratings import Ratings
 from agents.modbus.register_map import RegisterMap
-from agents.modbus.settings import CONN, Controls
+from agents.modbus.settings import CONN, ControlPoints
 from agents.modbus.terminals import Terminals
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import Load, Source, Unit
@@ -33,11 +33,11 @@ class Der:
 
     def __init__(self, part: Unit, scenario: Scenario, number: int) -> None:
         self.part, self.ratings = part, Ratings.of(part, scenario)
-        self.controls = Controls(part, self.ratings)
-        constants = nameplate.common(part, scenario.name, number) | self.controls.fixed
+        self.control_points = ControlPoints(part, self.ratings)
+        constants = nameplate.common(part, scenario.name, number) | self.control_points.fixed
         constants |= nameplate.of_unit(part, self.ratings)
         most = Measurement.full_scale(self.ratings)
-        full_scale = measurements.of_unit(most) | self.controls.full_scale
+        full_scale = measurements.of_unit(most) | self.control_points.full_scale
         models = _DER + _STORAGE if part.battery else _DER
         if part.battery:
             full_scale |= operating_state.charge(part.battery, 1.0, most.w)

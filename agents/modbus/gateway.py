@@ -24,7 +24,7 @@ _COMPLAIN_EVERY_S = 10.0
 log = logging.getLogger(__name__)
 
 
-class Memory(Payload):
+class Checkpoint(Payload):
     """What a server that restarts in the same run takes up again."""
 
     run: str
@@ -37,12 +37,12 @@ class Gateway:
         self,
         scenario: Scenario,
         ask: Callable[[Command], Awaitable[Reply]],
-        keep: Callable[[Memory], None],
+        store: Callable[[Checkpoint], None],
         is_read_only: bool = False,
         clock: Callable[[], float] = monotonic,
     ) -> None:
         self.numbers, self.clock = unit_numbers(scenario), clock
-        self.ask, self._keep, self._is_read_only = ask, keep, is_read_only
+        self.ask, self._store, self._is_read_only = ask, store, is_read_only
         self._scenario = scenario
         self._devices: dict[int, Der | Meter] = {
             number: Der(part, scenario, number)
@@ -51,7 +51,7 @@ class Gateway:
             for part in (*scenario.drivers, *scenario.loads)
             if (number := self.numbers.get(part.name))
         }
-        self._memory = Memory(run="")
+        self._checkpoint = Checkpoint(run="")
         self._controls: dict[int, Control] = {}
         self._ledger: Ledger | None = None
         self._islands = Islands(scenario)
@@ -64,9 +64,9 @@ class Gateway:
     def has_heard_grid(self) -> bool:
         return self._now is not None
 
-    def recall(self, memory: Memory) -> None:
+    def restore(self, checkpoint: Checkpoint) -> None:
         if not self.has_heard_grid:
-            self._memory = memory
+            self._checkpoint = checkpoint
 
     def hear_ledger(self, ledger: Ledger) -> None:
         if not self._ledger or self._ledger.changes != ledger.changes:
@@ -83,7 +83,7 @@ class Gateway:
         self._now, self._images, self._heard_at = Terminals(state, self._islands), {}, self.clock()
         for number, device in self._devices.items():
             power_va = self._now.power(device.part) * device.ratings.base_va
-            self._memory.counters[number].count(state.time_s, power_va)
+            self._checkpoint.counters[number].count(state.time_s, power_va)
         if self._heard_at > self._saved_at + _SAVE_EVERY_S:
             self._save()
 
@@ -96,7 +96,7 @@ class Gateway:
         device, now = self._device(unit), self.now()
         span = device.registers.span(address, count)
         if unit not in self._images:
-            values = device.values(now, self._memory.counters[unit])
+            values = device.values(now, self._checkpoint.counters[unit])
             if control := self._controls.get(unit):
                 values |= control.points(now.state.time_s)
             self._images[unit] = device.registers.image(values)
@@ -115,11 +115,11 @@ class Gateway:
             self._complain(unit, "a write to {} is refused", error)
             raise
 
-    async def tend(self) -> None:
+    async def regulate(self) -> None:
         """Call it for each new state."""
         for number in self._controls:
             try:
-                await self._controls[number].tend()
+                await self._controls[number].regulate()
             except ModbusError as error:
                 self._complain(number, "{} cannot be given its set-points", error)
 
@@ -129,9 +129,9 @@ class Gateway:
         return self._devices[unit]
 
     def _begin(self, run: str) -> None:
-        known = self._memory if self._memory.run == run else Memory(run=run)
+        known = self._checkpoint if self._checkpoint.run == run else Checkpoint(run=run)
         counters = {number: known.counters.get(number, Counters()) for number in self._devices}
-        self._memory = Memory(run=run, counters=counters)
+        self._checkpoint = Checkpoint(run=run, counters=counters)
         self._controls = {
             number: Control(device, self, known.controls.get(number, ControlState()), self._save)
             for number, device in self._devices.items()
@@ -139,15 +139,13 @@ class Gateway:
         }
 
     def _save(self) -> None:
-        self._memory.controls = {number: x.state for number, x in self._controls.items()}
+        self._checkpoint.controls = {number: x.state for number, x in self._controls.items()}
         self._images, self._saved_at = {}, self.clock()
-        self._keep(self._memory)
+        self._store(self._checkpoint)
 
     def _complain(self, unit: int, what: str, error: ModbusError) -> None:
         """An exception code tells a client little, so the log tells the rest."""
-        if (
-            self.clock()
-            > self._complained_at.get((unit, error.code), -math.inf) + _COMPLAIN_EVERY_S
-        ):
+        last = self._complained_at.get((unit, error.code), -math.inf)
+        if self.clock() > last + _COMPLAIN_EVERY_S:
             self._complained_at[unit, error.code] = self.clock()
             log.warning("modbus: %s: %s", what.format(self._devices[unit].part.name), error)

@@ -31,7 +31,7 @@ class Point:
 
     @property
     def largest(self) -> int:
-        """That does not mean "not implemented"."""
+        """The largest count that does not stand for "not implemented"."""
         return (1 << 16 * self.size - self.is_signed) - 2 + self.is_signed
 
     @property

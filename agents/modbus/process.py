@@ -6,7 +6,7 @@ import json
 import logging
 
 from agents.modbus.control import Command
-from agents.modbus.gateway import Gateway, Memory
+from agents.modbus.gateway import Checkpoint, Gateway
 from agents.modbus.listener import Listener
 from dvoc.common.errors import RunError
 from dvoc.messaging.broker import Broker
@@ -36,13 +36,13 @@ class _Server:
     def __init__(self, scenario: Scenario, session: Session, is_read_only: bool) -> None:
         self._session, self._is_read_only = session, is_read_only
         self._fingerprint = scenario.fingerprint()
-        self._gateway = Gateway(scenario, self._ask, self._keep, is_read_only)
+        self._gateway = Gateway(scenario, self._ask, self._store, is_read_only)
         self._news = asyncio.Event()
         self._foreign_run: str | None = None
         self._is_foreign = False
         self._port = 0
         # In this order, so that what was retained has come before the first state is taken.
-        session.on(session.topics.modbus, self._hear_memory)
+        session.on(session.topics.modbus, self._hear_checkpoint)
         session.on(session.topics.ledger, self._hear_ledger)
         session.on(session.topics.state, self._hear_state)
         self._relay = Relay(scenario, session)
@@ -70,11 +70,11 @@ class _Server:
         self._session.detail = lambda: where + ", read-only" * self._is_read_only
         self._session.announce(modbus_units=self._gateway.numbers)
         try:
-            await race(self._session.run(), self._keep_tending())
+            await race(self._session.run(), self._keep_regulating())
         finally:
             server.close()
 
-    async def _keep_tending(self) -> None:
+    async def _keep_regulating(self) -> None:
         while await self._news.wait():
             self._news.clear()
             if self._is_foreign:
@@ -82,17 +82,17 @@ class _Server:
             if self._gateway.has_heard_grid:
                 # Not before, so that whoever finds the port in our status can read at once.
                 self._session.announce(port=self._port)
-            await self._gateway.tend()
+            await self._gateway.regulate()
 
     async def _ask(self, command: Command) -> Reply:
         return await self._relay.ask(json.dumps(command).encode())
 
-    def _keep(self, memory: Memory) -> None:
-        self._session.retain(self._session.topics.modbus, memory.encode())
+    def _store(self, checkpoint: Checkpoint) -> None:
+        self._session.retain(self._session.topics.modbus, checkpoint.encode())
 
-    def _hear_memory(self, message: Message) -> None:
-        if message.retained and (memory := Memory.decode(message.payload)):
-            self._gateway.recall(memory)
+    def _hear_checkpoint(self, message: Message) -> None:
+        if message.retained and (checkpoint := Checkpoint.decode(message.payload)):
+            self._gateway.restore(checkpoint)
 
     def _hear_ledger(self, message: Message) -> None:
         if not (ledger := Ledger.decode(message.payload)):

@@ -49,7 +49,7 @@ _ALIASES = {
 }
 
 
-class Controls:
+class ControlPoints:
     """A unit's writable points: what each starts as, and what it may be."""
 
     def __init__(self, unit: Unit, ratings: Ratings) -> None:

@@ -9,7 +9,7 @@ from sunspec2.modbus.client import SunSpecModbusClientDevice
 
 import dvoc
 from agents.modbus.frames import HEADER_BYTES, Header, respond
-from agents.modbus.gateway import Gateway, Memory
+from agents.modbus.gateway import Checkpoint, Gateway
 from dvoc.messaging.telemetry import STATE_PERIOD_S, Reply, State
 
 SITE = Path(__file__).with_name("site.toml")
@@ -42,7 +42,7 @@ class Bench:
             self.scenario, self._ask, self._keep, clock=lambda: self.wall_s, **self._options
         )
         if self.kept:
-            self.gateway.recall(Memory.decode(self.kept))
+            self.gateway.restore(Checkpoint.decode(self.kept))
         self.publish()
 
     def run(self, seconds, every_s=2 * STATE_PERIOD_S):
@@ -51,7 +51,7 @@ class Bench:
                 self.grid.run(every_s)
                 self.wall_s += every_s
                 self.publish()
-                await self.gateway.tend()
+                await self.gateway.regulate()
 
         asyncio.run(follow())
 
