@@ -48,9 +48,9 @@ function identity(part) {
   if (part.kind === "line") return [`From ${part.from}`];
   if (part.kind === "source") return [`Source at ${part.bus}`];
   if (part.kind === "load") return [`Load at ${part.bus}`, part.profile && `p and q are scaled by ${part.profile}`];
-  const law = part.table === "generators" ? "Generator" : part.external ? "External" : part.law;
+  const law = part.forms_grid ? part.law : "Grid-following";
   const rating = `rated ${part.measure("rating_pu").exact(part.rating_pu)}`;
-  return [law === "following" ? "Grid-following" : law, rating];
+  return [part.table === "generators" ? "Generator" : part.external ? "External" : law, rating];
 }
 
 function describe(part, reading, energy) {
