@@ -19,6 +19,7 @@ from dvoc_testbed.cli.options import (
     StrictOption,
 )
 from dvoc_testbed.reporting import warn
+from dvoc_testbed.writing import write_file
 
 
 def simulate(
@@ -144,7 +145,6 @@ def schema(
     """
     import json
 
-    from dvoc.common.errors import RunError
     from dvoc.common.outputs import check_writable
     from dvoc.scenario.schema import scenario_schema
 
@@ -153,10 +153,7 @@ def schema(
         print(text)
         return
     check_writable(output, *map(Path, models or ()), kind=".json")
-    try:
-        output.write_text(f"{text}\n")
-    except OSError as error:
-        raise RunError(f"{output}: cannot write: {error.strerror}") from None
+    write_file(output, f"{text}\n".encode())
     print(f"Wrote {output}")
 
 

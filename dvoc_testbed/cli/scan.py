@@ -7,6 +7,7 @@ from typer import Option
 
 from dvoc_testbed.cli.options import DEFAULT_SCENARIO, ModelsOption, ScenarioArgument
 from dvoc_testbed.reporting import warn
+from dvoc_testbed.writing import write_file
 
 _LOWEST_HZ, _HIGHEST_HZ = 1e-4, 1e6
 
@@ -40,7 +41,6 @@ def scan(
     from dvoc.analysis.preparation import plan_events
     from dvoc.common.errors import InputError
     from dvoc.common.outputs import check_writable
-    from dvoc.recording.writer import AppendOnlyFile
     from dvoc.scenario.checks import located
     from dvoc.scenario.fields import LARGEST
     from dvoc.scenario.files import input_paths, read_scenario
@@ -73,7 +73,5 @@ def scan(
         warn(f'"{name}" is external, so this is the {unit.law} law that stands in for it')
     title = heading(unit, admittance)
     save(bode_figure(title, f_hz, y, bands), plot)
-    file = AppendOnlyFile(csv)
-    file.append(csv_text(f_hz, y))
-    file.close()
+    write_file(csv, csv_text(f_hz, y).encode())
     print(title, *verdicts(admittance, f_hz, bands), f"Wrote {plot} and {csv}", sep="\n")

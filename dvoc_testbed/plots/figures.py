@@ -5,7 +5,8 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from dvoc.common.errors import InputError, RunError
+from dvoc.common.errors import InputError
+from dvoc_testbed.writing import write_file
 
 _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg", "eps")
 
@@ -16,7 +17,4 @@ def save(figure: Figure, path: Path) -> None:
         raise InputError(f"{path}: its name must end in one of .{', .'.join(_FORMATS)}")
     picture = io.BytesIO()
     figure.savefig(picture, format=kind, dpi=130)
-    try:
-        path.write_bytes(picture.getvalue())
-    except OSError as error:
-        raise RunError(f"{path}: cannot write: {error.strerror}") from None
+    write_file(path, picture.getvalue())

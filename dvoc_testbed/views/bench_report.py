@@ -7,12 +7,12 @@ from importlib.metadata import version
 from pathlib import Path
 from xml.etree.ElementTree import Element, tostring
 
-from dvoc.common.errors import RunError
 from dvoc.conformance.criteria import Criterion
 from dvoc.conformance.rig import Specimen
 from dvoc.conformance.verdicts import Bench, Outcome
 from dvoc.control.model import keys_of
 from dvoc_testbed.plots.bench import figure_of
+from dvoc_testbed.writing import write_file
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -49,10 +49,7 @@ Content = Element | str
 
 def write_report(bench: Bench, path: Path) -> None:
     page = "<!doctype html>\n" + tostring(_page(bench), "unicode", method="html")
-    try:
-        path.write_text(page, encoding="utf-8", errors="replace")
-    except OSError as error:
-        raise RunError(f"{path}: cannot write: {error.strerror}") from None
+    write_file(path, page.encode(errors="replace"))
 
 
 def _page(bench: Bench) -> Element:
