@@ -16,6 +16,7 @@ from dvoc_testbed.compose.document import as_yaml
 from dvoc_testbed.compose.services import compose_file
 from dvoc_testbed.compose.swarm import SECRETS_FOLDER, secret_files, swarm_file
 from dvoc_testbed.own_laws import own_laws
+from dvoc_testbed.reporting import some_of
 
 DASHBOARD = "monitoring/grafana/dashboards/dvoc.json"
 _PACKAGES = ("agents", "dvoc", "dvoc_testbed", "network_emulator")
@@ -119,9 +120,9 @@ def _differs(path: Path, content: bytes) -> bool:
 
 def _refuse_to_overwrite(folder: Path, changed: Mapping[str, bytes]) -> None:
     if taken := [name for name in changed if (folder / name).exists()]:
-        shown = ", ".join(taken[:4]) + (f" and {len(taken) - 4} more" if taken[4:] else "")
         raise InputError(
-            f"{folder}: this would overwrite {shown}; add --force, or choose another folder"
+            f"{folder}: this would overwrite {some_of(taken, 4)}; "
+            "add --force, or choose another folder"
         )
 
 

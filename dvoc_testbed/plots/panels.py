@@ -1,6 +1,6 @@
 """Panels above one axis of time, and what any of them may show."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from dvoc.grid.arrays import Reals
 from dvoc.recording import Recording
 from dvoc_testbed.palette import colour
+from dvoc_testbed.reporting import some_of
 
 LONGEST_LEGEND = 12
 MARK_COLOUR = "#c62828"
@@ -93,16 +94,11 @@ def draw_marks(axes: Axes, marks: Sequence[Mark], time_s: Reals) -> None:
         for first_s, last_s in np.clip(_joined(sorted(spans)), start_s, end_s):
             axes.axvspan(first_s, last_s, color=MARK_COLOUR, alpha=0.08, linewidth=0)
             axes.axvline(first_s, color=MARK_COLOUR, linewidth=1, linestyle="--")
-        labels.append(f"{_some_of((x.part for x in alike), ', ')}: {words}")
+        parts = list(dict.fromkeys(x.part for x in alike))
+        labels.append(f"{some_of(parts, _MOST_NAMED)}: {words}")
     if labels:
-        title = _some_of(labels, "; ")
+        title = some_of(labels, _MOST_NAMED, "; ")
         axes.set_title(title, loc="right", color=MARK_COLOUR, fontsize=10, parse_math=False)
-
-
-def _some_of(texts: Iterable[str], separator: str) -> str:
-    distinct = list(dict.fromkeys(texts))
-    more = len(distinct) - _MOST_NAMED
-    return separator.join(distinct[:_MOST_NAMED]) + f" and {more} more" * (more > 0)
 
 
 def _joined(spans: list[tuple[float, float]]) -> list[tuple[float, float]]:

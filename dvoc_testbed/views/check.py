@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 
 from rich.console import Console
 from rich.padding import Padding
@@ -15,6 +15,7 @@ from dvoc.analysis.operating_point import OperatingPoint
 from dvoc.analysis.report import Report
 from dvoc.analysis.step import round_down
 from dvoc.scenario.model import Scenario
+from dvoc_testbed.reporting import some_of
 
 _MOST_IN_FULL = 8
 _VERDICTS = {
@@ -82,14 +83,14 @@ def _inventory(grid: Scenario) -> str:
 def _point_rows(point: OperatingPoint) -> Iterator[tuple[str, str]]:
     if point.events:
         told = [x + ", once it has cleared" * x.startswith("fault") for x in point.events]
-        yield "After", _some(told, 3, "; ")
+        yield "After", some_of(told, 3, "; ")
     if _is_idle(point):
         yield "Set-points", "none is in force: no inverter is connected"
         return
     solves = "feasible: they solve" if point.feasible else "infeasible: they do not solve"
     yield "Set-points", f"{solves} the power flow (mismatch {point.mismatch_pu:.4f} pu)"
     if beyond := [f"{name}: {words}" for name, words in point.beyond_limits.items()]:
-        yield "", _some(beyond, 3, "; ")
+        yield "", some_of(beyond, 3, "; ")
     yield from _equilibrium_rows(point)
     reasons = {key: f"does not apply: {why}" for key, why in point.does_not_apply.items()}
     if sides := point.condition_1:
@@ -109,9 +110,9 @@ def _point_rows(point: OperatingPoint) -> Iterator[tuple[str, str]]:
 
 def _equilibrium_rows(point: OperatingPoint) -> Iterator[tuple[str, str]]:
     if point.limited:
-        yield "Limited", f"{_some(point.limited, 5)} at the current limit"
+        yield "Limited", f"{some_of(point.limited, 5)} at the current limit"
     if point.at_power_limit:
-        yield "Limited", f"{_some(point.at_power_limit, 5)} at a limit of power, charge or sun"
+        yield "Limited", f"{some_of(point.at_power_limit, 5)} at a limit of power, charge or sun"
     if not point.islands:
         if point.stable is not None:
             yield (
@@ -123,14 +124,14 @@ def _equilibrium_rows(point: OperatingPoint) -> Iterator[tuple[str, str]]:
         return
     label = "Settles at" if point.stable else "Equilibrium"
     for island in point.islands[:_MOST_IN_FULL]:
-        whose = f" in the island of {_some(island.inverters, 3)}" * (len(point.islands) > 1)
+        whose = f" in the island of {some_of(island.inverters, 3)}" * (len(point.islands) > 1)
         yield label, f"{island.frequency_hz:.5f} Hz{whose}"
         label = ""
     if len(point.islands) > _MOST_IN_FULL:
         yield "", f"and {_count(len(point.islands) - _MOST_IN_FULL, 'more island')}"
     if point.overloaded:
         shares = [f"{name} at {share:.1%}" for name, share in point.overloaded.items()]
-        yield "Overloaded", f"{_some(shares, 5)} of the rating"
+        yield "Overloaded", f"{some_of(shares, 5)} of the rating"
     live = {name: bus.v for name, bus in point.buses.items() if bus.v}
     if live:
         low, high = min(live, key=live.__getitem__), max(live, key=live.__getitem__)
@@ -139,7 +140,7 @@ def _equilibrium_rows(point: OperatingPoint) -> Iterator[tuple[str, str]]:
         else:
             yield "Voltages", f"{live[low]:.4f} pu ({low}) to {live[high]:.4f} pu ({high})"
     if dead := [name for name in point.buses if name not in live]:
-        yield "Dead buses", _some(dead, 5)
+        yield "Dead buses", some_of(dead, 5)
 
 
 def _mode_rows(point: OperatingPoint) -> Iterator[tuple[str, str]]:
@@ -202,7 +203,7 @@ def _advice(report: Report, grid: Scenario) -> Iterator[tuple[str, str]]:
     if infeasible := [
         f"{point.at_s:g} s" for point in points if not (point.feasible or _is_idle(point))
     ]:
-        times = _some(infeasible, 5)
+        times = some_of(infeasible, 5)
         yield (
             "Note",
             f"a `dispatch` event derives feasible set-points, ratings allowing (at {times})",
@@ -235,8 +236,3 @@ def _mode(mode: complex) -> str:
 
 def _count(number: int, noun: str) -> str:
     return f"{number:,} {noun}" + ("" if number == 1 else "es" if noun.endswith("s") else "s")
-
-
-def _some(names: Sequence[str], most: int, separator: str = ", ") -> str:
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return separator.join(names[:most]) + rest
