@@ -19,6 +19,7 @@ from dvoc_testbed.cli.options import (
     StrictOption,
 )
 from dvoc_testbed.reporting import warn
+from dvoc_testbed.writing import write_file
 
 
 def simulate(
@@ -66,7 +67,7 @@ def simulate(
     finally:
         findings = run.findings()
         warnings = abridged(run.warnings) if grid.has_devices else run.warnings
-        _warn_of([*warnings, *(finding.text for finding in findings)])
+        warn(*warnings, *(finding.text for finding in findings))
         if file:
             file.note(findings)
     if record:
@@ -100,7 +101,7 @@ def plot(
     rows = read_recording(recording)
     output = output or recording.with_suffix(".png")
     check_writable(output, recording)
-    _warn_of([f"{recording}: {text}" for text in rows.warnings])
+    warn(*(f"{recording}: {text}" for text in rows.warnings))
     save(figure_of(rows), output)
     print(f"Wrote {output}")
 
@@ -144,7 +145,6 @@ def schema(
     """
     import json
 
-    from dvoc.common.errors import RunError
     from dvoc.common.outputs import check_writable
     from dvoc.scenario.schema import scenario_schema
 
@@ -153,10 +153,7 @@ def schema(
         print(text)
         return
     check_writable(output, *map(Path, models or ()), kind=".json")
-    try:
-        output.write_text(f"{text}\n")
-    except OSError as error:
-        raise RunError(f"{output}: cannot write: {error.strerror}") from None
+    write_file(output, f"{text}\n".encode())
     print(f"Wrote {output}")
 
 
@@ -171,8 +168,3 @@ def _unwinding_on_signals() -> Iterator[None]:
     finally:
         for number in numbers:
             signal.signal(number, signal.SIG_DFL)
-
-
-def _warn_of(warnings: list[str]) -> None:
-    for text in warnings:
-        warn(text)
