@@ -74,5 +74,5 @@ class Terminals:
         is_running = part.name in self.units and self.units[part.name].connected
         leader = part if is_running else self.islands.leaders.get(part.bus)
         if isinstance(leader, Source):
-            return leader.f_hz or self.state.nominal_hz
+            return self.state.sources[leader.name].f_hz or self.state.nominal_hz
         return self.units[leader.name].f_hz if leader else 0.0

@@ -55,7 +55,7 @@ class Ramps:
         for key in event.changes:
             was_ramping |= (event.target, key) in self._ramps
             if steps := before.step_at(event.ramp_s or 0):
-                start, _ = self._line(before, event.target, key, step)
+                start, _ = self.line(before, event.target, key, step)
                 self._ramps[event.target, key] = _Ramp(step, step + steps, start)
             else:
                 self._ramps.pop((event.target, key), None)
@@ -77,7 +77,7 @@ class Ramps:
 
     def present(self, scenario: Scenario, step: int) -> Scenario:
         midway = (
-            Set.model_construct(target=name, **{key: self._line(scenario, name, key, step)[0]})  # type: ignore[arg-type]
+            Set.model_construct(target=name, **{key: self.line(scenario, name, key, step)[0]})  # type: ignore[arg-type]
             for name, key in self._ramps
         )
         return scenario.after(midway).at(scenario.time_at(step))
@@ -92,7 +92,7 @@ class Ramps:
             return np.array([value, slope * grid.step_s])
 
         def line(name: str, key: str) -> Reals:
-            return np.array(self._line(scenario, name, key, step))
+            return np.array(self.line(scenario, name, key, step))
 
         demands, impedances = map(_constant, (grid.loads.demands, grid.drivers.impedances))
         available, (sizes, turns) = (
@@ -113,7 +113,7 @@ class Ramps:
             turns[k, 1:] = slips * (grid.omega0 * grid.step_s)
         return Courses(demands, impedances, available, sizes, turns, min(corners, default=NEVER))
 
-    def _line(self, scenario: Scenario, name: str, key: str, step: int) -> tuple[float, float]:
+    def line(self, scenario: Scenario, name: str, key: str, step: int) -> tuple[float, float]:
         """A key's value, and its change in a step."""
         end = getattr(scenario.part(name), key)
         end = scenario.base.frequency_hz if end is None else end

@@ -102,6 +102,10 @@ class Plant:
         pairs = zip(self.scenario.units, self._trims.values.tolist(), strict=True)
         return [(unit.p + trim.real, unit.q, unit.v + trim.imag) for unit, trim in pairs]
 
+    def source_frequencies(self) -> dict[str, float]:
+        scenario, line = self.scenario, self._ramps.line
+        return {x.name: line(scenario, x.name, "f_hz", self.step)[0] for x in scenario.sources}
+
     def energy(self) -> Energy | None:
         return self._supplies.energy() if self.scenario.has_devices else None
 

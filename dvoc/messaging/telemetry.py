@@ -75,6 +75,11 @@ class Flow(Payload):
     cause: str | None = None
 
 
+class SourceState(Flow):
+    f_hz: float | None = None
+    """None from an emulator of version 0.1."""
+
+
 class ClockState(Payload):
     steps: int
     late_steps: int
@@ -105,7 +110,7 @@ class State(Timestamp):
     buses: dict[str, BusState]
     lines: dict[str, Flow]
     loads: dict[str, Flow]
-    sources: dict[str, Flow]
+    sources: dict[str, SourceState]
     warnings: list[str]
     findings: list[Finding] = []
     energy: Energy | None = None

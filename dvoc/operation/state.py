@@ -25,6 +25,7 @@ class Snapshot(NamedTuple):
     islands: Indices
     faulted: list[str]
     setpoints: list[tuple[float, float, float]]
+    source_frequencies: dict[str, float]
     energy: Energy | None
 
     @classmethod
@@ -35,6 +36,7 @@ class Snapshot(NamedTuple):
             plant.circuit.solver.network.driver_islands,
             [fault.target for fault in plant.faults],
             plant.setpoints(),
+            plant.source_frequencies(),
             plant.energy(),
         )
 
@@ -63,6 +65,8 @@ def state_of(
         for name, v, angle in zip(grid.bus_kv, sizes, angles, strict=False)
     }
     flows = {table: _flows(meters, grid, table, journal) for table in ("lines", "loads", "sources")}
+    for name, f_hz in snapshot.source_frequencies.items():
+        flows["sources"][name]["f_hz"] = f_hz
     head = {"run": run, "time_s": grid.time_at(int(sample.steps[0])), "clock": clock}
     head |= {"warnings": journal.warnings(clock), "findings": journal.findings}
     parts = {"nominal_hz": grid.base.frequency_hz, "buses": buses, "energy": snapshot.energy}

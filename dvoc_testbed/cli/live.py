@@ -5,7 +5,7 @@ import math
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from dvoc.common.errors import InputError, RunError, quoted
 from dvoc_testbed.cli.options import BrokerOption, CaFileOption, GridOption
@@ -72,11 +72,11 @@ def open_breaker(
 
 
 def close_breaker(
+    context: Context,
     name: Annotated[str, Argument(metavar="NAME", help=f"{_PARTS}.")],
     timeout_s: Annotated[
-        float | None,
-        Option(metavar="S", help="How long to wait for synchronism; by default 10, or 40 steered."),
-    ] = None,
+        float, Option(metavar="S", help="How long to wait for synchronism; steered, 40 by default.")
+    ] = 10,
     steer: Annotated[
         bool, Option("--steer", help="Steer the island into synchronism with the other side.")
     ] = False,
@@ -93,7 +93,9 @@ def close_breaker(
     dvoc close utility --steer
     ```
     """
-    event = {"type": "close", "target": name, "timeout_s": timeout_s, "steer": steer or None}
+    event: dict[str, Any] = {"type": "close", "target": name, "steer": steer or None}
+    if (source := context.get_parameter_source("timeout_s")) and source.name != "DEFAULT":
+        event["timeout_s"] = timeout_s
     _command(event, at, dry_run, broker, grid, ca_file)
 
 

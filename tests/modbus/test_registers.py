@@ -177,6 +177,13 @@ def test_an_island_has_its_own_frequency_and_a_trip_its_alarm():
     within_a_count(solar, 701, Hz=f_hz, LLV=400 * bench.grid.state["buses"]["yard"]["v"])
 
 
+def test_a_meter_follows_a_ramp_of_the_utility():
+    bench = Bench()
+    bench.command(target="utility", f_hz=49.8, ramp_s=2)
+    bench.run(0.5)
+    within_a_count(bench.device("works"), 203, Hz=49.95)
+
+
 def test_stale_readings_are_not_served():
     bench = Bench()
     device = bench.device("battery")
