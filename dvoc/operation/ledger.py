@@ -162,7 +162,8 @@ class Bookkeeper:
                     changes["phase_jump_deg"] = (
                         earlier.phase_jump_deg + event.phase_jump_deg
                     ) % 360
-            self._changes["set", event.target] = event.model_copy(update=changes)
+            # The net effect may hold an earlier phase jump, and no event has that and a ramp.
+            self._changes["set", event.target] = event.model_copy(update=changes | {"ramp_s": None})
         else:
             self._changes["breaker", event.target] = event
 

@@ -142,3 +142,10 @@ def test_the_energy_manager_keeps_the_lights_on_through_the_evening_peak():
     assert managed["energy"]["delivered_kwh"] > 3 * unmanaged["energy"]["delivered_kwh"]
     assert 0 < managed["energy"]["shed_kwh"] < unmanaged["energy"]["shed_kwh"] / 3
     assert managed["inverters"]["battery"]["connected"]
+
+
+def test_commands_go_on_after_a_source_has_jumped_and_then_ramped():
+    grid = simulation(run={"start": "steady"}, sources=[{"name": "mains", "bus": "a", "x_pu": 0.2}])
+    for keys in ({"phase_jump_deg": 5}, {"f_hz": 50.1, "ramp_s": 1}, {"v": 1.01}):
+        assert grid.command({"target": "mains"} | keys)["ok"]
+        grid.run(0.01)
