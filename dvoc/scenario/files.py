@@ -15,6 +15,7 @@ from dvoc.common.errors import InputError, suggestion
 from dvoc.common.text import read_text
 from dvoc.control.registry import load_models
 from dvoc.scenario.checks import check_scenario, located
+from dvoc.scenario.events import Close
 from dvoc.scenario.explain import explain
 from dvoc.scenario.fields import Table
 from dvoc.scenario.model import PART_TABLES, Scenario
@@ -182,6 +183,8 @@ def event_text(event: BaseModel) -> str:
 
 def _keys(table: BaseModel) -> dict[str, Any]:
     keys = table.model_dump(by_alias=True, exclude_defaults=True)
+    if isinstance(table, Close) and table.steer:
+        keys["timeout_s"] = table.timeout_s  # Its default is then another.
     if kind := getattr(table, "type", None):
         return {"at_s": keys.pop("at_s"), "type": kind} | keys
     return keys

@@ -136,3 +136,9 @@ def test_any_one_value_runs_or_is_refused_in_the_testbeds_words(tmp_path_factory
         assert "pydantic" not in str(error)
     else:
         assert recording["v"].max() < 10
+
+
+def test_a_steered_close_keeps_the_timeout_that_is_an_unsteered_ones_default(read):
+    close = {"at_s": 1, "type": "close", "target": "a-b", "steer": True, "timeout_s": 10}
+    scenario = dvoc.parse_scenario(pair(lines=[line("a", "b")], events=[close]))
+    assert read(scenario_text(scenario)).events == scenario.events
