@@ -78,6 +78,8 @@ def _check_request(grid: Scenario, event: Dispatch) -> None:
             check_event(grid, Set.model_validate(alone))
             if key == "p" and (words := beyond_limit(grid, unit, value)):
                 raise InputError(f'p: {value:g} pu for "{name}" is {words}')
+    if not is_live[: len(grid.units)].any():
+        raise InputError("every closed inverter is on a dead bus, so there is nothing to dispatch")
 
 
 def _plan_island(

@@ -158,3 +158,8 @@ def test_a_refused_timed_dispatch_is_named_before_the_run_starts():
     for entry in (dvoc.simulate, dvoc.check):
         with pytest.raises(dvoc.InputError, match=r"events\[0\] \(dispatch\): .*rating"):
             entry(paper(events=events))
+
+
+def test_a_dispatch_of_nothing_but_followers_on_dead_buses_is_refused():
+    with pytest.raises(dvoc.InputError, match="every closed inverter is on a dead bus"):
+        planned(paper(every={"law": "following", "x_out_pu": 0.1}))
