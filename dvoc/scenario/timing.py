@@ -31,6 +31,8 @@ def record_stride(scenario: Scenario, every_s: float | None) -> int:
         every_s = scenario.run.record_every_s
     if every_s is None:
         return max(1, round(RECORD_EVERY_S / step_s))
+    if not isinstance(every_s, Real):
+        raise InputError(f"record-every: must be a number of seconds, not {quoted(every_s)}")
     if not 0 < every_s <= LARGEST or not math.isclose(every_s / step_s, round(every_s / step_s)):
         raise InputError(
             f"record-every: must be a whole number of steps of {step_s:g} s, not {every_s:g} s"

@@ -149,3 +149,8 @@ def test_commands_go_on_after_a_source_has_jumped_and_then_ramped():
     for keys in ({"phase_jump_deg": 5}, {"f_hz": 50.1, "ramp_s": 1}, {"v": 1.01}):
         assert grid.command({"target": "mains"} | keys)["ok"]
         grid.run(0.01)
+
+
+def test_a_recording_interval_that_is_no_number_is_refused():
+    with pytest.raises(dvoc.InputError, match=r'record-every: .* not "0\.01"'):
+        dvoc.Simulation(record_every_s="0.01")
