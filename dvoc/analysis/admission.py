@@ -16,7 +16,7 @@ from dvoc.grid.ports import CONSTANT_POWER_ABOVE_PU
 from dvoc.scenario.checks import located
 from dvoc.scenario.events import Event, Fault, Open, Set
 from dvoc.scenario.model import Scenario
-from dvoc.scenario.parts import Load
+from dvoc.scenario.parts import SHORTEST_STEP_S, Load
 
 STEP_MARGIN = 4
 """A step within this factor of the longest stable one runs, with a warning."""
@@ -147,7 +147,7 @@ def _check_step(grid: Scenario, faults: Sequence[Fault]) -> Iterator[str]:
             f"are inaccurate; {better:g} s would do"
         )
         return
-    remedies = [f"step_s = {better:g} would do"] if better >= 1e-6 else []
+    remedies = [f"step_s = {better:g} would do"] if better >= SHORTEST_STEP_S else []
     remedies += (
         [f'give the fault at "{faults[-1].target}" more impedance, or its inverters i_max_pu']
         if faults

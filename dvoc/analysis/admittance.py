@@ -97,8 +97,7 @@ def admittance_of(scenario: Scenario, name: str) -> Admittance:
     if (unit := scenario.unit_index(name)) is None:
         hint = suggestion(name, [x.name for x in scenario.units])
         raise InputError(f"no inverter or generator {quoted(name)}{hint}")
-    run = scenario.run.model_copy(update={"lines": "dynamic"})
-    grid = Grid.of(scenario.model_copy(update={"run": run}))
+    grid = Grid.of(scenario.with_run(lines="dynamic"))
     if not grid.drivers.closed[unit]:
         raise InputError(f'"{name}" is not connected to a live bus, so it has no operating point')
     if (point := find_equilibrium(grid)) is None:

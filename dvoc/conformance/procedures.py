@@ -164,5 +164,4 @@ def _around(*times: float) -> tuple[tuple[float, float], ...]:
 
 
 def _with(rig: Scenario, events: Sequence[Event], end_s: float) -> Scenario:
-    run = rig.run.model_copy(update={"duration_s": end_s})
-    return rig.model_copy(update={"events": tuple(events), "run": run})
+    return rig.with_run(duration_s=end_s).model_copy(update={"events": tuple(events)})

@@ -15,7 +15,7 @@ from dvoc.common.errors import InputError, quoted, suggestion
 from dvoc.grid.arrays import Grid
 from dvoc.scenario.events import Fault
 from dvoc.scenario.model import Scenario
-from dvoc.scenario.parts import Bus, Inverter, Load, Run, Source, Unit
+from dvoc.scenario.parts import SHORTEST_STEP_S, Bus, Inverter, Load, Run, Source, Unit
 from dvoc.scenario.profiles import Profile
 
 BUS, UNIT, COPY, SOURCE = "point", "unit", "copy", "source"
@@ -23,7 +23,7 @@ COPY_SHARE = 0.5
 """Of the unit's rating."""
 _X_OVER_R = 6
 _POWER_FACTOR = 0.95
-_STEP_S, _SHORTEST_STEP_S = 1e-4, 1e-6
+_STEP_S = 1e-4
 _COUPLING = {"r_out_pu": 0.02, "x_out_pu": 0.15}
 _FULL_SUN = Profile(name="full", time_s=(0,), values=(1,))
 _CORRECTIONS = 5
@@ -107,8 +107,7 @@ def rig_of(specimen: Specimen, ratio: float, powers: Sequence[float], load: floa
         profiles=(_FULL_SUN,) * bool(unit.available),
     )
     rig = _delivering(rig, [*map(_set_for, units, currents)], currents)
-    run = {"step_s": _step_for(rig, scenario), "timeout_s": scenario.run.timeout_s}
-    return rig.model_copy(update={"run": rig.run.model_copy(update=run)})
+    return rig.with_run(step_s=_step_for(rig, scenario), timeout_s=scenario.run.timeout_s)
 
 
 def equilibrium_of(rig: Scenario) -> Point | None:
@@ -155,10 +154,10 @@ def _step_for(rig: Scenario, scenario: Scenario) -> float:
     if unit.inner:
         limits.append(inner_step_limit(grid))
     step_s = min(round_down(min(limits)), scenario.run.step_s if unit.external else math.inf)
-    if step_s < _SHORTEST_STEP_S:
+    if step_s < SHORTEST_STEP_S:
         raise InputError(
             f"the unit needs a step of {step_s:g} s, and the bench's shortest is "
-            f"{_SHORTEST_STEP_S:g} s; lower its gains, or give it more output impedance"
+            f"{SHORTEST_STEP_S:g} s; lower its gains, or give it more output impedance"
         )
     return step_s
 

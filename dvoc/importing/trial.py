@@ -13,8 +13,8 @@ from dvoc.grid.arrays import Grid
 from dvoc.importing.case import Case
 from dvoc.importing.flow import TOLERANCE_PU, Flow
 from dvoc.scenario.model import Scenario
+from dvoc.scenario.parts import SHORTEST_STEP_S
 
-_SHORTEST_STEP_S = 1e-6
 _GROWING_PER_S = 1e-4
 """Above the error with which an island's rotation, an eigenvalue of 0, is computed."""
 
@@ -24,8 +24,7 @@ def with_safe_step(scenario: Scenario) -> Scenario:
     safe_s = longest_step(Grid.of(scenario), enough_s=STEP_MARGIN * usual_s) / STEP_MARGIN
     if safe_s >= usual_s:
         return scenario
-    run = scenario.run.model_copy(update={"step_s": max(round_down(safe_s), _SHORTEST_STEP_S)})
-    return scenario.model_copy(update={"run": run})
+    return scenario.with_run(step_s=max(round_down(safe_s), SHORTEST_STEP_S))
 
 
 def steady_point(scenario: Scenario, flow: Flow) -> Point:

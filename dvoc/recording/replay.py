@@ -22,9 +22,8 @@ def replayed(happenings: Iterable[Happening], scenario: Scenario) -> list[Event]
 def replay_of(
     scenario: Scenario, events: Iterable[Event], duration_s: float, record_every_s: float
 ) -> Scenario:
-    keys = {"duration_s": duration_s, "record_every_s": record_every_s, "replay": True}
-    run = scenario.run.model_copy(update=keys)
-    return scenario.model_copy(update={"run": run, "events": tuple(events)})
+    replay = scenario.with_run(duration_s=duration_s, record_every_s=record_every_s, replay=True)
+    return replay.model_copy(update={"events": tuple(events)})
 
 
 class ReplayFile(AppendOnlyFile):

@@ -225,6 +225,10 @@ class Scenario(Table):
         run = self.run.model_copy(update={"profiles_from_s": self.run.profiles_from_s + time_s})
         return self.model_copy(update={"run": run, "inverters": inverters})
 
+    def with_run(self, **keys: object) -> Self:
+        """With other keys under `[run]`, which are not checked."""
+        return self.model_copy(update={"run": self.run.model_copy(update=keys)})
+
     def spelt_out(self, event: Event) -> list[Event]:
         """Opening a bus is opening each part on it. A part of the same name comes first."""
         if not isinstance(event, Open) or event.target in self.places:

@@ -13,6 +13,7 @@ from dvoc.scenario.fields import AnyCase, Finite, Flag, Name, NonNegative, Numbe
 from dvoc.scenario.model_keys import check_model_keys, own_keys, validated
 from dvoc.scenario.trips import Protected
 
+SHORTEST_STEP_S = 1e-6
 INVERTER_VOLTAGES = (0.5, 1.5)
 MAX_SOURCE_VOLTAGE = 2.0
 MAX_MODBUS_UNIT = 247
@@ -30,7 +31,7 @@ class Base(Table):
 
 
 class Run(Table):
-    step_s: Annotated[Finite, Field(ge=1e-6, le=1)] = 0.001
+    step_s: Annotated[Finite, Field(ge=SHORTEST_STEP_S, le=1)] = 0.001
     """The time step."""
     start: Annotated[Literal["black", "steady"], AnyCase] = "black"
     """From a dead grid, or at its equilibrium before any event."""
