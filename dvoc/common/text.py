@@ -15,8 +15,7 @@ _MARKS = {
 }
 
 
-def read_text(path: Path, max_bytes: int) -> str:
-    """The file's text with Unix line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+def read_bytes(path: Path, max_bytes: int) -> bytes:
     try:
         with path.open("rb") as file:
             too_large = path.stat().st_size > max_bytes
@@ -25,6 +24,12 @@ def read_text(path: Path, max_bytes: int) -> str:
         raise InputError(f"{path}: cannot read it: {error.strerror}") from None
     if too_large or len(data) > max_bytes:
         raise InputError(f"{path}: larger than the limit of {max_bytes // 2**20} MiB")
+    return data
+
+
+def read_text(path: Path, max_bytes: int) -> str:
+    """The file's text with Unix line ends, from UTF-8, UTF-16, UTF-32 or Windows-1252."""
+    data = read_bytes(path, max_bytes)
     for encoding in _likely_encodings(data):
         try:
             text = data.decode(encoding)

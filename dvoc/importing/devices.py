@@ -21,8 +21,8 @@ from dvoc.importing.case import (
     Start,
     note,
 )
+from dvoc.importing.optional import DEVICES
 
-DEVICES = ("svc", "tcsc", "ssc", "vsc")
 _CONVERTER_COLUMNS = {
     "ssc": [idx_ssc.SSC_BUS, idx_ssc.SSC_INTERNAL_BUS, idx_ssc.SSC_R, idx_ssc.SSC_X],
     "vsc": [idx_vsc.VSC_BUS, idx_vsc.VSC_INTERNAL_BUS, idx_vsc.VSC_R, idx_vsc.VSC_X],

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from dvoc.analysis.preparation import prepare
 from dvoc.common.errors import InputError, RunError
-from dvoc.common.text import read_text
+from dvoc.common.text import read_bytes, read_text
 from dvoc.importing.branches import with_plain_branches, with_usable_branches
 from dvoc.importing.case import Case, Device, note
 from dvoc.importing.conversion import assumptions, scenario_of
@@ -42,7 +42,7 @@ def read_case(path: Path, as_built: bool = False) -> Case:
             with located(f"{path}: "):
                 return matpower_case(read_script(script))
         case ".mat":
-            data = _read_bytes(path)
+            data = read_bytes(path, MAX_FILE_BYTES)
             with located(f"{path}: "):
                 fields = read_mat(data)
                 return to_mpc_case(fields) if is_from_to_mpc(fields) else matpower_case(fields)
@@ -60,20 +60,9 @@ def _script_text(path: Path) -> str:
     try:
         return read_text(path, MAX_FILE_BYTES)
     except InputError:
-        if b"\0" in (data := _read_bytes(path)):
+        if b"\0" in (data := read_bytes(path, MAX_FILE_BYTES)):
             raise
         return b"\n".join(data.splitlines()).decode("ascii", "replace")
-
-
-def _read_bytes(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{path}: cannot read it: {error.strerror}") from None
-    if len(data) > MAX_FILE_BYTES:
-        raise InputError(f"{path}: larger than the limit of {MAX_FILE_BYTES // 2**20} MiB")
-    return data
 
 
 def import_file(path: Path, frequency_hz: float | None = None, as_built: bool = False) -> Imported:

@@ -5,11 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from dvoc.common.errors import InputError
-from dvoc.grid.arrays import Phasors, Reals
+from dvoc.grid.arrays import Phasors, Reals, components
 from dvoc.importing.case import Case, Kind, Start, note
 
 TOLERANCE_PU = 1e-6
@@ -89,9 +88,7 @@ def _admittance_and_islands(
         (forth + at_a) / abs(taps) ** 2, back + at_b, -forth / taps.conj(), -back / taps, shunts
     ]
     places = np.r_[a, b, a, b, buses], np.r_[a, b, b, a, buses]
-    graph = sparse.csr_array((np.ones(len(a)), (a, b)), shape=(size, size))
-    _, islands = connected_components(graph, directed=False)
-    return sparse.csr_array((entries, places), shape=(size, size)), islands.astype(int)
+    return sparse.csr_array((entries, places), shape=(size, size)), components(a, b, size)
 
 
 def _kinds(case: Case, islands: NDArray[np.int_], notes: list[str]) -> NDArray[np.int_]:

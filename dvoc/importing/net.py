@@ -25,8 +25,9 @@ from dvoc.importing.case import (
     Store,
     note,
 )
-from dvoc.importing.devices import DEVICES, at_solution
+from dvoc.importing.devices import at_solution
 from dvoc.importing.netfile import read_network
+from dvoc.importing.optional import DEVICES
 
 _NOT_AS_BUILT = {
     "ext_grid": "external grids become inverters",

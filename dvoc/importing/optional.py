@@ -7,6 +7,9 @@ from contextlib import contextmanager
 
 from dvoc.common.errors import InputError, quoted
 
+DEVICES = ("svc", "tcsc", "ssc", "vsc")
+"""The tables that only pandapower can solve."""
+
 
 @contextmanager
 def needing_pandapower(purpose: str) -> Iterator[None]:

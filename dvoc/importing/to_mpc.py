@@ -10,10 +10,9 @@ from dvoc.importing import columns
 from dvoc.importing.case import Case, Kind, Start
 from dvoc.importing.expressions import Matrix, Value
 from dvoc.importing.matpower import BRANCH_EXTRAS, matpower_case
-from dvoc.importing.optional import needing_pandapower
+from dvoc.importing.optional import DEVICES, needing_pandapower
 
-_DEVICES = ("svc", "tcsc", "ssc", "vsc")
-_TABLES = (*_DEVICES, "bus_dc", "branch_dc", "source_dc")
+_TABLES = (*DEVICES, "bus_dc", "branch_dc", "source_dc")
 _VM, _VA = columns.BUS["VM"] - 1, columns.BUS["VA"] - 1
 _VG, _PMAX = columns.GEN["VG"] - 1, columns.GEN["PMAX"] - 1
 _LOAD_SHARES = [13, 14, 16, 17]
@@ -39,7 +38,7 @@ def to_mpc_case(fields: Mapping[str, Value]) -> Case:
     has_results = any(abs(abs(voltage) - 1) > 1e-12 for voltage in loaded.values())
     case = replace(case, saved_voltages=loaded) if has_results else replace(case, start=Start.FLAT)
 
-    needs = [name for name in _DEVICES if _matrix(fields, name).size]
+    needs = [name for name in DEVICES if _matrix(fields, name).size]
     if _load_shares(plain).any():
         needs.append("loads that depend on voltage")
     if not needs:
@@ -59,7 +58,7 @@ def _refuse_omissions(fields: Mapping[str, Value]) -> None:
             "dcline: to_mpc wrote the losses of the DC lines, but not their buses or powers; "
             "save the network with to_json, and import that"
         )
-    for name in _DEVICES:
+    for name in DEVICES:
         if _matrix(fields, f"internal.{name}_is").size > len(_matrix(fields, name)):
             raise InputError(
                 f"{name}: to_mpc leaves these out of a network with costs; "

@@ -9,6 +9,7 @@ from statistics import median
 from typing import Any
 
 from dvoc.common.errors import InputError
+from dvoc.grid.readings import FULL_POWER_FROM_PU
 from dvoc.importing.case import Case, Device, Generator, Kind, Store, note
 from dvoc.importing.flow import Flow
 from dvoc.importing.rounding import powers, short
@@ -26,7 +27,6 @@ ABSORBING_HEADROOM = 3.0
 STORAGE_HOURS = 2.0
 USUAL_SOC = 0.5
 _LEAST_RESERVE_S = 60.0
-_FULL_POWER_ABOVE_PU = 0.9
 _NO_POWER = 1e-7
 _LARGEST_P_MAX = 1e6
 """Beyond this, per unit, Pmax is a way to write "no limit"."""
@@ -213,7 +213,7 @@ class Units:
     def _own_rating(self, unit: Generator, power: complex, least: float = 0) -> float:
         """The nameplate's, if that carries the power."""
         voltage, given = self._flow.voltages[unit.bus], unit.plate.rating
-        needed = max(abs(power) * max(_FULL_POWER_ABOVE_PU / abs(voltage), 1), least)
+        needed = max(abs(power) * max(FULL_POWER_FROM_PU / abs(voltage), 1), least)
         if 0 < given < _LARGEST_P_MAX and short(given) >= short(needed):
             return short(given)
         limits = [abs(x) for x in (unit.plate.p_min, unit.plate.p_max) if abs(x) < _LARGEST_P_MAX]
