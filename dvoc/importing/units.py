@@ -9,11 +9,12 @@ from statistics import median
 from typing import Any
 
 from dvoc.common.errors import InputError
+from dvoc.control.registry import model_named
 from dvoc.grid.readings import FULL_POWER_FROM_PU
 from dvoc.importing.case import Case, Device, Generator, Kind, Store, note
 from dvoc.importing.flow import Flow
 from dvoc.importing.rounding import powers, short
-from dvoc.models.generator import Generator as Machine
+from dvoc.models import GENERATOR_LAW
 from dvoc.scenario.parts import INVERTER_VOLTAGES
 
 GAIN = 0.01
@@ -153,7 +154,8 @@ class Units:
             )
         if "p_max_pu" in limits:
             # The governor's limit is at the shaft, ahead of the stator's loss.
-            limits["p_max_pu"] = short(limits["p_max_pu"] + Machine.model_fields["r_a_pu"].default)
+            loss = model_named(GENERATOR_LAW, "generators").model_fields["r_a_pu"].default
+            limits["p_max_pu"] = short(limits["p_max_pu"] + loss)
         if power.real < -_NO_POWER * rating:
             limits.setdefault("p_min_pu", -1.0)
         return {
