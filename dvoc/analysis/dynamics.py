@@ -8,7 +8,8 @@ import numpy as np
 
 from dvoc.control.mistakes import mistake, no_number, place_of
 from dvoc.control.model import Model
-from dvoc.control.state import form_of, unrest
+from dvoc.control.state import form_of
+from dvoc.control.steady_state import residuals
 from dvoc.grid.arrays import Reals
 
 _NUDGE = 1e-6
@@ -36,16 +37,16 @@ def slopes(function: Callable[[Reals], Reals], at: Reals) -> Reals:
     return np.where(rise > _JUMP * fall, behind, smooth).T / _NUDGE
 
 
-def unrest_slopes(model: Model, v: complex, i: complex, slip: float) -> Reals:
-    """The columns are the `unrest`, and its derivatives by log|v|, the angle, the current's two
-    parts and the slip. The rows are zero at an equilibrium, where only two are independent.
+def residual_slopes(model: Model, v: complex, i: complex, slip: float) -> Reals:
+    """The columns are the `residuals`, and their derivatives by log|v|, the angle, the current's
+    two parts and the slip. The rows are zero at an equilibrium, where only two are independent.
     """
     form, cases = form_of(model), [(v, i, slip)]
     for d in (_NUDGE, -_NUDGE):
         cases += [(v * (1 + d), i, slip), (v * complex(1, d), i, slip)]
         cases += [(v, i + d, slip), (v, i + 1j * d, slip), (v, i, slip + d)]
     with _blamed(model):
-        values = np.array([unrest(model, form, *case) for case in cases], complex).view(float)
+        values = np.array([residuals(model, form, *case) for case in cases], complex).view(float)
     return np.vstack([values[0], (values[1:6] - values[6:]) / (2 * _NUDGE)]).T
 
 

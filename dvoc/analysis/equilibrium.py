@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from dvoc.analysis.dynamics import unrest_slopes
+from dvoc.analysis.dynamics import residual_slopes
 from dvoc.common.errors import InputError, RunError
 from dvoc.control.mistakes import place_of
 from dvoc.control.model import UNLIMITED, Model
@@ -232,7 +232,7 @@ def _newton(
         drawn = shares * e[own]
         i = solver.currents(e)[own] + surplus * drawn
         cases = zip(models, e[own].tolist(), i.tolist(), slips[own].tolist(), strict=True)
-        if (conditions := _conditions(models, [unrest_slopes(*case) for case in cases])) is None:
+        if (conditions := _conditions(models, [residual_slopes(*case) for case in cases])) is None:
             return None
         residual, partials = conditions[..., 0].ravel(), conditions[..., 1:]
         if (error := abs(residual).max()) < _TOLERANCE:
@@ -260,10 +260,10 @@ def _newton(
     return None
 
 
-def _conditions(models: list[Model], unrests: list[Reals]) -> Reals | None:
-    """For each inverter, the two combinations of its rows of `unrest` that matter."""
-    rows = np.zeros((len(unrests), max(map(len, unrests)), 6))
-    for k, own in enumerate(unrests):
+def _conditions(models: list[Model], slopes: list[Reals]) -> Reals | None:
+    """For each inverter, the two combinations of its rows of `residual_slopes` that matter."""
+    rows = np.zeros((len(slopes), max(map(len, slopes)), 6))
+    for k, own in enumerate(slopes):
         rows[k, : len(own)] = own
     if not np.isfinite(rows).all():
         return None

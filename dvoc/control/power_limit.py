@@ -6,7 +6,8 @@ from typing import Any
 from dvoc.common.errors import InputError
 from dvoc.control.mistakes import place_of
 from dvoc.control.model import Model, State
-from dvoc.control.state import Form, form_of, own_slip
+from dvoc.control.state import Form, form_of
+from dvoc.control.steady_state import own_slip
 
 RESERVE_S = 1.0
 """A battery is held to the power that would empty or fill it in this time."""

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from dvoc.control.model import UNLIMITED, changed
-from dvoc.control.state import own_slip
+from dvoc.control.steady_state import own_slip
 from dvoc.grid.arrays import Indices, Phasors, Reals
 from dvoc.grid.courses import NEVER
 from dvoc.grid.network import group_islands

@@ -1,0 +1,39 @@
+"""How far a model is from steady state, and the slip at which it comes nearest."""
+
+from dvoc.control.model import Model
+from dvoc.control.state import Form, form_of
+
+_NUDGE, _MOST_SECANTS = 1e-3, 8
+
+
+def residuals(model: Model, form: Form, v: complex, i: complex, slip: float) -> list[complex]:
+    """What keeps the state that `start` gives from putting out `v` and staying as it is.
+
+    It is in the voltage's own frame. Phasors count relative to it, so that 0 V is no solution.
+    """
+    size = abs(v)
+    i *= v.conjugate() / size
+    state = model.start(complex(size), i, slip)
+    rates = form.entries(model.rate(state, i))
+    errors = [model.voltage(state) / size - 1]
+    for x, rate, is_phasor, is_angle in zip(
+        form.entries(state), rates, form.is_phasor, form.is_angle, strict=True
+    ):
+        rate /= model.omega0
+        errors.append((rate - 1j * slip * x) / size if is_phasor else rate - slip * is_angle)
+    return errors
+
+
+def own_slip(model: Model, v: complex, i: complex) -> float:
+    """That at which it comes nearest to rest with this voltage and current; 0 if any will do."""
+    form, slip = form_of(model), 0.0
+    for _ in range(_MOST_SECANTS):
+        errors, nudged = (residuals(model, form, v, i, slip + d) for d in (0, _NUDGE))
+        slopes = [(b - a) / _NUDGE for a, b in zip(errors, nudged, strict=True)]
+        if (size := sum(abs(x) ** 2 for x in slopes)) < 1e-16:
+            break
+        move = sum((a * x.conjugate()).real for a, x in zip(errors, slopes, strict=True)) / size
+        slip -= move
+        if abs(move) < 1e-14:
+            break
+    return slip
