@@ -15,7 +15,7 @@ from dvoc.compiler.machine import (
 )
 from dvoc.grid.arrays import Indices, Mask, Phasors, Reals
 from dvoc.grid.circuit import Branches
-from dvoc.grid.devices import Devices, tend_at
+from dvoc.grid.devices import Devices, step_devices_at
 from dvoc.grid.ports import Ports
 from dvoc.grid.sampling import Buffers, is_due, sample
 from dvoc.grid.solver import Equations
@@ -106,7 +106,7 @@ def plain_steps(
         step += 1
         if not measure_at(measure_address, drives, equations, ports, branches, step):
             return step, began, False
-        tend_at(devices, drives, equations, step)
+        step_devices_at(devices, drives, equations, step)
         if is_due(buffers.counts, step):
             has_room = sample(buffers, drives, equations, currents, step)
 

@@ -71,20 +71,20 @@ def admit_events(grid: Scenario, events: Sequence[Event], places: Sequence[str])
     A trip happens whatever it does to the grid, so its step is not judged.
     """
     warnings: list[str] = []
-    hardest = _Hardest(grid)
+    worst = _WorstCase(grid)
     placed = zip(stages(grid, events), places, strict=True)
     for _, together in groupby(placed, lambda entry: grid.step_at(entry[0].event.at_s or 0)):
         switching = [entry for entry in together if switches_network(grid, entry[0].event)]
         if not switching or any(_is_trip(stage.event) for stage, _ in switching):
             continue
         (first, _), (last, place) = switching[0], switching[-1]
-        if hardest.is_passed_by(last.grid, last.faults):
+        if worst.is_passed_by(last.grid, last.faults):
             with located(f"{place} ({last.event}): "):
                 warnings += admit(last.grid, last.faults, first.before)
     return warnings
 
 
-class _Hardest:
+class _WorstCase:
     """The highest demands, and lowest source voltages and sun, yet seen in each arrangement.
 
     Only a grid that passes one of them is worth solving, so a long load profile loads quickly.

@@ -42,12 +42,12 @@ class _Translation(NamedTuple):
 def entry_point(function: Callable[..., Any]) -> Any:
     inner, digest = _translate(function, ())
     dispatcher = numba.njit(**_OPTIONS)(inner.py_func)
-    dispatcher._cache, dispatcher.compile = Cache(digest), _briskly()(dispatcher.compile)
+    dispatcher._cache, dispatcher.compile = Cache(digest), _lightly_optimised()(dispatcher.compile)
     return dispatcher
 
 
 @contextmanager
-def _briskly() -> Iterator[None]:
+def _lightly_optimised() -> Iterator[None]:
     """Our loops are short, so LLVM's last efforts would only add a quarter to its time."""
     config = vars(numba.config)
     usual = {name: config[name] for name in ("OPT", "LOOP_VECTORIZE")}

@@ -15,7 +15,7 @@ from dvoc.scenario.model import Scenario
 # swing that keeps synchronism comes near this.
 _SLIPPED_RAD = 0.75 * math.tau
 _OVER_AFTER_S = 10.0
-_DIM_BELOW_PU = 0.3
+_LOW_BELOW_PU = 0.3
 _IN_STEP_WITHIN_HZ = 0.01
 _TURNED = "it slipped a whole turn against {}"
 _SWUNG = "at its current limit, it swung to and fro against {} through a whole turn"
@@ -73,14 +73,14 @@ class Slips:
         for members in self._islands:
             done = 0
             if self._starting[members].any():
-                dim = abs(phasors[:, members]).min(axis=1) < _DIM_BELOW_PU
+                low = abs(phasors[:, members]).min(axis=1) < _LOW_BELOW_PU
                 spreads_hz = np.ptp(moves[:, members], axis=1) / (math.tau * gaps_s)
                 in_step = (spreads_hz < _IN_STEP_WITHIN_HZ) & (steps > self._layout.step)
-                for row in np.flatnonzero(dim | in_step).tolist():
+                for row in np.flatnonzero(low | in_step).tolist():
                     if row > done:
                         self._follow(members, steps[done:row], moves[done:row], limited[done:row])
                     done, self._turned[members] = row + 1, 0
-                    if not dim[row]:
+                    if not low[row]:
                         self._starting[members] = False
                         break
             if done < len(steps):

@@ -7,17 +7,17 @@ from dvoc.compiler.machine import ask
 from dvoc.grid.algebra import copy
 from dvoc.grid.arrays import Mask, Phasors, Reals
 from dvoc.grid.meters import Meters, Readings, read_meters
-from dvoc.grid.relays import Panel, protect
+from dvoc.grid.relays import Protection, protect
 from dvoc.grid.solver import Equations
 from dvoc.grid.step import Drives
-from dvoc.grid.supplies import Stores, serve, supply
+from dvoc.grid.supplies import Stores, count_loads, supply
 
 
 class Devices(NamedTuple):
     readings: Readings
     meters: Meters
     stores: Stores
-    panel: Panel
+    protection: Protection
     available: Reals
     slips: Reals
     """The units' last answers."""
@@ -26,22 +26,22 @@ class Devices(NamedTuple):
     alarm: Mask
     """The next step is not a plain one."""
     address: int
-    """Of `tend`; 0 where a grid has no need of it."""
+    """Of `step_devices`; 0 where a grid has no need of it."""
 
 
-def tend(devices: Devices, drives: Drives, equations: Equations, step: int) -> bool:
+def step_devices(devices: Devices, drives: Drives, equations: Equations, step: int) -> bool:
     """After the network is solved."""
     readings, steps = devices.readings, step - drives.since
     read_meters(devices.meters, equations, steps)
     copy(readings.slips, devices.slips)
     is_due = supply(devices.stores, readings, drives.e, drives.closed, devices.available, steps)
-    serve(devices.stores, devices.meters, steps)
-    devices.alarm[0] = protect(devices.panel, readings) or is_due
+    count_loads(devices.stores, devices.meters, steps)
+    devices.alarm[0] = protect(devices.protection, readings) or is_due
     return True
 
 
 @inlined
-def tend_at(devices: Devices, drives: Drives, equations: Equations, step: int) -> None:
+def step_devices_at(devices: Devices, drives: Drives, equations: Equations, step: int) -> None:
     """For a compiled loop, which is then the same code for grids with devices and without."""
     if devices.address:
         ask(devices.address, devices, drives, equations, step)

@@ -14,7 +14,7 @@ from dvoc.grid.agenda import OWN, Agenda, Happening
 from dvoc.grid.arrays import Grid, Phasors, Reals
 from dvoc.grid.circuit import Circuit
 from dvoc.grid.courses import NEVER, OF_THE_NETWORK, Ramps, along
-from dvoc.grid.devices import Devices, tend
+from dvoc.grid.devices import Devices, step_devices
 from dvoc.grid.faults import Faults
 from dvoc.grid.meters import Meters, Readings, read_meters
 from dvoc.grid.network import Network
@@ -64,7 +64,7 @@ class Plant:
         self.drives = Drives(e, self.v_before, grid.drivers.closed, *self._courses[3:5], 0)
         nodes = len(grid.buses.names) + np.count_nonzero(grid.drivers.impedances)
         self.readings = np.zeros(4 * len(starts) + len(scenario.places) + nodes, complex)
-        self._has_ports, self._tend_address = _may_have_ports(scenario, grid), 0
+        self._has_ports, self._devices_address = _may_have_ports(scenario, grid), 0
         self._begin()
         for event in scenario.events:
             assert not isinstance(event, Dispatch), "dispatches are planned before a run"
@@ -89,7 +89,7 @@ class Plant:
         if not is_solved:
             raise self.failure()
         if self.scenario.has_devices:
-            compiled(tend)(self.devices, *self.arrays[:2], self.step)
+            compiled(step_devices)(self.devices, *self.arrays[:2], self.step)
         return self.currents
 
     def read_meters(self) -> Phasors:
@@ -147,7 +147,7 @@ class Plant:
             self._relays.arm(self.circuit.solver.network.bus_islands >= 0)
         self.measure_address = compile_for(measure, *self.arrays, 0)
         if scenario.has_devices:
-            self._tend_address = compile_for(tend, self.devices, *self.arrays[:2], 0)
+            self._devices_address = compile_for(step_devices, self.devices, *self.arrays[:2], 0)
             self._bind()
 
     def _retune(self) -> None:
@@ -178,12 +178,12 @@ class Plant:
             readings,
             Meters.of(circuit, readings, courses.demands),
             self._supplies.stores,
-            self._relays.panel,
+            self._relays.protection,
             courses.available,
             self.slips,
             self._trims.values,
             np.zeros(1, bool),
-            self._tend_address,
+            self._devices_address,
         )
 
     def _carry_out_events(self) -> None:

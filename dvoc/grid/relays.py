@@ -19,19 +19,19 @@ LIVE_ABOVE_PU = 0.8
 UNFORMED = "nothing forms the grid of its island"
 _LIVE_FOR_S = 0.1
 _FREQUENCY_ABOVE_PU = 0.3
-_ENERGISED_ABOVE_PU, _DIM_ABOVE_PU, _DIM_FOR_S = 0.9, 0.5, 1.0
+_ENERGISED_ABOVE_PU, _LOW_ABOVE_PU, _LOW_FOR_S = 0.9, 0.5, 1.0
 """A black start passes through low voltages, so those count only if they last."""
 _STAYS = -1
 _CURRENT = CONDITIONS.index("i_above")
 _BREAKER = np.dtype(
-    [(key, int) for key in ("bus", "current", "first", "end", "wait", "normal", "lit")]
+    [(key, int) for key in ("bus", "current", "first", "end", "wait", "normal", "energised")]
     + [("closed", bool), ("follows", bool), ("slip", float), ("before", complex)],
     align=True,
 )
 _RELAY = np.dtype([("condition", int), ("limit", float), ("steps", int), ("count", int)])
 
 
-class Panel(NamedTuple):
+class Protection(NamedTuple):
     breakers: Records
     relays: Records
     """Limits that are lower ones are negated, and those of frequency are slips."""
@@ -41,26 +41,26 @@ class Panel(NamedTuple):
     energised_after: int
 
 
-def protect(panel: Panel, readings: Readings) -> bool:
+def protect(protection: Protection, readings: Readings) -> bool:
     """Gives whether a breaker is to open or to close."""
     is_due = False
-    for k in range(len(panel.breakers)):
-        breaker = panel.breakers[k]
+    for k in range(len(protection.breakers)):
+        breaker = protection.breakers[k]
         u, i = readings.u[breaker["bus"]], readings.currents[breaker["current"]]
         v, turn = math.sqrt(u.real**2 + u.imag**2), u * breaker["before"].conjugate()
         has_frequency = v > _FREQUENCY_ABOVE_PU
-        slip = cmath.phase(turn) / panel.step_rad if has_frequency and turn != 0 else 0.0
-        slip = breaker["slip"] = breaker["slip"] + panel.smoothing * (slip - breaker["slip"])
+        slip = cmath.phase(turn) / protection.step_rad if has_frequency and turn != 0 else 0.0
+        slip = breaker["slip"] = breaker["slip"] + protection.smoothing * (slip - breaker["slip"])
         breaker["before"] = u * has_frequency
-        if v > _DIM_ABOVE_PU:
-            breaker["lit"] += panel.energised_after if v > _ENERGISED_ABOVE_PU else 1
+        if v > _LOW_ABOVE_PU:
+            breaker["energised"] += protection.energised_after if v > _ENERGISED_ABOVE_PU else 1
         elif not breaker["closed"]:
-            breaker["lit"] = 0
-        is_armed = breaker["closed"] and breaker["lit"] >= panel.energised_after
+            breaker["energised"] = 0
+        is_armed = breaker["closed"] and breaker["energised"] >= protection.energised_after
         is_normal = v > LIVE_ABOVE_PU or not breaker["follows"]
         values = -v, v, -slip, slip, math.sqrt(i.real**2 + i.imag**2)
         for row in range(breaker["first"], breaker["end"]):
-            relay = panel.relays[row]
+            relay = protection.relays[row]
             is_blind = 2 <= relay["condition"] < 4 and not has_frequency
             holds = values[relay["condition"]] > relay["limit"] and not is_blind
             # A breaker that closes onto a fault never sees a voltage, so its current always counts.
@@ -102,34 +102,34 @@ class Relays:
         )
         breakers["closed"], breakers["follows"] = [x.closed for x in parts], [*map(follows, parts)]
         step_s = scenario.run.step_s
-        self.panel = Panel(
+        self.protection = Protection(
             breakers,
             np.array(relays, _RELAY),
             scenario.omega0 * step_s,
             1 - math.exp(-step_s * nominal),
-            self._steps(_DIM_FOR_S),
+            self._steps(_LOW_FOR_S),
         )
 
     def arm(self, live_buses: Records) -> None:
         """For a steady start."""
-        breakers = self.panel.breakers
-        breakers["lit"] = self.panel.energised_after * live_buses[breakers["bus"]]
+        breakers = self.protection.breakers
+        breakers["energised"] = self.protection.energised_after * live_buses[breakers["bus"]]
 
     def note(self, name: str, closed: bool, is_own: bool) -> None:
         """Only a breaker that the plant itself has left open closes again by itself."""
         if (row := self._rows.get(name)) is None:
             return
-        breaker, wait_s = self.panel.breakers[row], self._parts[row].reclose_s
+        breaker, wait_s = self.protection.breakers[row], self._parts[row].reclose_s
         breaker["closed"], breaker["normal"] = closed, 0
         breaker["wait"] = _STAYS if closed or not is_own or wait_s is None else self._steps(wait_s)
 
     def await_voltage(self, name: str) -> None:
-        breaker = self.panel.breakers[self._rows[name]]
+        breaker = self.protection.breakers[self._rows[name]]
         breaker["wait"] = max(breaker["wait"], self._steps(_LIVE_FOR_S))
 
     def actions(self) -> Iterator[Open | Close]:
-        relays = self.panel.relays
-        for breaker, part in zip(self.panel.breakers, self._parts, strict=True):
+        relays = self.protection.relays
+        for breaker, part in zip(self.protection.breakers, self._parts, strict=True):
             rows = range(breaker["first"], breaker["end"])
             if due := [k for k in rows if relays[k]["count"] >= relays[k]["steps"]]:
                 yield Open(target=part.name, cause=str(self._settings[due[0]]))

@@ -86,7 +86,7 @@ def supply(
     return is_due
 
 
-def serve(stores: Stores, meters: Meters, steps: int) -> None:
+def count_loads(stores: Stores, meters: Meters, steps: int) -> None:
     first = len(meters.currents) - len(meters.loads)
     for k in range(len(meters.loads)):
         v = meters.u[meters.loads[k]["bus"]]

@@ -152,7 +152,7 @@ class Session:
         self._retained: dict[str, bytes] = {}
         self._latest: dict[str, tuple[bytes, bool]] = {}
         self._queue: deque[tuple[str, bytes]] = deque(maxlen=_MOST_QUEUED)
-        self._has_mail, self._beat_now = asyncio.Event(), asyncio.Event()
+        self._transmit_now, self._beat_now = asyncio.Event(), asyncio.Event()
         self.on(self._status_topic, self._hear_status)
 
     @property
@@ -170,13 +170,13 @@ class Session:
         """Publish in order. What cannot go on this connection is dropped, never sent late."""
         if self.connected:
             self._queue.append((topic, payload))
-            self._has_mail.set()
+            self._transmit_now.set()
 
     def stream(self, topic: str, payload: bytes) -> None:
         """Publish telemetry. If the broker is slow, only the newest message waits."""
         if self.connected:
             self._latest[topic] = payload, False
-            self._has_mail.set()
+            self._transmit_now.set()
 
     def is_waiting(self, topic: str) -> bool:
         return self.connected and topic in self._latest
@@ -186,7 +186,7 @@ class Session:
         if again or self._retained.get(topic) != payload:
             self._retained[topic] = payload
             self._latest[topic] = payload, True
-            self._has_mail.set()
+            self._transmit_now.set()
 
     async def run(self) -> None:
         delay, complained, was_let_in = _RETRY_S[0], False, False
@@ -232,7 +232,7 @@ class Session:
             return
         if self._claim.hear(status, time.monotonic()) or self._claim.is_refused:
             self._beat_now.set()
-        self._has_mail.set()
+        self._transmit_now.set()
 
     async def _sign_off(self, client: aiomqtt.Client) -> None:
         """A clean disconnection sends no will, so say it ourselves, after any last words."""
@@ -254,11 +254,11 @@ class Session:
     async def _transmit(self, client: aiomqtt.Client) -> None:
         while True:
             while not self.may_act:
-                self._has_mail.clear()
-                await self._has_mail.wait()
+                self._transmit_now.clear()
+                await self._transmit_now.wait()
             self._latest |= {topic: (payload, True) for topic, payload in self._retained.items()}
             while self.may_act:
-                self._has_mail.clear()
+                self._transmit_now.clear()
                 if self._queue:
                     await client.publish(*self._queue.popleft())
                 if self._latest:
@@ -267,7 +267,7 @@ class Session:
                     await client.publish(topic, payload, retain=retain)
                 honour_cancellation()
                 if not self._queue and not self._latest:
-                    await self._has_mail.wait()
+                    await self._transmit_now.wait()
 
     async def _beat(self, client: aiomqtt.Client) -> None:
         claim, has_told, is_listening = self._claim, False, True
@@ -278,7 +278,7 @@ class Session:
                 status = self._status.model_copy(update={"online": True, **now})
                 await client.publish(self._status_topic, status.encode(), retain=True)
                 honour_cancellation()
-                self._has_mail.set()
+                self._transmit_now.set()
                 # Hearing every heartbeat back would double what a large grid costs its broker.
                 if claim.is_held and is_listening and not self._is_sole:
                     is_listening = False
