@@ -64,7 +64,7 @@ def _equilibrium_of(grid: Grid) -> tuple[Point | None, tuple[str, ...]]:
     return None, beyond
 
 
-def frequency_at(point: Point, bus: int, has_secondary: bool = False) -> float | None:
+def frequency_at(point: Point, bus: int, has_secondary: bool) -> float | None:
     """None on a dead bus."""
     network = point.solver.network
     island = network.islands[bus]

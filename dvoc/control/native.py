@@ -137,9 +137,8 @@ def _uses(model: type[Model]) -> tuple[list[str], dict[str, FunctionType]]:
             waiting += set(names_in(member.__code__)) - seen
             waiting += _helpers_names(member) - seen
     own = {name for name in seen if name in model.model_fields or hasattr(model, name)}
-    return sorted(
-        name for name in own - methods.keys() if not hasattr(Model.__base__, name)
-    ), methods
+    attributes = (name for name in own - methods.keys() if not hasattr(Model.__base__, name))
+    return sorted(attributes), methods
 
 
 def _helpers_names(method: FunctionType) -> set[str]:

@@ -176,10 +176,6 @@ def _nesting(value: Any) -> Any:
 def _kind(value: Any) -> str:
     if isinstance(value, tuple):
         return f"a tuple of {len(value)}"
-    return (
-        "a number"
-        if isinstance(value, Complex)
-        else "None"
-        if value is None
-        else f"a {type(value).__name__}"
-    )
+    if isinstance(value, Complex):
+        return "a number"
+    return "None" if value is None else f"a {type(value).__name__}"

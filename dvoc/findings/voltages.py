@@ -91,11 +91,8 @@ class Blackouts:
         self._blackouts: dict[str, _Blackout] = {}
 
     def switch(self, layout: Layout) -> None:
-        time_s, is_dead, loads = (
-            self._time_at(layout.step),
-            layout.bus_islands < 0,
-            self._grid.loads,
-        )
+        time_s, loads = self._time_at(layout.step), self._grid.loads
+        is_dead = layout.bus_islands < 0
         is_missed = is_dead.all() & (self._before[0] >= 0)
         is_missed[loads.buses[layout.loaded]] = True
         is_missed &= is_dead & self._was_live

@@ -95,10 +95,8 @@ class Ramps:
             return np.array(self._line(scenario, name, key, step))
 
         demands, impedances = map(_constant, (grid.loads.demands, grid.drivers.impedances))
-        available, (sizes, turns) = (
-            np.zeros((grid.unit_count, 3)),
-            np.zeros((2, len(scenario.sources), 3)),
-        )
+        available = np.zeros((grid.unit_count, 3))
+        sizes, turns = np.zeros((2, len(scenario.sources), 3))
         for k in np.flatnonzero(grid.loads.varies).tolist():
             load = scenario.loads[k]
             demand = line(load.name, "p") - 1j * line(load.name, "q")

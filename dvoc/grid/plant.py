@@ -48,9 +48,7 @@ class Plant:
         self.eventful, self.switched, self.is_trimmed = True, False, False
         self.starts = {k: start for k, start in enumerate(starts) if scenario.units[k].closed}
         grid = self._grid = Grid.of(scenario)
-        e, self.v_before = (
-            np.zeros(size, complex) for size in (len(scenario.drivers), len(starts))
-        )
+        e, self.v_before = np.zeros(len(scenario.drivers), complex), np.zeros(len(starts), complex)
         self.v, self.slips = e[: len(starts)], np.full(len(starts), np.nan)
         """The slips are those that the units tell."""
         self._drift: Reals = np.zeros(len(scenario.sources))
@@ -61,7 +59,8 @@ class Plant:
         self._ramps, self._relays, self._trims = Ramps(), Relays(scenario), Trims(scenario)
         self._supplies = Supplies(scenario, grid)
         self._courses = self._ramps.courses(scenario, grid, 0)
-        self.drives = Drives(e, self.v_before, grid.drivers.closed, *self._courses[3:5], 0)
+        sizes, turns = self._courses.sizes, self._courses.turns
+        self.drives = Drives(e, self.v_before, grid.drivers.closed, sizes, turns, 0)
         nodes = len(grid.buses.names) + np.count_nonzero(grid.drivers.impedances)
         self.readings = np.zeros(4 * len(starts) + len(scenario.places) + nodes, complex)
         self._has_ports, self._devices_address = _may_have_ports(scenario, grid), 0
@@ -297,11 +296,9 @@ class Plant:
             self._relays.note(part.name, False, ticket == OWN)
 
     def _gap(self, event: Close) -> Gap | None:
-        is_closed, place = (
-            self.scenario.part(event.target).closed,
-            self.scenario.places[event.target],
-        )
-        return None if is_closed else self._probed().gap(*place)
+        if self.scenario.part(event.target).closed:
+            return None
+        return self._probed().gap(*self.scenario.places[event.target])
 
     def _cancel_closing(self, target: str) -> None:
         for _, close, ticket in self._waiting:

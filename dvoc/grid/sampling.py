@@ -62,10 +62,9 @@ class Samples(NamedTuple):
 
 
 def _needed(plant: Plant) -> Phasors:
-    scenario = plant.scenario
-    return plant.readings[
-        : None if scenario.run.record else 4 * len(plant.v) * scenario.has_devices
-    ]
+    if plant.scenario.run.record:
+        return plant.readings
+    return plant.readings[: 4 * len(plant.v) * plant.scenario.has_devices]
 
 
 class Layout(NamedTuple):
@@ -171,12 +170,8 @@ class Sampler:
         self.has_room = True
         self._plant = plant
         self._layouts: list[Layout] = []
-        network, inverters, drivers = (
-            plant.circuit.solver.network,
-            len(plant.v),
-            len(plant.currents),
-        )
-        widths = inverters, inverters, drivers, len(readings := _needed(plant))
+        network, readings = plant.circuit.solver.network, _needed(plant)
+        widths = len(plant.v), len(plant.v_before), len(plant.currents), len(readings)
         rows, surveys = (2 + _BUFFER_BYTES // (16 * x) for x in (max(widths), network.size))
         signals = (np.zeros((rows, width), complex) for width in widths)
         self.buffers = Buffers(

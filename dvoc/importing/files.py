@@ -35,7 +35,7 @@ class Imported(NamedTuple):
     lowest_voltage: tuple[float, str]
 
 
-def read_case(path: Path, as_built: bool = False) -> Case:
+def read_case(path: Path, as_built: bool) -> Case:
     match path.suffix.lower():
         case ".m":
             script = _script_text(path)

@@ -238,11 +238,10 @@ class Session:
         """A clean disconnection sends no will, so say it ourselves, after any last words."""
         waiting = self._latest.items() if self.may_act else ()
         retained = {topic: payload for topic, (payload, keep) in waiting if keep}
+        retained[self._status_topic] = self._status.encode()
         with suppress(aiomqtt.MqttError, TimeoutError):
             async with asyncio.timeout(0.5):
-                for topic, payload in (
-                    retained | {self._status_topic: self._status.encode()}
-                ).items():
+                for topic, payload in retained.items():
                     await client.publish(topic, payload, retain=True)
 
     def _deliver(self, message: Message) -> None:

@@ -105,10 +105,8 @@ def _review_cancel(cancel: Cancel, reply: Reply, timeline: Timeline) -> Plan:
     _check_from(grid, faults, [], later, switches_network(grid, first))
     reply.note = f"`{booking}` will not happen at {first.at_s:g} s"
     tickets = set(map(timeline.ticket_of, later))
-    for stale in [x for x in timeline.ledger.scheduled if x.is_dispatch and x.ticket in tickets][
-        :1
-    ]:
-        reply.note += f"; the dispatch at {stale.events[0].at_s:g} s was planned as if it would"
+    if stale := [x for x in timeline.ledger.scheduled if x.is_dispatch and x.ticket in tickets]:
+        reply.note += f"; the dispatch at {stale[0].events[0].at_s:g} s was planned as if it would"
     return Plan(booking.events, reply, timeline.grid, booking.ticket)
 
 

@@ -89,7 +89,7 @@ class RecordingFile:
         self._table.append_rows(*block.table())
         if not self._has_begun:
             self._has_begun = True
-            write_findings(self._path, self._findings)
+            write_findings(self._path, [])
             # Totals so far would pass for the whole run's, if it were killed.
             start = self._metadata and replace(self._metadata, energy=None, outages=[])
             write_metadata(self._path, start)
