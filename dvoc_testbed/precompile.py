@@ -40,8 +40,8 @@ def precompile() -> None:
     _compile_loops(island)
     for limit, lines in product((None, 2.0), ("static", "dynamic")):
         inverters = tuple(x.model_copy(update={"i_max_pu": limit}) for x in base.inverters)
-        run = base.run.model_copy(update={"lines": lines, "step_s": 1e-4})
-        _compile_loops(base.model_copy(update={"inverters": inverters, "run": run}))
+        limited = base.model_copy(update={"inverters": inverters})
+        _compile_loops(limited.with_run(lines=lines, step_s=1e-4))
 
 
 def _compile_loops(scenario: Scenario) -> None:

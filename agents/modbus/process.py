@@ -10,8 +10,8 @@ from agents.modbus.gateway import Checkpoint, Gateway
 from agents.modbus.listener import Listener
 from dvoc.common.errors import RunError
 from dvoc.messaging.broker import Broker
+from dvoc.messaging.forwarder import Forwarder
 from dvoc.messaging.orders import Ledger
-from dvoc.messaging.relay import Relay
 from dvoc.messaging.session import Message, Session
 from dvoc.messaging.telemetry import Reply, State
 from dvoc.messaging.topics import Topics
@@ -45,7 +45,7 @@ class _Server:
         session.on(session.topics.modbus, self._hear_checkpoint)
         session.on(session.topics.ledger, self._hear_ledger)
         session.on(session.topics.state, self._hear_state)
-        self._relay = Relay(scenario, session)
+        self._forwarder = Forwarder(scenario, session)
         if left_out := len(scenario.drivers) + len(scenario.loads) - len(self._gateway.numbers):
             log.warning(
                 "modbus: %d parts are left out, since there are only %d unit numbers; "
@@ -85,7 +85,7 @@ class _Server:
             await self._gateway.regulate()
 
     async def _ask(self, command: Command) -> Reply:
-        return await self._relay.ask(json.dumps(command).encode())
+        return await self._forwarder.ask(json.dumps(command).encode())
 
     def _store(self, checkpoint: Checkpoint) -> None:
         self._session.retain(self._session.topics.modbus, checkpoint.encode())

@@ -56,9 +56,9 @@ def last_machine(p: float, copy_p: float, load: float, specimen: Specimen) -> Pr
         ]
 
     description = (
-        f"The unit delivers {p:g} pu, and a copy of half its rating {copy_p:g} of its own, to an "
-        f"impedance load of {load:g} pu at a power factor of 0.95. A source supplies the balance "
-        "and all the reactive power, and then opens."
+        f"The unit delivers {p:g} pu. A copy of half its size delivers {copy_p:g} of its own "
+        f"rating, and an impedance load takes {load:g} pu at a power factor of 0.95. A source "
+        "supplies the balance and all the reactive power, and then opens."
     )
     return Procedure(description, _with(rig, events, end_s), (p, copy_p), judge, _around(START_S))
 

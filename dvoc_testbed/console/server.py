@@ -7,7 +7,7 @@ from pathlib import Path
 from aiohttp import WSCloseCode, web
 
 from dvoc.messaging.broker import Broker
-from dvoc.messaging.relay import Relay
+from dvoc.messaging.forwarder import Forwarder
 from dvoc.messaging.session import Session
 from dvoc.messaging.topics import Topics
 from dvoc.scenario.commands import MAX_COMMAND_BYTES
@@ -37,7 +37,7 @@ def run_console(scenario: Scenario, broker: Broker, host: str, port: int) -> Non
     leave_core_to_steps(scenario.name)
     access = Access.from_environment(host)
     session = Session(broker, Topics(scenario.name), "console")
-    app = _application(scenario, Feed(session), Relay(scenario, session), access)
+    app = _application(scenario, Feed(session), Forwarder(scenario, session), access)
     serve(serve_pages("the console", app, session, host, port))
 
 
@@ -46,7 +46,9 @@ def _files() -> dict[str, Path]:
     return own | {"/": _STATIC / "index.html"}
 
 
-def _application(scenario: Scenario, feed: Feed, relay: Relay, access: Access) -> web.Application:
+def _application(
+    scenario: Scenario, feed: Feed, forwarder: Forwarder, access: Access
+) -> web.Application:
     files = _files()
     charts = {
         "/uplot.js": (uplot.read_checked("uplot.iife.min.js"), "text/javascript"),
@@ -62,7 +64,7 @@ def _application(scenario: Scenario, feed: Feed, relay: Relay, access: Access) -
         return web.Response(body=content, content_type=kind)
 
     async def command(request: web.Request) -> web.Response:
-        reply = await relay.ask(await request.read())
+        reply = await forwarder.ask(await request.read())
         return web.Response(body=reply.encode(), content_type="application/json")
 
     async def watch(request: web.Request) -> web.WebSocketResponse:

@@ -2,7 +2,7 @@
 
 import { byId, clamp, onResize, svg } from "./dom.js";
 import { bounds, layOut } from "./layout.js";
-import { between, Paper, towards } from "./paper.js";
+import { between, Occupancy, towards } from "./occupancy.js";
 import { PartSymbol } from "./symbols.js";
 import { theme } from "./theme.js";
 
@@ -129,30 +129,30 @@ export class Diagram {
     const { pixelOf, spacing } = this.#project();
     const scale = clamp(spacing / (4 * theme.rem), 0.4, 1.4) * (theme.rem / 14);
     const detail = DETAILS.find(({ fromRems }) => spacing >= fromRems * theme.rem);
-    const paper = new Paper(this.width, this.height);
+    const occupancy = new Occupancy(this.width, this.height);
     this.ruler.font = theme.font(0.87, "bold");
     for (const symbol of this.#of("bus")) {
       const point = pixelOf(symbol.part.name);
       symbol.place(point, point, scale);
-      paper.ink(point, 9 * scale);
+      occupancy.mark(point, 9 * scale);
     }
-    this.#placeLines(paper, pixelOf, scale);
+    this.#placeLines(occupancy, pixelOf, scale);
     for (const symbol of this.#of("source", "unit", "load")) {
       const bus = pixelOf(symbol.part.bus);
       if (symbol.part.kind === "load" && !detail.showsLoads) symbol.place(bus, towards(bus, Math.PI / 2, 24 * scale), scale);
-      else this.#placeBeside(paper, symbol, bus, scale);
+      else this.#placeBeside(occupancy, symbol, bus, scale);
       // A load may not take the room for a unit's name.
-      if (symbol.part.kind !== "load" && detail.showsLoads) this.#placeLabel(paper, symbol, detail);
+      if (symbol.part.kind !== "load" && detail.showsLoads) this.#placeLabel(occupancy, symbol, detail);
     }
     const waiting = detail.showsLoads ? [] : this.#of("source", "unit");
     const unlabelled = [...waiting, ...this.#of("bus", "load", "line")];
     unlabelled.sort((a, b) => (b === this.#chosen) - (a === this.#chosen));
-    for (const symbol of unlabelled) this.#placeLabel(paper, symbol, detail);
+    for (const symbol of unlabelled) this.#placeLabel(occupancy, symbol, detail);
     this.node.dataset.detail = detail.name;
     if (this.#state) this.show(this.#state);
   }
 
-  #placeLines(paper, pixelOf, scale) {
+  #placeLines(occupancy, pixelOf, scale) {
     const routes = Map.groupBy(this.#of("line"), ({ part }) => [part.from, part.to].sort().join());
     for (const parallel of routes.values()) {
       const [a, b] = [parallel[0].part.from, parallel[0].part.to].map(pixelOf);
@@ -161,30 +161,30 @@ export class Diagram {
         const shift = 9 * scale * (k - (parallel.length - 1) / 2);
         const ends = [symbol.part.from, symbol.part.to].map((bus) => towards(pixelOf(bus), across, shift));
         symbol.place(...ends, scale);
-        paper.inkLine(...ends, 2);
-        paper.ink(symbol.anchor, (symbol.part.transformer ? 18 : 10) * scale);
+        occupancy.markLine(...ends, 2);
+        occupancy.mark(symbol.anchor, (symbol.part.transformer ? 18 : 10) * scale);
       });
     }
   }
 
   /** On the emptiest side of its bus; all else being equal, square on and facing outwards. */
-  #placeBeside(paper, symbol, bus, scale) {
+  #placeBeside(occupancy, symbol, bus, scale) {
     const length = ((symbol.part.kind === "load" ? 28 : 36) + 2 * symbol.rim) * scale;
     const outwards = Math.atan2(bus.y - this.height / 2, bus.x - this.width / 2);
     const cost = (eighths) => {
       const tip = towards(bus, eighths * EIGHTH_TURN, length);
-      const crowding = 4 * paper.clutter(tip, 26 * scale) + paper.clutter(tip, 54 * scale) / 4;
+      const crowding = 4 * occupancy.clutter(tip, 26 * scale) + occupancy.clutter(tip, 54 * scale) / 4;
       return crowding + 14 * scale * (eighths % 2) - 2 * Math.cos(eighths * EIGHTH_TURN - outwards);
     };
     const costs = [0, 1, 2, 3, 4, 5, 6, 7].map(cost);
     const tip = towards(bus, costs.indexOf(Math.min(...costs)) * EIGHTH_TURN, length);
     symbol.place(bus, tip, scale);
-    paper.inkLine(between(bus, tip, 0.2), tip, 4);
-    paper.ink(tip, ((symbol.part.kind === "load" ? 13 : 22) + 2 * symbol.rim) * scale);
+    occupancy.markLine(between(bus, tip, 0.2), tip, 4);
+    occupancy.mark(tip, ((symbol.part.kind === "load" ? 13 : 22) + 2 * symbol.rim) * scale);
   }
 
   /** The fullest label that finds room, if any does. The chosen part's is always shown. */
-  #placeLabel(paper, symbol, detail) {
+  #placeLabel(occupancy, symbol, detail) {
     const { kind, name } = symbol.part;
     const isChosen = symbol === this.#chosen;
     const namesake = kind === "bus" && this.ownBuses.has(name);
@@ -195,10 +195,10 @@ export class Diagram {
     for (const form of forms) {
       const size = symbol.labelSize(form, (text) => this.ruler.measureText(text).width);
       const above = towards(symbol.anchor, -Math.PI / 2, gap + size[1] / 2);
-      const middle = paper.roomBeside(symbol.anchor, gap, ...size, direction) ?? (isChosen && above);
+      const middle = occupancy.roomBeside(symbol.anchor, gap, ...size, direction) ?? (isChosen && above);
       if (!middle) continue;
       symbol.placeLabel(middle, form);
-      paper.ink(middle, size[0] + 4, size[1]);
+      occupancy.mark(middle, size[0] + 4, size[1]);
       return;
     }
   }

@@ -1,7 +1,7 @@
 // How each part of the grid is drawn. A part lies along its own x axis, from its (first) bus.
 
 import { setAttributes, setText, svg } from "./dom.js";
-import { between } from "./paper.js";
+import { between } from "./occupancy.js";
 import { openness, supplyOf } from "./parts.js";
 import { theme } from "./theme.js";
 

@@ -2,14 +2,14 @@
 
 const CELL_PX = 3;
 
-export class Paper {
+export class Occupancy {
   constructor(width, height) {
     this.columns = Math.ceil(width / CELL_PX);
     this.rows = Math.ceil(height / CELL_PX);
-    this.inked = new Uint8Array(this.columns * this.rows);
+    this.used = new Uint8Array(this.columns * this.rows);
   }
 
-  /** Visits the cells under a box, which is given by its middle. Those off the paper are −1. */
+  /** Visits the cells under a box, which is given by its middle. Those off the page are −1. */
   #visit({ x, y }, width, height, visit) {
     const cell = (px) => Math.floor(px / CELL_PX);
     for (let row = cell(y - height / 2); row <= cell(y + height / 2); row++) {
@@ -20,19 +20,19 @@ export class Paper {
     }
   }
 
-  ink(middle, width, height = width) {
-    this.#visit(middle, width, height, (cell) => cell >= 0 && (this.inked[cell] = 1));
+  mark(middle, width, height = width) {
+    this.#visit(middle, width, height, (cell) => cell >= 0 && (this.used[cell] = 1));
   }
 
-  inkLine(from, to, width) {
+  markLine(from, to, width) {
     const steps = Math.ceil(Math.hypot(to.x - from.x, to.y - from.y) / CELL_PX);
-    for (let k = 0; k <= steps; k++) this.ink(between(from, to, k / (steps || 1)), width);
+    for (let k = 0; k <= steps; k++) this.mark(between(from, to, k / (steps || 1)), width);
   }
 
-  /** How many cells under a box are used already, or are off the paper. */
+  /** How many cells under a box are used already, or are off the page. */
   clutter(middle, width, height = width) {
     let count = 0;
-    this.#visit(middle, width, height, (cell) => (count += cell < 0 || this.inked[cell]));
+    this.#visit(middle, width, height, (cell) => (count += cell < 0 || this.used[cell]));
     return count;
   }
 

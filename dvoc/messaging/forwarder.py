@@ -15,7 +15,7 @@ PATIENCE_S = 7.0
 _MOST_WAITING = 100
 
 
-class Relay:
+class Forwarder:
     def __init__(self, scenario: Scenario, session: Session) -> None:
         self._scenario, self._session = scenario, session
         self._waiting: dict[CommandId, asyncio.Future[Reply]] = {}
