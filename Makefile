@@ -1,15 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt -e
+# Live tests spend much of their time waiting, so there are more workers than a laptop has cores.
+PYTEST := $(BIN)/pytest -n 4 --dist loadgroup
 
-.PHONY: run test lint wheels benchmark
+.PHONY: run test test-all lint wheels benchmark
 
 # For another grid: make run ARGS="village --record run.csv"
 run: .venv/installed
 	@exec $(BIN)/dvoc up $(ARGS)
 
 test: .venv/installed-dev
-	$(BIN)/pytest -n 2 --dist loadgroup $(ARGS)
+	$(PYTEST) -m "not slow" $(ARGS)
+
+# With containers, a browser, other simulators and the manual's commands.
+test-all: .venv/installed-dev
+	$(PYTEST) $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check

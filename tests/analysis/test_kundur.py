@@ -12,7 +12,7 @@ from dvoc.analysis.dispatch import plan_dispatch
 from dvoc.scenario.events import Dispatch
 from tests.support import lacking, run_dvoc
 
-pytestmark = pytest.mark.xdist_group("andes")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("andes")]
 
 
 @pytest.fixture(scope="module")

@@ -17,7 +17,7 @@ from tests.compose.stack import COMPOSE_VERSIONS, PROXY, ROOT, STAND_INS, docker
 from tests.modbus.bench import read, write
 from tests.support import PATIENCE_S, run_dvoc, wait_for
 
-pytestmark = [pytest.mark.xdist_group("docker"), pytest.mark.timeout(900)]
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("docker"), pytest.mark.timeout(900)]
 
 DASHBOARD = json.loads((ROOT / "monitoring/grafana/dashboards/dvoc.json").read_text())
 INVERTERS = ["inv1", "inv2", "inv3"]

@@ -15,6 +15,7 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "browser" in item.fixturenames:
             item.add_marker(pytest.mark.xdist_group("docker"))
+            item.add_marker(pytest.mark.slow)
 
 
 # Playwright keeps an event loop running, which other modules' tests must not inherit.

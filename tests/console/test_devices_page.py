@@ -6,7 +6,7 @@ import re
 import pytest
 from playwright.sync_api import expect
 
-from dvoc.grid.relays import WAITING
+from dvoc.scenario.events import WAITING
 from tests.console.test_page import MARKUP, state
 from tests.live import Client, Grid
 from tests.support import wait_for

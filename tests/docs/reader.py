@@ -103,14 +103,14 @@ class Reader(ExitStack):
             pid = next(x["pid"] for x in processes if x["name"] == "inv2")
             command = command.replace("PID", str(pid))
         command = self._adapted(command)
-        if re.search(r"docker compose up(?! -d)", command):
+        if re.search(r"docker compose .*\bup\b(?! -d)", command):
             self._stack.compose("down")
-            self._run(command.replace("docker compose up", "docker compose up -d", 1))
+            self._run(re.sub(r"\bup\b", "up -d", command, count=1))
             wait_for(lambda: '"time_s"' in self._stack.dvoc("status", "--json", status=None))
         elif "--duration" not in command and (runs_on := _RUNS_ON.search(command)):
             self._start(command, runs_on["role"] or ("up" if "make" in command else None))
         else:
-            if self._terminals and not re.match("export |kill ", command):
+            if self._has_grid() and not re.match("export |kill ", command):
                 self._hears("/state")
             printed = self._run(command, "# refused" in command)
             for line in output.splitlines():
@@ -140,7 +140,10 @@ class Reader(ExitStack):
         elif role and not is_listening(self._ports["1883"]):
             self.enter_context(Mosquitto(self._logs, self._ports["1883"]))
         self._terminals.append(self._shell(f"exec {command}"))
-        if role:
+        if role == "console":  # Beside another, it sends no status.
+            port = int(re.search(r"--port (\d+)", command)[1])
+            wait_for(lambda: is_listening(port), "the console")
+        elif role:
             self._hears(f"/status/{'dispatcher' if role == 'up' else role}/")
 
     def _hears(self, topic):
@@ -152,8 +155,13 @@ class Reader(ExitStack):
         with Client(self._ports["1883"], "+") as client:
             wait_for(look, topic)
 
+    def _has_grid(self):
+        return any(
+            re.search("make run|dvoc (up|emulator)", x.popen.args[-1]) for x in self._terminals
+        )
+
     def _interrupt(self):
-        if any(_RUNS_ON.search(x.popen.args[-1])["role"] in ("up", None) for x in self._terminals):
+        if self._has_grid():
             self._hears("/state")
         while self._terminals:
             with self._terminals.pop() as terminal:

@@ -13,9 +13,16 @@ from tests.docs.reader import Reader
 RUN, SHOWN = {"sh", "console", "python"}, {"json", "matlab", "text", "toml", "yaml"}
 
 
+def runnable():
+    for page in PAGES:
+        if text := "".join(block.text for block in blocks(page) if block.language in RUN):
+            marks = [pytest.mark.xdist_group("docker")] * ("docker compose" in text)
+            yield pytest.param(page, marks=marks)
+
+
 @pytest.mark.slow
 @pytest.mark.timeout(600)
-@pytest.mark.parametrize("page", [x for x in PAGES if RUN & {y.language for y in blocks(x)}])
+@pytest.mark.parametrize("page", list(runnable()))
 def test_its_commands_and_its_python_run(page, tmp_path):
     with Reader(tmp_path) as reader:
         reader.follow(page)

@@ -34,9 +34,9 @@ def test_every_device_is_the_same_offline_on_either_link_and_in_the_replay(tmp_p
     tables = microgrid(events=events)
     tables["inverters"][0]["p_max_pu"] = 0.25
     scenario = saved(tmp_path, tables)
-    offline = dvoc.simulate(scenario, duration_s=9)
+    offline = dvoc.simulate(scenario, duration_s=11)
     for transport in ("auto", "udp"):
-        options = ["--duration", 9, "--speed", "max", "--transport", transport]
+        options = ["--duration", 11, "--speed", "max", "--transport", transport]
         live = record(tmp_path, scenario, *options, name=f"{transport}.csv")
         assert_same(live, offline)
     assert_same(live, dvoc.simulate(tmp_path / "udp.replay.toml"))
