@@ -8,7 +8,7 @@ from dvoc.importing.files import import_file
 from tests.importing import nets, reference, small
 from tests.support import run_dvoc
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 
 
 def saved(net, folder):

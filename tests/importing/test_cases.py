@@ -13,6 +13,7 @@ from tests.importing.reference import CASES, PACKAGE, TOLERANCE_PU
 SAMPLE = [*reference.cases(600), "case1354pegase", "case1888rte"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SAMPLE)
 def test_it_starts_at_pypowers_power_flow_and_can_be_dispatched(name, tmp_path):
     scenario = reference.written_scenario(CASES / f"{name}.m", tmp_path)

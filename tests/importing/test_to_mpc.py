@@ -11,7 +11,7 @@ from dvoc import InputError
 from dvoc.importing.files import import_file
 from tests.importing import nets, reference
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 
 
 def solved(*changes):
