@@ -17,6 +17,7 @@ from pathlib import Path
 import paho.mqtt.client as paho
 import psutil
 
+from tests.forking import start
 from tests.support import DVOC, PATIENCE_S, free_port, is_listening, program, wait_for
 
 _numbers = itertools.count()
@@ -28,15 +29,7 @@ class Process:
     def __init__(self, folder, *command, **options):
         self.log = Path(folder, f"process-{next(_numbers)}.log")
         with self.log.open("w") as file:
-            self.popen = subprocess.Popen(
-                list(map(str, command)),
-                stdin=subprocess.DEVNULL,
-                stdout=file,
-                stderr=subprocess.STDOUT,
-                cwd=folder,
-                start_new_session=True,
-                **options,
-            )
+            self.popen = start(command, file, file, cwd=folder, **options)
         self.pid = self.popen.pid
 
     def __enter__(self):
@@ -44,7 +37,7 @@ class Process:
 
     def __exit__(self, failure, *_):
         with suppress(subprocess.TimeoutExpired):
-            self.popen.terminate()
+            self.popen.send_signal(signal.SIGTERM)
             self.popen.wait(20)
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(self.pid, signal.SIGKILL)

@@ -2,22 +2,30 @@
 
 import os
 import shutil
+import signal
 import socket
-import subprocess
-import sys
 import time
+from subprocess import CompletedProcess
+from tempfile import TemporaryFile
 
 import pytest
 
-DVOC = [sys.executable, "-m", "dvoc_testbed"]
+from tests.forking import DVOC, start
+
 PATIENCE_S = 90
 
 
 def run_dvoc(*arguments, status=0, **options):
     """Run the command to its end, and check its exit status and that it shows no traceback."""
-    done = subprocess.run(
-        [*DVOC, *map(str, arguments)], capture_output=True, text=True, timeout=240, **options
-    )
+    with TemporaryFile("w+") as stdout, TemporaryFile("w+") as stderr:
+        process = start([*DVOC, *arguments], stdout, stderr, **options)
+        try:
+            process.wait(240)
+        finally:
+            process.send_signal(signal.SIGKILL)
+        stdout.seek(0)
+        stderr.seek(0)
+        done = CompletedProcess(process.args, process.returncode, stdout.read(), stderr.read())
     assert "Traceback" not in done.stderr, done.stderr
     assert status is None or done.returncode == status, done.stdout + done.stderr
     return done

@@ -14,7 +14,7 @@ from dvoc.grid.readings import FULL_POWER_FROM_PU
 from dvoc.importing.case import Case, Device, Generator, Kind, Store, note
 from dvoc.importing.flow import Flow
 from dvoc.importing.rounding import powers, short
-from dvoc.models import GENERATOR_LAW
+from dvoc.models import FOLLOWER_LAW, GENERATOR_LAW
 from dvoc.scenario.parts import INVERTER_VOLTAGES
 
 GAIN = 0.01
@@ -175,7 +175,7 @@ class Units:
         rating = self._own_rating(unit, unit.power)
         return {
             **self._placed(unit),
-            "law": "following",
+            "law": FOLLOWER_LAW,
             "p": short(unit.power.real),
             "q": short(unit.power.imag),
             "rating_pu": rating,

@@ -116,7 +116,7 @@ def test_what_cannot_be_sent_is_refused(threads):
         dvoc.sweep(lambda _: lock.locked(), grid(), "a.p", [0], executor=threads)
 
 
-@pytest.mark.parametrize("executor", ["threads", "cluster"])
+@pytest.mark.parametrize("executor", ["threads", pytest.param("cluster", marks=pytest.mark.slow)])
 def test_values_run_at_once_and_come_back_in_order(request, tmp_path, executor):
     def overtaken(scenario):
         if (p := scenario.inverters[0].p) == 0:
@@ -128,7 +128,7 @@ def test_values_run_at_once_and_come_back_in_order(request, tmp_path, executor):
     assert dvoc.sweep(overtaken, grid(), "a.p", np.arange(2), executor=executor) == [0, 1]
 
 
-@pytest.mark.parametrize("executor", ["threads", "cluster"])
+@pytest.mark.parametrize("executor", ["threads", pytest.param("cluster", marks=pytest.mark.slow)])
 def test_a_failure_names_its_value_and_keeps_the_rest(request, executor):
     executor = request.getfixturevalue(executor)
     with pytest.raises(dvoc.SweepError) as raised:
@@ -185,6 +185,7 @@ class Tilted(dvoc.Model):
 HELPER = "import cmath\n\ndef phasor(angle):\n    return cmath.rect(1.0, angle)\n"
 
 
+@pytest.mark.slow
 def test_models_and_profiles_reach_workers_that_lack_their_files(cluster, tmp_path):
     """The second time, the workers know an older law of the same name."""
     for factor in (1, 2):
@@ -274,6 +275,7 @@ def test_a_notebooks_own_law_runs_on_the_default_processes():
     )
 
 
+@pytest.mark.slow
 def test_the_examples_clearing_time_meets_the_equal_area_criterion(cluster):
     example = runpy.run_path(str(ROOT / "examples/critical_clearing_time.py"))
     # With next to no droop, a VSM is an undamped classical machine.

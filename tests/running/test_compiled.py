@@ -31,7 +31,7 @@ def pages(pid):
 @on_linux
 @on_both_links
 def test_an_inverter_is_light_and_has_only_its_own_measurements(tmp_path, transport):
-    with Grid(tmp_path, settled_village(tmp_path), "--transport", transport) as grid:
+    with Grid(tmp_path, settled_village(tmp_path), "--transport", transport, is_fresh=True) as grid:
         client, names = grid.client, ("battery", "solar", "roof")
         assert {link_of(client, x) for x in names} == {
             "UDP" if transport == "udp" else "shared memory"

@@ -124,7 +124,7 @@ def test_a_terminal_gets_the_live_table_and_its_cursor_back(tmp_path):
     assert b"Traceback" not in screen
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
 def test_it_runs_when_installed_away_from_the_checkout(tmp_path, source):
     pip = [sys.executable, "-m", "pip", "-q"]
     offline = ["--no-deps", "--no-build-isolation", "--no-index"]

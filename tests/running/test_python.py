@@ -16,6 +16,8 @@ import dvoc_testbed
 from tests.live import Process, is_gone
 from tests.support import PATIENCE_S, free_port, wait_for
 
+pytestmark = pytest.mark.xdist_group("python")
+
 EXAMPLES = Path(__file__).parents[2] / "examples"
 MANAGER = runpy.run_path(EXAMPLES / "energy_manager.py")
 LOW = dvoc.vary(MANAGER["EVENING"], {"battery.battery.soc": 0.12})
