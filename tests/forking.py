@@ -14,6 +14,7 @@ import sys
 from contextlib import suppress
 from functools import cache
 from importlib import import_module
+from pathlib import Path
 
 DVOC = [sys.executable, "-m", "dvoc_testbed"]
 _PRELOADED = (
@@ -50,7 +51,7 @@ class _Forked:
     def __init__(self, args, folder, environment, *streams):
         self.args, self.returncode = args, None
         self._news, theirs = os.pipe()
-        request = json.dumps([args[3:], os.path.abspath(folder), environment]).encode()
+        request = json.dumps([args[3:], str(Path(folder).resolve()), environment]).encode()
         socket.send_fds(_server(), [request], [theirs, *(x.fileno() for x in streams)])
         os.close(theirs)
         self.pid = int(os.read(self._news, 10))

@@ -100,6 +100,7 @@ def test_a_grid_with_no_oscillator_is_still_drawn(checked, tmp_path, every):
     assert "No connected inverter has" in (tmp_path / "modes.svg").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_the_example_reproduces_the_paper_from_1000_starts(tmp_path):
     script = Path(__file__).parents[2] / "examples" / "reproduce_paper.py"
     done = subprocess.run([sys.executable, script], cwd=tmp_path, capture_output=True, text=True)
