@@ -119,6 +119,7 @@ if __name__ == "__main__":
 
     sys.argv[1:], folder, environment = _serve()
     os.chdir(folder)
+    sys.path.insert(0, folder)  # As `python -m` does.
     os.environ.clear()
     os.environ.update(environment)
     main()

@@ -26,7 +26,7 @@ def test_a_failed_import_leaves_the_output_as_it_was(tmp_path):
     assert "line 20" in run_dvoc("import", source, "-o", output, status=2, cwd=tmp_path).stderr
 
     def fill_disk():
-        resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
+        resource.setrlimit(resource.RLIMIT_FSIZE, (300, 300))
 
     source = small.saved(tmp_path)
     done = run_dvoc("import", source, "-o", output, status=1, preexec_fn=fill_disk)
