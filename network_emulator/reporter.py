@@ -93,7 +93,7 @@ class Reporter:
             self._take_steps(report, ClockState(**report.clock, speed=self._settings.speed))
         elif time.monotonic() >= self._complain_at:
             log.warning("the run has not started: %s", self._describe())
-            self._complain_at += 6 * _COMPLAIN_AFTER_S
+            self._complain_at = time.monotonic() + 6 * _COMPLAIN_AFTER_S
         self._session.retain(self._session.topics.log, self.journal.log().encode())
 
     def _take_steps(self, report: Report, clock: ClockState) -> None:
