@@ -3,7 +3,9 @@
 With dynamic lines, `(x/ω0)·di/dt = u − (r + jx)·i` in every inductive branch, by the trapezoidal
 rule. Each branch becomes an admittance beside a current that carries its history. That rule rings
 for ever after a switching, so the step that ends in one is taken as two half steps of backward
-Euler, which have the same matrix.
+Euler, which have the same matrix. A bus's voltage still alternates from step to step while a limit
+dictates an inductor's current, or at a shunt with little loss. The currents do not, so the meters
+then read the mean of two steps.
 
 Behind an inductance, a load that held its power at every instant would be unstable at any gain. So
 there its admittance follows its voltage with a lag.
@@ -32,6 +34,9 @@ class Branches(NamedTuple):
     history: Phasors
     following: float
     """The share of the way to its demand that a load goes in a step."""
+    x_before: Phasors
+    """The equations' last inputs; NaN on the step of a switching."""
+    has_reactive_shunt: bool
 
 
 @inlined
@@ -44,9 +49,16 @@ def step_circuit(
         return False
     # `g·(u + (x·s − z)·i)`, which is this since `g·u = i − history` and `1/g = x·s + z`.
     copy(branches.history, 2 * branches.euler * branches.currents - branches.history)
+    may_ring = branches.has_reactive_shunt
     if ports is not None:
+        may_ring |= bool(ports.extra[ports.loads :].any())
         extra, wanted = ports.extra[: ports.loads], extra_demand(equations.y[: ports.loads])
         copy(extra, extra + branches.following * (wanted - extra))
+    may_ring &= not math.isnan(branches.x_before[0].real)
+    for k in range(len(equations.x)):
+        x = equations.x[k]
+        equations.metered[k] = (x + branches.x_before[k]) / 2 if may_ring else x
+        branches.x_before[k] = x
     return True
 
 
@@ -76,7 +88,11 @@ class Circuit:
         euler = is_live * network.series * network.inductances * s
         currents, history = np.zeros((2, len(euler)), complex)
         following = 1 - math.exp(-grid.step_s / LOAD_LAG_S)
-        self.branches = Branches(network.series, euler, currents, history, following)
+        x_before = np.full_like(self.solver.equations.x, np.nan)
+        is_reactive = bool((abs(network.shunts.imag) > network.shunts.real).any())
+        self.branches = Branches(
+            network.series, euler, currents, history, following, x_before, is_reactive
+        )
         self._extra = np.zeros(network.size)
         if isinstance(before, Circuit):
             self._follow(before, self.branches, e)

@@ -88,7 +88,7 @@ def records(kind: np.dtype[Any], *columns: Any) -> Records:
 def read_meters(meters: Meters, equations: Equations, steps: int) -> None:
     """So many steps into the loads' courses."""
     u, first = meters.u, len(meters.of_drivers)
-    apply(equations.voltages, equations.x, u)
+    apply(equations.voltages, equations.metered, u)
     copy(meters.currents, meters.of_drivers)
     for k in range(len(meters.lines)):
         line = meters.lines[k]

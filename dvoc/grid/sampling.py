@@ -141,7 +141,7 @@ def sample(
     counts, samples = buffers.counts, buffers.samples
     if step >= counts[_SURVEY_DUE]:
         buffers.survey_steps[counts[_SURVEYS]] = step
-        apply(equations.voltages, equations.x, buffers.survey_voltages[counts[_SURVEYS]])
+        apply(equations.voltages, equations.metered, buffers.survey_voltages[counts[_SURVEYS]])
         counts[_SURVEYS] += 1
         counts[_SURVEY_DUE] = step + buffers.survey_stride
     if step >= counts[_ROW_DUE]:

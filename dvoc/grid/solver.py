@@ -26,6 +26,8 @@ class Equations(NamedTuple):
     """From `x` to `y`."""
     voltages: LinearMap
     """From `x` to the nodes' voltages."""
+    metered: Phasors
+    """The `x` from which the meters read those. With static lines it is `x` itself."""
 
 
 @inlined
@@ -121,7 +123,8 @@ class Solver:
             injection, readings = injection - across.conj().T, readings + across
         voltages = network.response(injection)
         meters = voltages.then(readings, -at_drivers @ injection)
-        return Equations(np.zeros(size, complex), np.zeros(size, complex), meters, voltages)
+        x, y = np.zeros(size, complex), np.zeros(size, complex)
+        return Equations(x, y, meters, voltages, x.copy() if dynamic else x)
 
     def _ports(self, dynamic: bool) -> Ports:
         drivers, limited, loads = self.network.grid.drivers, self._limited, len(self.load_nodes)

@@ -71,3 +71,32 @@ def test_at_nominal_frequency_dynamic_lines_settle_where_static_ones_do():
     tables = builtin("cigre-lv") | {"events": []}
     static = simulate(tables, 0.02)
     assert simulate(tables | {"run": DYNAMIC}, 0.02).readings == pytest.approx(static.readings)
+
+
+def test_a_bus_between_inductances_does_not_ring_while_a_limit_acts():
+    unit = {"name": "a", "bus": "yard", "eta": 0.01, "alpha": 0.2, "p": 0.5, "i_max_pu": 1.3}
+    z = 0.02 + 0.1j
+    tables = pair() | {
+        "run": DYNAMIC | {"record": ["buses", "sources"]},
+        "buses": [{"name": "yard"}],
+        "inverters": [unit | {"r_out_pu": 0.02, "x_out_pu": 0.15}],
+        "sources": [{"name": "grid", "bus": "yard", "r_pu": z.real, "x_pu": z.imag}],
+        "events": [event(0.01, "set", "grid", f_hz=51)],
+        "lines": [],
+        "loads": [],
+    }
+    run = simulate(tables, 1, 0.0001)
+    assert run["a.i"][5000:] == pytest.approx(1.3, abs=1e-4)
+    # The source's own equation, from the inverter's current.
+    i = np.conj((run["a.p"] + 1j * run["a.q"]) / phasors(run)[:, 0])
+    source = np.exp(2j * np.pi * (run.time_s - 0.01))
+    expected = source + z * i + z.imag / OMEGA0 * np.gradient(i, run.time_s)
+    assert run["bus.yard.v"][5000:-1] == pytest.approx(abs(expected[5000:-1]), abs=1e-3)
+
+
+def test_nor_does_the_open_end_of_a_line_with_charging():
+    tables = pair(events=[event(0.01, "open", "b")], run=DYNAMIC | {"record": ["buses"]})
+    tables["lines"][1]["b_pu"] = 0.01
+    dynamic = simulate(tables, 0.2, 0.0001)
+    static = simulate(tables | {"run": tables["run"] | {"lines": "static"}}, 0.2, 0.0001)
+    assert dynamic["bus.b.v"][1000:] == pytest.approx(static["bus.b.v"][1000:], abs=5e-3)
