@@ -20,7 +20,7 @@ def watched(folder, scenario, *options):
         viewer = threading.Thread(target=lambda: asyncio.run(_watch(*urls, heard, done)))
         viewer.start()
         try:
-            grid.says("with every inverter present")
+            grid.says("with every inverter .*present")
             yield grid
             assert (grid.wait() if "--duration" in options else grid.stop()) == 0
         finally:

@@ -23,6 +23,8 @@ from network_emulator.settings import Settings
 from network_emulator.waiting import Waiting
 
 _LOOK_AT_ORDERS_EVERY_S = 1e-3
+_CHORES_WAIT_S = 5e-3
+"""For the end of a step, when most time is to spare. Just before one, they would make it late."""
 
 
 class Loop:
@@ -105,7 +107,7 @@ class Loop:
 
     def _take_plain_steps(self, links: Links, clock: Clock, began: float) -> float:
         """Give the time at which the last of them began."""
-        plant, until_s = self._plant, self._chores_due
+        plant, until_s = self._plant, self._chores_due + min(clock.period_s, _CHORES_WAIT_S)
         if self._queue.orders:
             until_s = min(until_s, began + _LOOK_AT_ORDERS_EVERY_S)
         until = min(plant.next_due, self._last_step)
@@ -138,13 +140,11 @@ class Loop:
 
     def _wait_until(self, due: float) -> None:
         self._exchange.listen(0)
-        while True:
-            now = monotonic()
-            if now >= self._chores_due:
+        self._do_chores(monotonic())
+        while (now := monotonic()) < due:
+            if now >= (overdue := self._chores_due + _CHORES_WAIT_S):
                 self._do_chores(now)
-            elif now >= due:
-                return
-            elif now < (wake := min(due - self._waiting.hurry_s, self._chores_due)):
+            elif now < (wake := min(due - self._waiting.hurry_s, overdue)):
                 self._exchange.listen(wake - now)
 
     def _do_chores(self, now: float) -> None:

@@ -5,11 +5,13 @@ import shutil
 import signal
 import socket
 import time
+from contextlib import ExitStack
 from subprocess import CompletedProcess
 from tempfile import TemporaryFile
 
 import pytest
 
+from dvoc_testbed.live.ports import claim
 from tests.forking import DVOC, start
 
 PATIENCE_S = 90
@@ -44,9 +46,8 @@ def program(name):
 
 
 def free_port(kind=socket.SOCK_STREAM):
-    with socket.socket(type=kind) as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    with ExitStack() as stack:
+        return claim(0, kind, stack)
 
 
 def is_listening(port):

@@ -122,7 +122,7 @@ def run_grid(source: str, scenario: Scenario, settings: Settings, asked_for: Add
 
 def _choose_link(asked_for: Addresses, ports: Ports) -> LinkAddress:
     link = asked_for.link or LinkAddress.parse(_LOOPBACK, asked_for.shares_memory)
-    if link.host != _LOOPBACK:
+    if link.host != _LOOPBACK and link.port:
         return link
     asked = asked_for.link.port if asked_for.link else None
     return replace(link, port=ports.choose("link", asked, DEFAULT_LINK_PORT, socket.SOCK_DGRAM))

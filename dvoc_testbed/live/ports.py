@@ -1,5 +1,6 @@
 """Choosing ports on loopback, so that two grids started at once do not choose the same."""
 
+import random
 import socket
 from contextlib import ExitStack, suppress
 
@@ -7,6 +8,8 @@ from dvoc.common.errors import RunError
 
 BROKER_PORT, METRICS_PORT, CONSOLE_PORT, MODBUS_PORT = 1883, 9750, 8750, 5020
 
+# Below the ports that the system hands out, or an inverter's own socket could be given the link's.
+_SPARE_PORTS = range(20_000, 30_000)
 _TRIES = 50
 
 
@@ -17,13 +20,13 @@ def claim(port: int, kind: socket.SocketKind, stack: ExitStack) -> int | None:
     under the other protocol, which every `dvoc up` takes to mean that the port is spoken for.
     """
     other = socket.SOCK_DGRAM if kind == socket.SOCK_STREAM else socket.SOCK_STREAM
-    for _ in range(1 if port else _TRIES):
+    for number in [port] if port else random.sample(_SPARE_PORTS, _TRIES):
         with suppress(OSError), ExitStack() as attempt, socket.socket(type=kind) as probe:
             probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, kind == socket.SOCK_STREAM)
-            probe.bind(("127.0.0.1", port))
+            probe.bind(("127.0.0.1", number))
             attempt.enter_context(socket.socket(type=other)).bind(probe.getsockname())
             stack.push(attempt.pop_all())
-            return int(probe.getsockname()[1])
+            return number
     return None
 
 

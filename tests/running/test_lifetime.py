@@ -60,6 +60,16 @@ def test_a_run_that_cannot_start_touches_no_file(tmp_path):
     assert not (tmp_path / "run.replay.toml").exists()
 
 
+def test_any_port_is_none_that_the_system_could_give_to_an_inverter(tmp_path):
+    def given():
+        with socket.socket(type=socket.SOCK_DGRAM) as udp:
+            udp.bind(("127.0.0.1", 0))
+            return udp.getsockname()[1]
+
+    with Grid(tmp_path, "--link", "127.0.0.1:0") as grid:
+        assert int(grid.link.rpartition(":")[2]) < min(given() for _ in range(500))
+
+
 def test_the_roles_start_alone_in_any_order_and_before_their_broker(tmp_path):
     broker, link = Mosquitto(tmp_path), f"127.0.0.1:{free_port(socket.SOCK_DGRAM)}"
     settings = {"DVOC_BROKER": broker.url, "DVOC_LINK": link, "DVOC_SCENARIO": "village"}
