@@ -27,9 +27,9 @@ def pytest_sessionstart(session):
 
 @pytest.fixture(scope="session", autouse=True)
 def apart_from_other_grids(tmp_path_factory):
-    """No test finds a `dvoc up` of the user's, or of another worker's."""
+    """No test finds a `dvoc up` of the user's or of another worker's, or `make test`'s ARGS."""
     with pytest.MonkeyPatch.context() as patch:
-        for name in [name for name in os.environ if name.startswith("DVOC_")]:
+        for name in [name for name in os.environ if name.startswith(("DVOC_", "MAKE", "ARGS"))]:
             patch.delenv(name)
         patch.setenv("XDG_RUNTIME_DIR", str(tmp_path_factory.mktemp("runtime")))
         yield

@@ -46,7 +46,10 @@ class Reader(ExitStack):
     def follow(self, page):
         found = blocks(page)
         scripts = [x for x in found if x.language == "python" and not _file_name(x)]
+        clone = self._folder
         for block in found:
+            if "\n## " in block.prose:
+                self._folder = clone
             if "Press Ctrl-C" in block.prose:
                 self._interrupt()
             if name := _file_name(block):
