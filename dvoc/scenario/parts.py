@@ -227,6 +227,9 @@ class Generator(_Unit):
     @model_validator(mode="after")
     def _fits_its_model(self) -> Self:
         check_model_keys(self.law, self.model_keys, table="generators")
+        # None leaves a part of the machine out, as false does, and TOML can write only false.
+        extra = self.model_extra or {}
+        extra.update({key: False for key, value in extra.items() if value is None})
         return self
 
     @property

@@ -142,3 +142,12 @@ def test_a_steered_close_keeps_the_timeout_that_is_an_unsteered_ones_default(rea
     close = {"at_s": 1, "type": "close", "target": "a-b", "steer": True, "timeout_s": 10}
     scenario = dvoc.parse_scenario(pair(lines=[line("a", "b")], events=[close]))
     assert read(scenario_text(scenario)).events == scenario.events
+
+
+@pytest.mark.parametrize("part", ["governor", "exciter"])
+def test_a_part_that_python_left_out_with_none_stays_out(read, part):
+    generators = [{"name": "diesel", "bus": "middle", part: None}]
+    scenario = dvoc.parse_scenario(pair(generators=generators))
+    again = read(scenario_text(scenario))
+    assert getattr(again.model_of(again.generators[0]), part) is None
+    assert again.fingerprint() == scenario.fingerprint()
