@@ -28,10 +28,7 @@ from benchmarks.unpaced import unpaced
 
 def compose(_folder, _quick):
     """Under Compose"""
-    if Path(__file__).with_name("compose.py").exists():
-        subprocess.run([sys.executable, "-m", "benchmarks.compose"], check=True)
-    else:
-        print("  left out: there is no benchmarks/compose.py")
+    subprocess.run([sys.executable, "-m", "benchmarks.compose"], check=True)
 
 
 LIVE = unpaced, short_step, large_grids, default_grid, start_up, commands, modbus
