@@ -3,7 +3,9 @@
 import faulthandler
 import multiprocessing
 import resource
+import struct
 import warnings
+import zlib
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from io import BytesIO
@@ -18,6 +20,8 @@ from dvoc.importing.expressions import Value
 
 _MATRICES = {"bus", "gen", "branch"}
 _MAX_BYTES_UNPACKED = 2**30
+_HEADER_BYTES = 128
+_MATRIX, _COMPRESSED, _LAST_TYPE = 14, 15, 18
 _UNREADABLE = "damaged, or not a MAT-file of version 7 or earlier; in MATLAB or Octave, save -v7"
 
 
@@ -42,6 +46,8 @@ def _confine() -> None:
 
 def _fields(data: bytes) -> dict[str, Value]:
     try:
+        if all(data[:4]):  # Version 4 has a zero there, and no such elements.
+            _check_types(memoryview(data)[_HEADER_BYTES:], "<" if data[126:128] == b"IM" else ">")
         with warnings.catch_warnings(action="ignore"):
             variables: dict[str, Any] = dict(loadmat(BytesIO(data)))  # type: ignore[arg-type]
     except Exception:
@@ -52,6 +58,22 @@ def _fields(data: bytes) -> dict[str, Value]:
     if isinstance(inner := fields.get("internal"), np.ndarray) and inner.size == 1:
         fields |= {f"internal.{name}": inner[name].item() for name in inner.dtype.names or ()}
     return {name: _value(value) for name, value in fields.items()}
+
+
+def _check_types(elements: memoryview, byte_order: str) -> None:
+    """SciPy looks an unknown type up beyond its table, and may read the numbers as anything."""
+    while elements:
+        kind, size = struct.unpack_from(f"{byte_order}II", elements)
+        if kind >> 16:  # A small element lies within its tag.
+            kind, size = kind & 0xFFFF, 0
+        if kind > _LAST_TYPE:
+            raise ValueError(kind)
+        content = elements[8 : 8 + size]
+        if kind == _COMPRESSED:
+            _check_types(memoryview(zlib.decompressobj().decompress(content)), byte_order)
+        elif kind == _MATRIX:
+            _check_types(content, byte_order)
+        elements = elements[8 + size + (0 if kind == _COMPRESSED else -size % 8) :]
 
 
 def _case_among(variables: dict[str, Any]) -> dict[str, Any]:

@@ -47,9 +47,13 @@ def test_a_damaged_file_is_refused(tmp_path):
     savemat(path, {"mpc": CASE})
     whole = path.read_bytes()
     type_of_bus = whole.index(CASE["bus"].tobytes("F")) - 8
-    unknown_type = whole[:type_of_bus] + b"\xff\x7f" + whole[type_of_bus + 2 :]
+    # SciPy by itself reads some of these as another type, and crashes on the rest.
+    unknown_types = [
+        whole[:type_of_bus] + kind.to_bytes(2, "little") + whole[type_of_bus + 2 :]
+        for kind in (8, 26, 29, 34, 0x7FFF)
+    ]
     version_7_3 = whole[:124] + b"\x00\x02IM" + whole[128:]
-    for content in (b"", whole[:500], unknown_type, version_7_3, b"# Created by Octave\n" * 9):
+    for content in (b"", whole[:500], *unknown_types, version_7_3, b"# Created by Octave\n" * 9):
         path.write_bytes(content)
         with pytest.raises(InputError, match=r"damaged.*save -v7"):
             import_file(path)
