@@ -114,6 +114,7 @@ def test_it_runs_where_linuxs_calls_are_missing(tmp_path):
         "import os\n"
         "for name in [x for x in dir(os) if x.lower().startswith('sched_')]:\n"
         "    delattr(os, name)\n"
+        "os.process_cpu_count = os.cpu_count\n"
         "import dvoc.system.processes\n"
         "dvoc.system.processes.START_METHOD = 'spawn'\n"
         "if __name__ == '__main__':\n"

@@ -1,6 +1,7 @@
 """What the compiled core and its shared memory must keep true of a live grid."""
 
 import os
+import re
 import signal
 import sys
 from pathlib import Path
@@ -24,8 +25,10 @@ def link_of(client, name):
 
 def pages(pid):
     """Those of the link, which have no name and so end with the last process that has them."""
-    lines = Path(f"/proc/{pid}/maps").read_text().splitlines()
-    return {line.split()[4] for line in lines if line.endswith("/memfd:dvoc-link (deleted)")}
+    # conda-forge's Python has no memfd, so its pages are temporary files.
+    name = "memfd:dvoc-link" if hasattr(os, "memfd_create") else r"#\d+"
+    maps = Path(f"/proc/{pid}/maps").read_text()
+    return set(re.findall(rf"(?m) (\d+) +\S*/{name} \(deleted\)$", maps))
 
 
 @on_linux
