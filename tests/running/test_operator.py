@@ -5,6 +5,7 @@ import os
 import re
 import shlex
 import subprocess
+import sys
 
 import pytest
 from paho.mqtt import subscribe
@@ -110,7 +111,8 @@ def test_a_dispatch_switches_all_on_one_step_and_restores_the_frequency(grid):
         ('{"type": "fault", "target": "depot", "r_pu": 0, "duration_s": -1}', "duration_s"),
         ('{"target": "roof", "p": 0.1', "not JSON"),
         (b"\xff\xfe\x00", "not JSON"),
-        ("[" * 50_000, "nested|not JSON"),  # Python 3.14 reads to its end.
+        # Python 3.14 reads this to its end.
+        ("[" * 50_000, "nested" if sys.version_info < (3, 14) else "not JSON"),
         ('{"target": "' + "x" * 200_000 + '"}', "beyond the limit"),
     ],
     ids=range(10),
@@ -119,7 +121,7 @@ def test_a_bad_command_is_refused_and_changes_nothing(grid, payload, reason):
     before = grid.client.read("internal/ledger")["changes"]
     grid.client.publish(payload)
     reply = grid.client.reply_to(None)
-    assert not reply["ok"] and re.search(reason, reply["error"])
+    assert not reply["ok"] and reason in reply["error"]
     grid.client.state_after(0.05)
     assert grid.client.read("internal/ledger")["changes"] == before
 
