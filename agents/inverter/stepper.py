@@ -7,8 +7,9 @@ from typing import Any
 from agents.inverter.setpoints import Mailbox, Setpoints
 from dvoc.common.errors import InputError, quoted, suggestion
 from dvoc.control.controller import Controller, Start
+from dvoc.control.origin import Origin
 from dvoc.control.parts import Parts
-from dvoc.control.registry import Origin, model_named, origin_of
+from dvoc.control.registry import model_named, origin_of
 from dvoc.link.frames import (
     BLACK,
     MATCH,

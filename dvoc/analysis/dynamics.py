@@ -1,12 +1,11 @@
 """What the analysis needs of a model, from nothing but its `start`, `rate` and `voltage`."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from dvoc.control.mistakes import mistake, no_number, place_of
+from dvoc.control.mistakes import blamed, no_number
 from dvoc.control.model import Model
 from dvoc.control.state import form_of
 from dvoc.control.steady_state import residuals
@@ -45,7 +44,7 @@ def residual_slopes(model: Model, v: complex, i: complex, slip: float) -> Reals:
     for d in (_NUDGE, -_NUDGE):
         cases += [(v * (1 + d), i, slip), (v * complex(1, d), i, slip)]
         cases += [(v, i + d, slip), (v, i + 1j * d, slip), (v, i, slip + d)]
-    with _blamed(model):
+    with blamed(model):
         values = np.array([residuals(model, form, *case) for case in cases], complex).view(float)
     return np.vstack([values[0], (values[1:6] - values[6:]) / (2 * _NUDGE)]).T
 
@@ -70,7 +69,7 @@ def linearised(model: Model, v: complex, i: complex, slip: float) -> Linear:
     def voltage(x: Reals) -> Reals:
         return np.array([model.voltage(form.state_at(entries(x), 0))], complex).view(float)
 
-    with _blamed(model):
+    with blamed(model):
         x0 = np.array(form.entries(model.start(v, i, slip))).view(float)[kept]
         linear = Linear(
             slopes(lambda x: rate(x, i), x0),
@@ -80,11 +79,3 @@ def linearised(model: Model, v: complex, i: complex, slip: float) -> Linear:
     if not all(np.isfinite(block).all() for block in linear):
         raise no_number(model)
     return linear
-
-
-@contextmanager
-def _blamed(model: Model) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        raise mistake(error, type(model), place_of(model.rate)) from None

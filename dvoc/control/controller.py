@@ -123,5 +123,5 @@ class Controller:
     def _ask(self, function: Callable[..., Any], *arguments: object) -> Any:
         try:
             return function(*arguments)
-        except Exception as error:
+        except BaseException as error:
             raise mistake(error, type(self.law), place_of(self.law.rate)) from None

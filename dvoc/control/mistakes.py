@@ -1,25 +1,38 @@
 """What goes wrong in a model's own code, told at its own line."""
 
-from collections.abc import Callable
+import dis
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from itertools import compress
 from pathlib import Path
-from traceback import extract_tb
-from types import FunctionType
+from traceback import extract_tb, walk_tb
+from types import FrameType, FunctionType
 from typing import Any
 
 from pydantic import ValidationError
 
 from dvoc.common.errors import InputError, RunError
 from dvoc.control.model import Model
+from dvoc.control.own_modules import importer_of
 
 
 def mistake(
     error: BaseException, source: str | type[Model], place: str = ""
 ) -> InputError | RunError:
-    """At the innermost line of a file or a model. Arithmetic fails the run, all else the file."""
+    """At the innermost line of a file or a model. Arithmetic fails the run, all else the file.
+
+    Any exception is a mistake, `SystemExit` too, but for Ctrl-C, which is raised again.
+    """
+    if _is_ctrl_c(error):
+        raise error
+    if isinstance(error, InputError | RunError) and re.match(r".+, line \d+", str(error)):
+        return error
     if isinstance(error, SyntaxError) and error.lineno:
         return InputError(f"{error.filename}, line {error.lineno}: {error.msg}")
     files = {source} if isinstance(source, str) else _files_of(source)
-    own = [frame for frame in extract_tb(error.__traceback__) if _is_among(frame.filename, files)]
+    is_own = [_is_own(frame, files) for frame, _ in walk_tb(error.__traceback__)]
+    own = list(compress(extract_tb(error.__traceback__), is_own))
     place = place or (source if isinstance(source, str) else f'law "{source.law}"')
     if own:
         within = f", in {own[-1].name}" * (own[-1].name != "<module>")
@@ -29,6 +42,14 @@ def mistake(
     cause = str(error).strip().partition("\n")[0]
     kind = RunError if isinstance(error, ArithmeticError | ValueError) else InputError
     return kind(f"{place}: {type(error).__name__}{': ' * bool(cause)}{cause}")
+
+
+@contextmanager
+def blamed(model: Model) -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        raise mistake(error, type(model), place_of(model.rate)) from None
 
 
 def no_number(model: Model) -> RunError:
@@ -42,8 +63,23 @@ def place_of(method: Callable[..., Any]) -> str:
     return f"{method.__code__.co_filename}, line {method.__code__.co_firstlineno}"
 
 
-def _is_among(filename: str, files: set[str]) -> bool:
-    """A module beside one of them is the user's too."""
+def _is_ctrl_c(error: BaseException) -> bool:
+    """Rather than a `raise KeyboardInterrupt` in a law's file."""
+    if not isinstance(error, KeyboardInterrupt):
+        return False
+    last = error.__traceback__
+    while last and last.tb_next:
+        last = last.tb_next
+    if not last or not importer_of(last.tb_frame.f_builtins):
+        return True
+    return dis.opname[last.tb_frame.f_code.co_code[last.tb_lasti]] != "RAISE_VARARGS"
+
+
+def _is_own(frame: FrameType, files: set[str]) -> bool:
+    """A module beside one of these files is the user's too, as is one that a law has imported."""
+    if importer_of(frame.f_builtins):
+        return True
+    filename = frame.f_code.co_filename
     folders = {Path(file).resolve().parent for file in files if Path(file).is_file()}
     return filename in files or (Path(filename).is_absolute() and Path(filename).parent in folders)
 

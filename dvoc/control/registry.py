@@ -1,6 +1,5 @@
 """The models that this process knows: built in, loaded by the user, or installed beside us."""
 
-import hashlib
 import inspect
 import os
 import pkgutil
@@ -13,35 +12,25 @@ from os import PathLike
 from pathlib import Path
 from traceback import extract_tb
 from types import ModuleType
-from typing import NamedTuple
 
 from dvoc import models
 from dvoc.common.errors import InputError, quoted, suggestion
 from dvoc.common.text import read_text
+from dvoc.compiler.jit import note
 from dvoc.control.mistakes import mistake
 from dvoc.control.model import Model, keys_of
+from dvoc.control.origin import MAX_MODEL_BYTES, Origin, digest_of_code, origin_by_inspection
+from dvoc.control.own_modules import OwnModules
 
-MAX_MODEL_BYTES = 2**20
 ENTRY_POINT_GROUP = "dvoc.models"
 _TAKEN_KEYS = {
     *("name", "bus", "p", "q", "v", "law", "kappa_deg", "r_out_pu", "x_out_pu", "i_max_pu"),
     *("external", "closed", "p_max_pu", "p_min_pu", "battery", "available", "trips", "reclose_s"),
 }
-
-
-class Origin(NamedTuple):
-    """Of a model that is not built in."""
-
-    file: Path
-    source: str
-
-    @property
-    def digest(self) -> str:
-        return hashlib.sha256(self.source.encode()).hexdigest()
-
+ORIGIN = "__law_origin__"
+"""The attribute in which a class keeps its origin, and so takes it along to another process."""
 
 _loaded: dict[str, type[Model]] = {}
-_origins: dict[str, Origin] = {}
 
 
 def load_models(*sources: type[Model] | str | PathLike[str]) -> None:
@@ -91,8 +80,14 @@ def known_keys() -> list[str]:
 
 def origin_of(law: str) -> Origin | None:
     """None for a built-in model, and for one that is in no file."""
-    model_named(law)
-    return _origins.get(law)
+    origin: Origin | None = vars(model_named(law)).get(ORIGIN)
+    return origin
+
+
+def digest_of(law: str) -> str:
+    """Of a law that is not built in, with the user's modules that it imports."""
+    origin = origin_of(law)
+    return (origin.digest if origin else digest_of_code(model_named(law)))[:16]
 
 
 def _known() -> dict[str, type[Model]]:
@@ -119,7 +114,7 @@ def _installed() -> list[str]:
     for point in entry_points(group=ENTRY_POINT_GROUP):
         try:
             target = point.load()
-        except Exception as error:
+        except BaseException as error:
             files = [frame.filename for frame in extract_tb(error.__traceback__)]
             own = [x for x in files if Path(x).stem == point.module.rpartition(".")[2]]
             raise InputError(str(mistake(error, own[0] if own else point.value))) from None
@@ -135,8 +130,8 @@ def _load(sources: tuple[type[Model] | str | PathLike[str], ...]) -> None:
         if not isinstance(source, str | PathLike):
             _add(source, None)
             continue
-        origin = Origin(Path(source), read_text(Path(source), MAX_MODEL_BYTES))
-        if not (found := list(_models_in(_run(origin)))):
+        module, origin = _run(Path(source))
+        if not (found := list(_models_in(module))):
             raise InputError(f"{source}: it defines no subclass of dvoc.Model that has a `law`")
         for model in found:
             if not (other := files.setdefault(model.law, origin.file)).samefile(origin.file):
@@ -144,17 +139,17 @@ def _load(sources: tuple[type[Model] | str | PathLike[str], ...]) -> None:
             _add(model, origin)
 
 
-def _run(origin: Origin) -> ModuleType:
-    """From the text that was read, since Python's own cache can miss an edit."""
-    module = ModuleType(f"dvoc_model_{origin.digest[:16]}")
-    module.__file__, sys.modules[module.__name__] = str(origin.file), module
-    if (folder := str(origin.file.resolve().parent)) not in sys.path:
+def _run(file: Path) -> tuple[ModuleType, Origin]:
+    source, own = read_text(file, MAX_MODEL_BYTES), OwnModules(file)
+    module = ModuleType(f"dvoc_model_{Origin(file, source).digest[:16]}")
+    module.__file__, sys.modules[module.__name__] = str(file), module
+    if (folder := str(file.resolve().parent)) not in sys.path:
         sys.path.append(folder)
     try:
-        exec(compile(origin.source, module.__file__, "exec"), vars(module))
-    except (Exception, SystemExit) as error:
+        own.run(source, module)
+    except BaseException as error:
         raise InputError(str(mistake(error, module.__file__))) from None
-    return module
+    return module, Origin(file, source, tuple(own.files(source).items()))
 
 
 def _models_in(module: ModuleType) -> Iterator[type[Model]]:
@@ -167,7 +162,7 @@ def _models_in(module: ModuleType) -> Iterator[type[Model]]:
 def _add(model: type[Model], origin: Origin | None) -> None:
     if not (isinstance(model, type) and issubclass(model, Model)):
         raise InputError(f"{quoted(model)} is neither a subclass of dvoc.Model nor a file")
-    origin = origin or _origin_by_inspection(model)
+    origin = _first_origin(model, origin or origin_by_inspection(model))
     place = f"{f'{origin.file}: ' if origin else ''}{model.__name__}"
     law = vars(model).get("law")
     if not isinstance(law, str) or not re.fullmatch(r"[a-z][a-z0-9_-]{0,63}", law):
@@ -184,12 +179,16 @@ def _add(model: type[Model], origin: Origin | None) -> None:
     redefined = Model.model_fields.keys() & inspect.get_annotations(model)
     for key in sorted(_TAKEN_KEYS.intersection(keys_of(model)) | redefined):
         raise InputError(f"{place}.{key}: every inverter has that; choose another name")
+    setattr(model, ORIGIN, origin)
     _loaded[law] = model
-    _origins.pop(law, None)
-    if origin:
-        _origins[law] = origin
 
 
-def _origin_by_inspection(model: type[Model]) -> Origin | None:
-    file = Path(getattr(sys.modules.get(model.__module__), "__file__", None) or "")
-    return Origin(file, read_text(file, MAX_MODEL_BYTES)) if file.suffix == ".py" else None
+def _first_origin(model: type[Model], present: Origin | None) -> Origin | None:
+    """A class stays as it was made, whatever becomes of its files."""
+    first: Origin | None = vars(model).get(ORIGIN, present)
+    if first and present and first.file == present.file and first.source != present.source:
+        note(
+            f"{first.file} has changed since {model.__name__} was imported from it; "
+            "to run the new code, give dvoc.load_models the file"
+        )
+    return first

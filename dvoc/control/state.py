@@ -151,7 +151,7 @@ def _form(shape: Any, is_phasor: tuple[bool, ...], is_angle: tuple[bool, ...]) -
 def _tried(model: Model, method: Callable[..., Any], *arguments: object) -> Any:
     try:
         return method(*arguments)
-    except Exception as error:
+    except BaseException as error:
         raise InputError(str(mistake(error, type(model), place_of(method)))) from None
 
 

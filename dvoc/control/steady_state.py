@@ -1,5 +1,6 @@
 """How far a model is from steady state, and the slip at which it comes nearest."""
 
+from dvoc.control.mistakes import blamed
 from dvoc.control.model import Model
 from dvoc.control.state import Form, form_of
 
@@ -28,7 +29,8 @@ def own_slip(model: Model, v: complex, i: complex) -> float:
     """That at which it comes nearest to rest with this voltage and current; 0 if any will do."""
     form, slip = form_of(model), 0.0
     for _ in range(_MOST_SECANTS):
-        errors, nudged = (residuals(model, form, v, i, slip + d) for d in (0, _NUDGE))
+        with blamed(model):
+            errors, nudged = (residuals(model, form, v, i, slip + d) for d in (0, _NUDGE))
         slopes = [(b - a) / _NUDGE for a, b in zip(errors, nudged, strict=True)]
         if (size := sum(abs(x) ** 2 for x in slopes)) < 1e-16:
             break

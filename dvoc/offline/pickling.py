@@ -7,10 +7,12 @@ import sys
 from functools import cached_property, lru_cache
 from pathlib import Path
 from threading import Lock
-from types import CodeType, ModuleType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
+
+from dvoc.control.own_modules import OwnModules, importer_of
 
 _lock = Lock()
 """cloudpickle's list of modules is global, and loading a class again rewrites it in place."""
@@ -39,14 +41,36 @@ _loads_once = lru_cache(maxsize=1)(pickle.loads)
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    def reducer_override(self, thing: object) -> Any:
+    def reducer_override(self, thing: Any) -> Any:
         # In Python 3.11 it holds a lock.
         if type(thing) is cached_property:
             return cached_property, (thing.func,), {"attrname": thing.attrname}
         # cloudpickle would drop the file's name, by which a model's mistakes are told.
         if type(thing) is CodeType:
             return marshal.loads, (marshal.dumps(thing),)
-        return super().reducer_override(thing)
+        # Its name may stand for another module, here or there.
+        if _is_a_laws(thing):
+            names = {name: x for name, x in vars(thing).items() if name != "__builtins__"}
+            return _module, (names["__name__"],), names
+        reduced = super().reducer_override(thing)
+        is_copied = type(thing) is FunctionType and reduced is not NotImplemented
+        if is_copied and (importer := importer_of(thing.__builtins__)):
+            return _laws_function, (importer, *reduced[1]), *reduced[2:]
+        return reduced
+
+
+def _is_a_laws(thing: object) -> bool:
+    return type(thing) is ModuleType and isinstance(vars(thing).get("__loader__"), OwnModules)
+
+
+def _module(name: str) -> ModuleType:
+    return ModuleType(name)
+
+
+def _laws_function(importer: OwnModules, code: CodeType, scope: Any, *rest: Any) -> FunctionType:
+    """An `import` within it finds the law's own modules."""
+    scope["__builtins__"] = importer.builtins
+    return FunctionType(code, scope, *rest)
 
 
 def _dumps(content: object) -> bytes:
@@ -54,7 +78,7 @@ def _dumps(content: object) -> bytes:
     own = {
         module
         for name, module in sys.modules.copy().items()
-        if name not in already and _is_loose(name, module)
+        if name not in already and (_is_loose(name, module) or _is_a_laws(module))
     }
     for module in own:
         cloudpickle.register_pickle_by_value(module)

@@ -69,7 +69,7 @@ def _faults(model: type[Model], keys: Mapping[str, Any]) -> list[ErrorDetails]:
         validated(model, keys)
     except ValidationError as error:
         return error.errors(include_url=False)
-    except Exception as error:
+    except BaseException as error:
         raise ValueError(str(mistake(error, model))) from None
     return []
 

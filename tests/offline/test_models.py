@@ -46,7 +46,6 @@ class Mine(dvoc.Model):
 @pytest.fixture(autouse=True)
 def no_model_outlives_its_test(monkeypatch):
     monkeypatch.setattr(registry, "_loaded", {})
-    monkeypatch.setattr(registry, "_origins", {})
 
 
 def with_law(law="mine", **keys):
