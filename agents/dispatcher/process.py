@@ -10,7 +10,7 @@ from functools import partial
 from time import monotonic
 
 from agents.dispatcher.emulator_clock import Arrival, EmulatorClock
-from agents.refusals import STARTING
+from agents.refusals import QUEUED_TOO_LONG, STARTING
 from dvoc.analysis.assessment import assess
 from dvoc.analysis.preparation import Prepared
 from dvoc.common.errors import InputError, RunError
@@ -22,6 +22,7 @@ from dvoc.messaging.topics import Topics
 from dvoc.operation.review import Plan, plan_for
 from dvoc.operation.timeline import Timeline
 from dvoc.scenario.commands import Command, CommandId, parse_command
+from dvoc.system.patience import Stopwatch
 from dvoc.system.scheduling import leave_core_to_steps
 from dvoc.system.service import in_thread, serve
 
@@ -160,7 +161,7 @@ class Dispatcher:
         if not timeline or timeline.ledger.run != arrival.run:
             raise InputError(STARTING)
         if monotonic() > arrival.give_up_at:
-            raise InputError("the command waited too long behind others; nothing has changed")
+            raise InputError(QUEUED_TOO_LONG)
         socs = self._socs(arrival.run)
         plan = await in_thread(partial(plan_for, command, timeline, arrival.time_s, socs))
         if command.dry_run:
@@ -169,7 +170,7 @@ class Dispatcher:
         order = plan.order(
             command, arrival.run, 1 + secrets.randbelow(2**32 - 1), arrival.expires_s
         )
-        await self._place(order, plan, arrival.give_up_at + _VERDICT_MARGIN_S)
+        await self._place(order, plan, arrival.give_up_at)
 
     async def _place(self, order: Order, plan: Plan, give_up_at: float) -> None:
         assert self._timeline
@@ -186,18 +187,20 @@ class Dispatcher:
             self._answer(await in_thread(partial(plan.with_forecast, outcome.reply)))
 
     async def _outcome(self, order: Order, give_up_at: float) -> Outcome:
-        resend_at = monotonic() + _RESEND_EVERY_S
+        # After a stall the emulator's verdict is still to come, so a stall does not count.
+        waited, resend_after_s = Stopwatch(_RESEND_EVERY_S), _RESEND_EVERY_S
+        patience_s = max(give_up_at - monotonic(), 0) + _VERDICT_MARGIN_S
         while self._timeline and self._timeline.ledger.run == order.run:
             for outcome in self._timeline.ledger.outcomes:
                 if outcome.ticket == order.ticket:
                     return outcome
-            if monotonic() > give_up_at:
+            if waited.read() > patience_s:
                 raise RunError(
                     "no word came from the emulator. The command cannot act from now on; "
                     "`dvoc status` shows whether it did"
                 )
-            if monotonic() > resend_at:
-                resend_at += _RESEND_EVERY_S
+            if waited.read() > resend_after_s:
+                resend_after_s += _RESEND_EVERY_S
                 self._session.send(self._topics.order, order.encode())
             self._news.clear()
             with suppress(TimeoutError):

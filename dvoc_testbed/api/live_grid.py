@@ -14,13 +14,14 @@ from pathlib import Path
 from time import monotonic, sleep
 from typing import Any, Self, TypeVar
 
-from agents.refusals import TRANSIENT
+from agents.refusals import is_transient
 from dvoc.common.errors import InputError, RunError
 from dvoc.messaging.broker import Broker
 from dvoc.messaging.orders import COMMAND_LIFE_S
 from dvoc.messaging.telemetry import SILENT_AFTER_S
 from dvoc.scenario.commands import command_of
 from dvoc.scenario.timing import check_seconds
+from dvoc.system.patience import Patience
 from dvoc.system.service import report_unless_disconnection
 from dvoc_testbed.api.up_process import UpProcess
 from dvoc_testbed.live.client import GridClient, locate
@@ -111,9 +112,9 @@ class LiveGrid:
         parsed = command_of(command)
         command_id = secrets.token_hex(8) if parsed.id is None else parsed.id
         body = parsed.body | {"id": command_id, "dry_run": parsed.dry_run}
-        give_up_at = monotonic() + COMMAND_LIFE_S
+        patience = Patience(COMMAND_LIFE_S)
         while not (reply := self._call(self._client.command(body))).ok:
-            if reply.error not in TRANSIENT or monotonic() > give_up_at:
+            if not is_transient(reply.error) or patience.is_over():
                 raise InputError(reply.error)
             sleep(_RESEND_AFTER_S)
         if (at_s := reply.at_s) is not None and body.get("at_s") is None:
@@ -132,7 +133,7 @@ class LiveGrid:
                 raise RunError("the emulator has restarted, and a new run has begun")
 
     def wait_until(self, condition: Callable[[State], object], timeout_s: float = 30.0) -> State:
-        """The first state that meets the condition, or `TimeoutError` after so much wall time."""
+        """The first state that meets the condition, or `TimeoutError` after so much waiting."""
         judged = b""
 
         def look() -> State | None:
@@ -186,12 +187,12 @@ class LiveGrid:
         self, find: Callable[[], Result | None], timeout_s: float, awaited: Callable[[], str]
     ) -> Result:
         __tracebackhide__ = True  # For pytest.
-        deadline = monotonic() + timeout_s
+        patience = Patience(timeout_s)
         while True:
             self._check()
             if found := find():
                 return found
-            if monotonic() > deadline:
+            if patience.is_over():
                 raise TimeoutError(
                     f"waited {timeout_s:.3g} s for {awaited()}\n{self._last_heard()}"
                 )

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from os import PathLike, fspath
 from pathlib import Path
-from time import monotonic, sleep
+from time import sleep
 
 from dvoc.common.errors import InputError
 from dvoc.control.registry import model_named
@@ -15,6 +15,7 @@ from dvoc.messaging.broker import Broker
 from dvoc.scenario.files import DEFAULT_SCENARIO, profile_copies, scenario_text, skim_scenario
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.timing import check_seconds
+from dvoc.system.patience import Patience
 from dvoc_testbed.api.live_grid import LiveGrid
 from dvoc_testbed.api.up_process import UpProcess
 from dvoc_testbed.own_laws import own_laws
@@ -45,7 +46,7 @@ def start(
 
     It stops on `close`, at the end of a `with` block, or when this process ends, however it does.
     """
-    deadline = monotonic() + check_seconds("timeout_s", timeout_s)
+    patience = Patience(check_seconds("timeout_s", timeout_s))
     grid = scenario if isinstance(scenario, Scenario) else skim_scenario(scenario)
     with ExitStack() as unless_started:
         folder = Path(tempfile.mkdtemp(prefix="dvoc-start-"))
@@ -57,12 +58,12 @@ def start(
         unless_started.callback(process.stop)
         while not (url := process.broker_url()):
             process.check()
-            if monotonic() > deadline:
+            if patience.is_over():
                 raise TimeoutError(
                     f"waited {timeout_s:g} s for {grid.name} to start\n{process.last_lines()}"
                 )
             sleep(_LOOK_EVERY_S)
-        live = LiveGrid(Broker.parse(url), grid.name, deadline - monotonic(), process)
+        live = LiveGrid(Broker.parse(url), grid.name, patience.left_s(), process)
         unless_started.pop_all()
         return live
 

@@ -19,6 +19,7 @@ from dvoc.messaging.orders import COMMAND_LIFE_S
 from dvoc.messaging.roster import Roster
 from dvoc.messaging.session import Message, connect, honour_cancellation
 from dvoc.messaging.telemetry import (
+    HEARTBEAT_S,
     STATE_PERIOD_S,
     Pending,
     Reply,
@@ -30,12 +31,15 @@ from dvoc.messaging.telemetry import (
 from dvoc.messaging.topics import Topics, matches
 from dvoc.scenario.events import Close
 from dvoc.scenario.fields import keyword
+from dvoc.system.patience import Patience, Stopwatch
 from dvoc_testbed.live.registry import find_local
 
 _PATIENCE_S = 5.0
 _REPLY_MARGIN_S = 2.0
 _LOOK_EVERY_S = 0.002
 _RECONNECT_AFTER_S = 0.2
+_CONNECTS_WITHIN_S = 2.0
+_SENDS_WITHIN_S = 30.0
 _EVERY_GRID = Topics("+")
 
 Found = TypeVar("Found")
@@ -68,6 +72,8 @@ class GridClient:
         self._broker, self._grid = broker, grid
         self._states: dict[str, Heard] = {}
         self._rosters: dict[str, Roster] = {}
+        self._stopwatch = Stopwatch(HEARTBEAT_S)
+        """A process is not offline because we stood still ourselves."""
         self._scheduled: Scheduled | None = None
         self._replies: dict[str | int | None, Reply | None] = {}
         """By the ids that are awaited."""
@@ -133,17 +139,23 @@ class GridClient:
     async def _connected(self) -> AsyncIterator[aiomqtt.Client]:
         """A broker that is only just starting, or restarting, is given a moment."""
         topics, was_connected = Topics(self._grid or "+"), False
-        for tries_left in reversed(range(10)):
+        patience, has_timed_out = Patience(_CONNECTS_WITHIN_S), False
+        while True:
             try:
                 held = self._client and nullcontext(self._client)
                 async with held or connect(self._broker, self._hear) as client:
                     if not held:
+                        client.timeout = _SENDS_WITHIN_S
                         await client.subscribe([(topics.any_status, 0), (topics.state, 0)])
                     was_connected = True
                     yield client
                     return
             except aiomqtt.MqttError as error:
-                if was_connected or not tries_left or "refused" not in str(error):
+                # aiomqtt's first time-out may be a stall of our own.
+                is_first_time_out = "Operation timed out" in str(error) and not has_timed_out
+                has_timed_out |= is_first_time_out
+                may_pass = is_first_time_out or "refused" in str(error)
+                if was_connected or not may_pass or patience.is_over():
                     raise RunError(f"cannot reach the broker at {self._broker}: {error}") from None
             await asyncio.sleep(_RECONNECT_AFTER_S)
 
@@ -154,7 +166,7 @@ class GridClient:
         if matches(_EVERY_GRID.state, message.topic) and not message.retained:
             self._states[grid] = Heard(message.payload, monotonic())
         elif matches(_EVERY_GRID.any_status, message.topic):
-            self._rosters.setdefault(grid, Roster()).hear(message)
+            self._rosters.setdefault(grid, Roster(self._stopwatch.read)).hear(message)
         elif matches(_EVERY_GRID.scheduled, message.topic):
             self._scheduled = Scheduled.decode(message.payload)
         elif (reply := Reply.decode(message.payload)) and reply.id in self._replies:
@@ -204,9 +216,9 @@ def _slowness(stamp: Timestamp) -> float:
 
 
 async def _until(find: Callable[[], Found], patience_s: float) -> Found | None:
-    with suppress(TimeoutError):
-        async with asyncio.timeout(patience_s):
-            while not (found := find()):
-                await asyncio.sleep(_LOOK_EVERY_S)
-            return found
-    return None
+    patience = Patience(patience_s)
+    while not (found := find()):
+        if patience.is_over():
+            return None
+        await asyncio.sleep(_LOOK_EVERY_S)
+    return found
