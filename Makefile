@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 # Live tests spend much of their time waiting, so there are more workers than a laptop has cores.
 PYTEST := $(BIN)/pytest -n 4 --dist loadgroup
 
-.PHONY: run test test-all lint wheels benchmark
+.PHONY: run test test-all test-frozen test-busy lint wheels benchmark
 
 # For another grid: make run ARGS="village --record run.csv"
 run: .venv/installed
@@ -16,6 +16,13 @@ test: .venv/installed-dev
 # With containers, a browser, other simulators and the manual's commands.
 test-all: .venv/installed-dev
 	$(PYTEST) $(ARGS)
+
+# As on a machine that stalls, and on one that has other work.
+test-frozen: .venv/installed-dev
+	$(BIN)/python -m tests.stalling --freeze 5 --every 30 -- $(PYTEST) -m "not slow" $(ARGS)
+
+test-busy: .venv/installed-dev
+	$(BIN)/python -m tests.stalling --loops 2 -- $(PYTEST) -m "not slow" $(ARGS)
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check
