@@ -139,10 +139,10 @@ def send_commands(client, dice, replies, done):
     for number in itertools.count():
         command = {"target": dice.choice([*UNITS, "pump"]), "p": 0.05 + dice.random() / 10}
         if dice.random() < 0.01:
-            client.ask(7, type=dice.choice(["open", "close", "close"]), target="diesel")
-        replies[command["p"]] = client.ask(7, id=f"soak-{number}", **command)
+            client.ask_once(7, type=dice.choice(["open", "close", "close"]), target="diesel")
+        replies[command["p"]] = client.ask_once(7, id=f"soak-{number}", **command)
         if dice.random() < 0.1 and (replies[command["p"]] or {}).get("ok"):
-            client.ask(7, id=f"soak-{number}", **command)
+            client.ask_once(7, id=f"soak-{number}", **command)
         if done.wait(0.05):
             return
 

@@ -18,9 +18,20 @@ import paho.mqtt.client as paho
 import psutil
 
 from tests.forking import start
-from tests.support import DVOC, PATIENCE_S, free_port, is_listening, program, wait_for
+from tests.support import (
+    DVOC,
+    PATIENCE_S,
+    free_port,
+    is_held_up,
+    is_listening,
+    program,
+    resending,
+    wait_for,
+)
 
 _numbers = itertools.count()
+_ANSWERED_WITHIN_S = 15
+"""The 7 s of docs/mqtt.md, and a stall."""
 
 
 class Process:
@@ -130,14 +141,33 @@ class Client:
         return json.loads(self.latest.get(topic) or "null")
 
     def state(self, condition=lambda _: True, what="a state"):
-        """The next state that meets the condition."""
-        self.latest.pop("state", None)
-        return wait_for(lambda: (now := self.read("state")) and condition(now) and now, what)
+        """A state that meets the condition, from after this call and not from a backlog."""
+        called_at = time.time()
+
+        def look():
+            now = self.read("state")
+            if not now or now["clock"]["started_unix_s"] + now["clock"]["wall_time_s"] < called_at:
+                return None
+            return condition(now) and now
+
+        return wait_for(look, what)
 
     def state_after(self, seconds):
         """Of grid time."""
         until = self.state()["time_s"] + seconds
         return self.state(lambda now: now["time_s"] >= until, f"{until} s")
+
+    def time_ahead(self, seconds):
+        """A grid time that leaves room for a few commands, however slow the machine is."""
+        before_s = self.state()["time_s"]
+        self.ask(type="dispatch", dry_run=True)
+        now_s = self.state()["time_s"]
+        return round(now_s + seconds + 5 * (now_s - before_s), 2)
+
+    def notices(self):
+        """The log, less the clock's slips, which a stall may put anywhere."""
+        notices = self.read("log")["notices"]
+        return [x for x in notices if not x["text"].startswith("the clock slipped")]
 
     def pid_of(self, role, name=None, other_than=None):
         def look():
@@ -162,20 +192,44 @@ class Client:
         with self._news:
             return self._news.wait_for(take, patience_s)
 
-    def ask(self, patience_s=PATIENCE_S, **command):
+    def ask_once(self, patience_s=PATIENCE_S, **command):
+        """Whatever comes back, or None."""
         command = {"id": next(self._ids)} | command
         self.publish(command)
         return self.reply_to(command["id"], patience_s)
 
+    def ask(self, **command):
+        """The verdict on a command. It is sent again after a stall, and its id has it act once."""
+        command = {"id": next(self._ids)} | command
+        return resending(lambda: self.ask_once(_ANSWERED_WITHIN_S, **command), _is_no_verdict)
+
+    def tell(self, payload, command_id=None, retain=False):
+        """`ask` for any payload. With no id it could act twice, so only a refusal resends it."""
+
+        def send():
+            self.publish(payload, retain=retain)
+            return self.reply_to(command_id)
+
+        return resending(send, tells_of_a_stall)
+
     def insist(self, **command):
         """Send it, under one id, until a grid that is recovering takes it."""
         command = {"id": next(self._ids)} | command
-        return wait_for(lambda: (r := self.ask(2, **command)) and r["ok"] and r, "an ok")
+        return wait_for(lambda: (r := self.ask_once(2, **command)) and r["ok"] and r, "an ok")
 
     def ready(self):
-        self.state()
-        self.insist(type="open", target=next(iter(self.read("state")["inverters"])), dry_run=True)
+        self.insist(type="open", target=next(iter(self.state()["inverters"])), dry_run=True)
         return self
+
+
+def tells_of_a_stall(reply):
+    return reply is not None and is_held_up(reply.get("error", ""))
+
+
+def _is_no_verdict(reply):
+    if reply is None or tells_of_a_stall(reply):
+        return True
+    return bool(re.search("no word came|still being carried out", reply.get("error", "")))
 
 
 class Grid(Process):

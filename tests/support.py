@@ -1,11 +1,14 @@
 """What many tests need: the command, outside programs, free ports and patience."""
 
 import os
+import re
 import shutil
 import signal
 import socket
+import threading
 import time
 from contextlib import ExitStack
+from itertools import pairwise
 from subprocess import CompletedProcess
 from tempfile import TemporaryFile
 
@@ -15,10 +18,69 @@ from dvoc_testbed.live.ports import claim
 from tests.forking import DVOC, start
 
 PATIENCE_S = 90
+_HELD_UP = re.compile(
+    "the emulator is silent or has not started|held up by a stall|the grid is starting"
+    "|(behind others|held up for 5 s|did not get it for 5 s); nothing has changed"
+)
+_RESEND_AFTER_S = 0.2
+_STALL_S = 1.0
+
+
+def is_held_up(refusal):
+    """Whether it tells of a stall and not of the command, which has changed nothing."""
+    return bool(_HELD_UP.search(refusal))
+
+
+def resending(send, is_to_repeat):
+    """The first result that is not to be repeated, or the last when patience runs out."""
+    deadline = time.monotonic() + PATIENCE_S
+    while is_to_repeat(result := send()) and time.monotonic() < deadline:
+        time.sleep(_RESEND_AFTER_S)
+    return result
+
+
+def again_if_stalled(attempt, tries=5):
+    """For what cannot be taken up in the middle. It fails as it is unless this process stalled."""
+    for _ in range(tries - 1):
+        with _Stalls() as stalls:
+            try:
+                return attempt()
+            except Exception:
+                if not stalls.has_any():
+                    raise
+    return attempt()
+
+
+class _Stalls:
+    def __enter__(self):
+        self._ticks, self._end = [time.monotonic()], threading.Event()
+        self._thread = threading.Thread(target=self._tick, daemon=True)
+        self._thread.start()
+        return self
+
+    def __exit__(self, *_):
+        self._end.set()
+        self._thread.join()
+
+    def _tick(self):
+        while not self._end.wait(0.1):
+            self._ticks.append(time.monotonic())
+
+    def has_any(self):
+        return any(b - a > _STALL_S for a, b in pairwise([*self._ticks, time.monotonic()]))
 
 
 def run_dvoc(*arguments, status=0, **options):
-    """Run the command to its end, and check its exit status and that it shows no traceback."""
+    """Run the command to its end, and check its exit status and that it shows no traceback.
+
+    One that the grid refuses because of a stall is run again.
+    """
+    done = resending(lambda: _run_once(arguments, options), lambda done: is_held_up(done.stderr))
+    assert status is None or done.returncode == status, done.stdout + done.stderr
+    return done
+
+
+def _run_once(arguments, options):
     with TemporaryFile("w+") as stdout, TemporaryFile("w+") as stderr:
         process = start([*DVOC, *arguments], stdout, stderr, **options)
         try:
@@ -29,7 +91,6 @@ def run_dvoc(*arguments, status=0, **options):
         stderr.seek(0)
         done = CompletedProcess(process.args, process.returncode, stdout.read(), stderr.read())
     assert "Traceback" not in done.stderr, done.stderr
-    assert status is None or done.returncode == status, done.stdout + done.stderr
     return done
 
 

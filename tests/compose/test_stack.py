@@ -9,13 +9,13 @@ from urllib.error import HTTPError
 
 import pytest
 import yaml
-from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP
 
 from dvoc.scenario.files import builtin_names
 from tests.compose import access
 from tests.compose.stack import COMPOSE_VERSIONS, PROXY, ROOT, STAND_INS, docker, project
 from tests.modbus.bench import read, write
-from tests.support import PATIENCE_S, run_dvoc, wait_for
+from tests.modbus.patient import PatientDevice
+from tests.support import run_dvoc, wait_for
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("docker"), pytest.mark.timeout(900)]
 
@@ -375,7 +375,7 @@ def test_modbus_is_off_until_asked_for_and_then_on_loopback(stack):
         number, port = wait_for(status, "Modbus")["modbus_units"]["inv3"], stack.ports["modbus"]
         published = stack.inspect("modbus")["NetworkSettings"]["Ports"]["5020/tcp"]
         assert published == [{"HostIp": "127.0.0.1", "HostPort": str(port)}]
-        inverter = SunSpecModbusClientDeviceTCP(number, "127.0.0.1", port, timeout=PATIENCE_S)
+        inverter = PatientDevice(number, port)
         inverter.scan()
         write(inverter, 704, WSet=-0.25 * read(inverter, 702, "WMaxRtg"), WSetEna=1)
         stack.state(lambda state: setpoint(state) == -0.25, "the written set-point")

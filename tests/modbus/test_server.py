@@ -21,7 +21,8 @@ import dvoc_testbed
 from agents.modbus.listener import MOST_CONNECTIONS
 from tests.live import Client, Grid, Mosquitto, start_dvoc
 from tests.modbus.bench import SITE, read, write
-from tests.support import PATIENCE_S, program, run_dvoc, wait_for
+from tests.modbus.patient import PatientDevice
+from tests.support import PATIENCE_S, again_if_stalled, program, resending, run_dvoc, wait_for
 
 pytestmark = pytest.mark.xdist_group("modbus")
 
@@ -29,6 +30,7 @@ PAGE = SITE.parents[2] / "docs/modbus.md"
 NUMBERS = {"battery": 1, "solar": 2, "droop": 3, "vsm": 4, "diesel": 5, "utility": 6, "works": 7}
 READ_MARKER = struct.pack(">HHHBBHH", 0xBEEF, 0, 6, 1, 3, 40000, 2)
 MARKER = struct.pack(">HHHBBB", 0xBEEF, 0, 7, 1, 3, 4) + b"SunS"
+SILENT = struct.pack(">HHHBBB", 0xBEEF, 0, 3, 1, 0x83, 11)
 
 
 def port_of(client, other_than=None):
@@ -37,11 +39,12 @@ def port_of(client, other_than=None):
 
 
 def client_of(port, name):
+    """It asks only once."""
     return SunSpecModbusClientDeviceTCP(NUMBERS[name], "127.0.0.1", port, timeout=PATIENCE_S)
 
 
 def scanned(port, name):
-    device = client_of(port, name)
+    device = PatientDevice(NUMBERS[name], port)
     device.scan()
     return device
 
@@ -63,6 +66,11 @@ def receive(peer, size):
             data += more
         return data
     return b""
+
+
+def response(peer):
+    header = receive(peer, 6)
+    return header + receive(peer, int.from_bytes(header[4:]))
 
 
 @pytest.fixture(scope="module")
@@ -107,7 +115,12 @@ def test_mbpoll_reads_and_writes(grid):
     def mbpoll(address, *values):
         where = ["-p", grid.port, "-a", 2, "-o", 10, "-0", "-r", address, "-1", "127.0.0.1"]
         command = [program("mbpoll"), *map(str, (*where, *values))]
-        done = subprocess.run(command, capture_output=True, text=True)
+        done = resending(
+            lambda: subprocess.run(command, capture_output=True, text=True),
+            lambda done: re.search(
+                "server failure|is busy|failed to respond|timed out", done.stderr
+            ),
+        )
         assert done.returncode == 0, done.stdout + done.stderr
         return values or int(re.search(rf"\[{address}\]:\s+(\d+)", done.stdout)[1])
 
@@ -161,8 +174,19 @@ def test_settings_and_timers_outlive_the_server(grid):
 
 
 def test_bad_clients_cost_others_nothing(grid):
-    server, noise = psutil.Process(grid.client.pid_of("modbus")), random.Random(0)
+    server = psutil.Process(grid.client.pid_of("modbus"))
     before = server.memory_info().rss
+    # A stall in the middle of a frame rightly costs the good client its connection.
+    again_if_stalled(lambda: mob(grid, server, before))
+
+
+def mob(grid, server, before):
+    def ask_twice():
+        good.sendall(READ_MARKER[:5])
+        good.sendall(READ_MARKER[5:] + READ_MARKER)
+        return [response(good), response(good)]
+
+    noise = random.Random(0)
     with ExitStack() as stack:
         good, deaf, halting = (stack.enter_context(connection(grid.port)) for _ in range(3))
         halting.sendall(READ_MARKER[:9])
@@ -178,9 +202,7 @@ def test_bad_clients_cost_others_nothing(grid):
         crowd = []
         for _ in range(2 * MOST_CONNECTIONS):
             crowd.append(stack.enter_context(connection(grid.port)))
-            good.sendall(READ_MARKER[:5])
-            good.sendall(READ_MARKER[5:] + READ_MARKER)
-            assert receive(good, 2 * len(MARKER)) == 2 * MARKER
+            assert resending(ask_twice, lambda both: SILENT in both) == [MARKER, MARKER]
         assert receive(crowd[0], 1) == b""
         assert len(server.net_connections("tcp")) <= MOST_CONNECTIONS + 3
         assert server.memory_info().rss - before < 8 * 2**20
@@ -215,9 +237,14 @@ def test_the_role_alone_is_read_only_if_told_and_serves_nothing_without_a_grid(t
 
 def test_the_documented_example_runs_on_a_plain_start(capsys):
     [example] = re.findall(r"```python\n(.*?)```", PAGE.read_text(), re.DOTALL)
-    exec(example, {})
-    raised, reverted = (float(x) for x in re.findall(r"(\S+) Hz", capsys.readouterr().out))
-    assert raised > reverted + 0.05
+
+    def follow():
+        capsys.readouterr()
+        exec(example, {})
+        raised, reverted = (float(x) for x in re.findall(r"(\S+) Hz", capsys.readouterr().out))
+        assert raised > reverted + 0.05
+
+    again_if_stalled(follow)
 
 
 def test_read_only_refuses_a_write_that_would_pass(tmp_path):

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 import dvoc
-from tests.live import Grid, Mosquitto, Process
+from tests.live import Grid, Mosquitto, Process, tells_of_a_stall
 from tests.offline.grids import builtin
 from tests.offline.test_cases import largest_error
 from tests.running.grids import assert_replays, inverter, largest_difference, on_both_links, saved
-from tests.support import run_dvoc
+from tests.support import resending, run_dvoc, wait_for
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 
@@ -73,8 +73,8 @@ def test_a_plain_client_gets_the_papers_droop_response_through_mosquitto(tmp_pat
         Grid(tmp_path, scenario, "--broker", broker.url, "--speed", 4) as grid,
     ):
         grid.client.state(lambda state: state["time_s"] > 6)
-        grid.client.publish('{"target": "inv3", "p": -0.3509}')
-        assert grid.client.reply_to(None)["frequency_hz"] == pytest.approx(50.01225, abs=1e-5)
+        reply = grid.client.tell('{"target": "inv3", "p": -0.3509}')
+        assert reply["frequency_hz"] == pytest.approx(50.01225, abs=1e-5)
         second = grid.client.state_after(6)["inverters"]["inv2"]
         assert second["p"] == pytest.approx(0.5457, abs=1e-4)
         assert second["f_hz"] == pytest.approx(50.01225, abs=1e-5)
@@ -153,9 +153,17 @@ def test_a_breaker_between_islands_closes_only_in_synchronism(tmp_path):
         refusal = run_dvoc("close", "inv1-inv2", "--timeout-s", 0.2, status=1).stderr
         assert "out of synchronism" in refusal
 
-        client.publish({"id": "tie", "type": "close", "target": "inv1-inv2", "timeout_s": 60})
+        def is_waiting():
+            return any("reply" not in x for x in client.read("internal/ledger")["outcomes"])
+
+        def close():
+            client.publish({"id": "tie", "type": "close", "target": "inv1-inv2", "timeout_s": 60})
+            wait_for(lambda: is_waiting() or any(x["id"] == "tie" for x in list(client.replies)))
+            return client.reply_to("tie", 0)
+
+        assert resending(close, tells_of_a_stall) is None
         client.state_after(0.3)
-        assert not client.replies or client.replies[-1]["id"] != "tie"
+        assert client.reply_to("tie", 0) is None
         assert client.ask(target="inv1", v=1)["ok"]
         closed_s = client.reply_to("tie")["at_s"]
         assert client.state_after(0.1)["lines"]["inv1-inv2"]["connected"]

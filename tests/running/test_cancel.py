@@ -14,8 +14,7 @@ def test_a_scheduled_command_is_listed_and_can_be_cancelled(tmp_path):
         client = grid.client
         told = run_dvoc("set", "solar", "--p", 0.1, "--at", 1e4).stdout
         command_id = told.rpartition("dvoc cancel ")[2].strip()
-        client.publish({"type": "open", "target": "pump", "at_s": 9e3})
-        assert client.reply_to(None)["ok"]
+        assert client.tell({"type": "open", "target": "pump", "at_s": 9e3})["ok"]
         unnamed, named = json.loads(run_dvoc("status", "--json").stdout)["scheduled"]
         assert named == {"id": command_id, "at_s": 1e4, "text": "set solar p=0.1"}
         assert command_id in run_dvoc("status").stdout
@@ -27,7 +26,7 @@ def test_a_scheduled_command_is_listed_and_can_be_cancelled(tmp_path):
         wait_for(lambda: client.read("scheduled")["commands"] == [], "an empty list")
         grid.says("cancelled open pump, due at 9000 s")
 
-        at_s = round(client.state()["time_s"] + 4, 2)
+        at_s = client.time_ahead(4)
         assert client.ask(id=1, type="dispatch", at_s=at_s)["ok"]
         assert client.ask(type="cancel", target=1)["ok"]
         client.state(lambda now: now["time_s"] > at_s + 0.1)

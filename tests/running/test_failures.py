@@ -88,7 +88,7 @@ def test_the_grid_steps_on_through_its_events_without_a_broker(tmp_path, transpo
         with Grid(tmp_path, settled_village(tmp_path), *options) as grid:
             client = grid.client
             assert client.ask(target="battery", p=0.5)["ok"]
-            at_s = round(client.state()["time_s"] + 3, 2)
+            at_s = client.time_ahead(3)
             assert client.ask(target="solar", p=0.1, at_s=at_s)["at_s"] == at_s
             assert client.ask(type="open", target="pump", at_s=at_s)["ok"]
             broker.stop()
@@ -113,8 +113,8 @@ def test_whatever_dies_is_restarted_and_no_setpoint_is_lost(tmp_path):
         assert client.ask(id="once", target="battery", p=0.6)["ok"]
         assert client.ask(target="battery", p=0.5)["ok"]
 
-        client.publish({"id": "old", "target": "battery", "p": 0.1, "dry_run": True}, retain=True)
-        assert client.reply_to("old")["ok"]
+        old = {"id": "old", "target": "battery", "p": 0.1, "dry_run": True}
+        assert client.tell(old, "old", retain=True)["ok"]
         dispatcher = client.pid_of("dispatcher")
         os.kill(dispatcher, signal.SIGKILL)
         assert "left retained" in client.reply_to("old")["error"]
@@ -211,11 +211,14 @@ def test_a_command_that_timed_out_does_not_act_later(tmp_path, frozen):
 @on_both_links
 def test_a_suspended_machine_slips_the_clock_and_trips_no_one(tmp_path, transport):
     with Grid(tmp_path, settled_village(tmp_path), "--transport", transport) as grid:
+        before = grid.client.state()["clock"]
         os.killpg(grid.pid, signal.SIGSTOP)
         hold_for(2)
         os.killpg(grid.pid, signal.SIGCONT)
-        state = grid.client.state(lambda state: state["clock"]["slipped_s"] > 1.5)
-        assert state["clock"]["slips"] >= 1 and "--speed" in state["warnings"][-1]
+        state = grid.client.state(
+            lambda state: state["clock"]["slipped_s"] > before["slipped_s"] + 1.5
+        )
+        assert state["clock"]["slips"] > before["slips"] and "--speed" in state["warnings"][-1]
         grid.client.insist(target="roof", p=0.05)
         assert "the clock slipped" in grid.output() and "tripped" not in grid.output()
 

@@ -86,7 +86,7 @@ def test_the_roles_start_alone_in_any_order_and_before_their_broker(tmp_path):
         client = stack.enter_context(Client(broker.port, "village"))
         waiting = lambda: (client.read("status/emulator/emulator") or {}).get("detail")  # noqa: E731
         wait_for(lambda: waiting() == "waiting for battery", "the emulator to miss only one")
-        assert "not running" in client.ask(target="roof", p=0.1)["error"]
+        assert "not running" in client.ask_once(target="roof", p=0.1)["error"]
         assert not (tmp_path / "run.csv").exists()
         start("inverter", "battery")
         assert emulator.wait() == 0

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import secrets
 import shlex
 import subprocess
 import sys
@@ -10,10 +11,10 @@ import sys
 import pytest
 from paho.mqtt import subscribe
 
-from tests.live import Grid
+from tests.live import Grid, tells_of_a_stall
 from tests.offline.grids import builtin
 from tests.running.grids import assert_replays, inverter, saved, settled_village
-from tests.support import run_dvoc, wait_for
+from tests.support import is_held_up, resending, run_dvoc, wait_for
 
 pytestmark = pytest.mark.xdist_group("operator")
 
@@ -33,7 +34,10 @@ def setpoints(state):
 
 def test_the_printed_command_works_as_it_stands(grid):
     words = shlex.split(grid.says(r"\n  (.* set .*)")[1])
-    done = subprocess.run(words, capture_output=True, text=True, cwd=grid.log.parent)
+    done = resending(
+        lambda: subprocess.run(words, capture_output=True, text=True, cwd=grid.log.parent),
+        lambda done: is_held_up(done.stderr),
+    )
     assert re.match(r"Applied at [\d.]+ s", done.stdout), done.stderr
     assert setpoints(grid.client.state())["roof"]["p"] == float(words[words.index("--p") + 1])
 
@@ -47,8 +51,12 @@ def test_set_takes_units_and_tells_the_frequency_to_come(grid):
 
 
 def test_status_names_each_process(grid):
-    wait_for(lambda: grid.client.read("status/exporter/exporter"))
-    report = json.loads(run_dvoc("status", "--json").stdout)
+    grid.client.pid_of("exporter")
+    # Just after a stall, the retained heartbeats are old.
+    report = resending(
+        lambda: json.loads(run_dvoc("status", "--json").stdout),
+        lambda report: not all(x["online"] for x in report["processes"]),
+    )
     assert report["state"]["inverters"].keys() == {"battery", "solar", "roof"}
     pids = {(x["role"], x["name"]): x["pid"] for x in report["processes"] if x["online"]}
     assert {("inverter", "roof"), ("emulator",) * 2, ("dispatcher",) * 2, ("exporter",) * 2} <= {
@@ -95,7 +103,7 @@ def test_a_dispatch_switches_all_on_one_step_and_restores_the_frequency(grid):
     assert setpoints(state) == reply["plan"]
     for one in state["inverters"].values():
         assert (one["f_hz"], one["p"]) == pytest.approx((50, one["setpoint"]["p"]), abs=1e-4)
-    notices = grid.client.read("log")["notices"][-3:]
+    notices = grid.client.notices()[-3:]
     assert [notice["time_s"] for notice in notices] == [reply["at_s"]] * 3
     wait_for(lambda: grid.client.read("assessment")["feasible"], "the assessment")
 
@@ -119,8 +127,7 @@ def test_a_dispatch_switches_all_on_one_step_and_restores_the_frequency(grid):
 )
 def test_a_bad_command_is_refused_and_changes_nothing(grid, payload, reason):
     before = grid.client.read("internal/ledger")["changes"]
-    grid.client.publish(payload)
-    reply = grid.client.reply_to(None)
+    reply = grid.client.tell(payload)
     assert not reply["ok"] and reason in reply["error"]
     grid.client.state_after(0.05)
     assert grid.client.read("internal/ledger")["changes"] == before
@@ -136,12 +143,28 @@ def test_a_repeated_id_acts_once(grid):
 
 
 def test_a_flood_is_turned_away_and_commands_work_after_it(grid):
-    grid.client.replies.clear()  # It has heard the replies to other tests' commands too.
-    for number in range(1500):
-        grid.client.publish({"id": f"flood-{number}", "target": "solar", "q": number / 1e5})
-    assert grid.client.reply_to("flood-0")["ok"]
-    wait_for(lambda: len(grid.client.replies) == 1499, "a reply to each")
-    assert any("too many" in reply.get("error", "") for reply in grid.client.replies)
+    def flood():
+        """Gives the first command's reply, and the others'."""
+        name = f"flood-{secrets.token_hex(4)}"
+        grid.client.ready().ask(target="solar", q=0, dry_run=True)
+        grid.client.replies.clear()  # It has heard the replies to other commands too.
+        for number in range(1500):
+            grid.client.publish({"id": f"{name}-{number}", "target": "solar", "q": number / 1e5})
+        first = grid.client.reply_to(f"{name}-0")
+        wait_for(lambda: len(grid.client.replies) == 1499, "a reply to each")
+        return first, list(grid.client.replies)
+
+    def has_overflowed(replies):
+        return any("too many" in reply.get("error", "") for reply in replies)
+
+    def was_cut_short(outcome):
+        first, others = outcome
+        return tells_of_a_stall(first) or (
+            not has_overflowed(others) and any(map(tells_of_a_stall, others))
+        )
+
+    first, others = resending(flood, was_cut_short)
+    assert first["ok"] and has_overflowed(others)
     grid.client.replies.clear()
     grid.client.insist(target="solar", q=0.05)
     assert setpoints(grid.client.state())["solar"]["q"] == 0.05

@@ -20,14 +20,17 @@ def scenario(tmp_path):
 
 def assert_one_answer_and_one_effect(client):
     """A command with no id has nothing but the dispatcher to keep it from acting twice."""
-    client.ready()
+    client.ready().ask(target="a", p=0.3, dry_run=True)  # Its reply follows all that were late.
     client.replies.clear()
-    client.publish({"target": "utility", "phase_jump_deg": 0.01})
-    assert (first := client.reply_to(None))["ok"]
-    assert client.ask(target="a", p=0.3)["ok"]
-    notices = wait_for(lambda: "set a" in (x := client.read("log")["notices"])[-1]["text"] and x)
+    first = client.tell({"target": "utility", "phase_jump_deg": 0.01})
+    second = client.ask(target="a", p=0.3)
+    assert first["ok"] and second["ok"]
+    wait_for(lambda: client.notices()[-1]["time_s"] == second["at_s"], "the log")
+    assert "set a" in client.notices()[-1]["text"]
     assert [
-        x["time_s"] for x in notices if x["time_s"] >= first["at_s"] and "jump" in x["text"]
+        x["time_s"]
+        for x in client.notices()
+        if x["time_s"] >= first["at_s"] and "jump" in x["text"]
     ] == [first["at_s"]]
     assert not client.replies
 
