@@ -1,13 +1,18 @@
-"""What the first release wrote, and how to compare today's with it. See tests/cases/README.md."""
+"""What each release wrote, and how to compare today's with it. See tests/cases/README.md."""
 
 import json
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import dvoc
 
-STORED = Path(__file__).parents[1] / "cases" / "format-1"
+V0_1 = Path(__file__).parents[1] / "cases" / "format-1"
+V0_2 = V0_1.with_name("release-0.2")
+RELEASES = [V0_1, V0_2]
+# The scenario behind each release's `surface/report.json`.
+CHECKED = {V0_1: V0_1 / "scenarios/three-inverter.toml", V0_2: V0_2 / "surface/checked.toml"}
 _JSON_TYPES = {
     bool: ["boolean"],
     int: ["integer", "number"],
@@ -19,8 +24,17 @@ _JSON_TYPES = {
 }
 
 
-def stored_json(name):
-    return json.loads((STORED / name).read_text(encoding="utf-8"))
+def read_json(path):
+    return json.loads(path.read_text(encoding="utf-8"))
+
+
+def stored_files(pattern):
+    return [path for release in RELEASES for path in sorted(release.glob(pattern))]
+
+
+def label(path):
+    """A stored file or folder, as the id of a test."""
+    return path.relative_to(V0_1.parent).as_posix()
 
 
 def shape(path, value):
@@ -33,8 +47,8 @@ def shape(path, value):
     return facts
 
 
-def assert_keeps(surface, facts):
-    released = (STORED / "surface" / f"{surface}.txt").read_text(encoding="utf-8").splitlines()
+def assert_keeps(release, surface, facts):
+    released = (release / "surface" / f"{surface}.txt").read_text(encoding="utf-8").splitlines()
     lost = sorted(set(released) - set(facts))
     assert not lost, "true of the release, and not today:\n" + "\n".join(lost)
 
@@ -46,3 +60,18 @@ def assert_repeats(recording, path):
     error = recording.readings - stored.readings
     error[..., 1] = np.angle(np.exp(1j * error[..., 1]))  # The angles π and −π are one.
     np.testing.assert_allclose(error, 0, atol=1e-7)
+    assert list(recording.extras) == list(stored.extras)
+    for column, values in stored.extras.items():
+        error = recording[column] - values
+        if column.endswith(".angle_rad"):
+            error = np.angle(np.exp(1j * error))
+        np.testing.assert_allclose(error, 0, atol=1e-7, err_msg=column)
+    if stored.energy:
+        for total in "delivered_kwh", "curtailed_kwh", "shed_kwh", "supplied_kwh":
+            kwh = pytest.approx(getattr(stored.energy, total), abs=1e-7)
+            assert getattr(recording.energy, total) == kwh, total
+
+
+def assert_has_shape(value, stored):
+    lost = sorted(shape("", stored) - shape("", value))
+    assert not lost, "in the release's JSON, and not in today's:\n" + "\n".join(lost)

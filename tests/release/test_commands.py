@@ -6,15 +6,33 @@ import re
 import socket
 import subprocess
 import sys
+import tomllib
+from functools import reduce
+from operator import getitem
 
+import jsonschema
+import numpy as np
+import pyarrow.csv
+import pyarrow.parquet
 import pytest
 
 import dvoc
 from tests.live import start_dvoc
-from tests.release.stored import STORED, assert_keeps, assert_repeats, shape, stored_json
+from tests.release.stored import (
+    CHECKED,
+    V0_1,
+    V0_2,
+    assert_has_shape,
+    assert_keeps,
+    assert_repeats,
+    label,
+    read_json,
+    stored_files,
+)
 from tests.support import PATIENCE_S, run_dvoc
 
-COMMANDS = sorted(path.stem for path in STORED.glob("surface/commands/*.txt"))
+USAGES = stored_files("surface/commands/*.txt")
+COMMANDS = sorted({path.stem for path in USAGES})
 # One process for all the pages, since most of a page's time is Python's start.
 PRINT_HELP = """
 import contextlib, runpy, sys
@@ -52,17 +70,24 @@ def usage(page):
     yield f"requires ({', '.join(required)})"
 
 
-@pytest.mark.parametrize("command", COMMANDS)
-def test_arguments_and_flags(help_pages, command):
-    assert_keeps(f"commands/{command}", usage(help_pages[command]))
+@pytest.mark.parametrize("stored", USAGES, ids=label)
+def test_arguments_and_flags(help_pages, stored):
+    assert_keeps(stored.parents[2], f"commands/{stored.stem}", usage(help_pages[stored.stem]))
 
 
 @pytest.mark.parametrize(
     ("status", "arguments"),
     [
-        (0, ["import", STORED / "made-up.m", "-o", "grid.toml"]),
-        (0, ["check", STORED / "diverging.toml"]),
-        (1, ["simulate", STORED / "diverging.toml"]),
+        (0, ["import", V0_1 / "made-up.m", "-o", "grid.toml"]),
+        (0, ["check", V0_1 / "diverging.toml"]),
+        (1, ["simulate", V0_1 / "diverging.toml"]),
+        (0, ["import", V0_1 / "made-up.m", "-o", "grid.toml", "--as-built"]),
+        (0, ["simulate", V0_2 / "scenarios/overload.toml"]),
+        (1, ["simulate", V0_2 / "scenarios/overload.toml", "--strict"]),
+        (0, ["simulate", V0_2 / "scenarios/secondary.toml", "--strict"]),
+        (0, ["plot", V0_2 / "every-key.parquet", "-o", "run.svg"]),
+        (1, ["bench", V0_2 / "every-key.toml", "--inverter", "solar", "--test", "last-machine-3"]),
+        (2, ["simulate", V0_2 / "laws/own_model.toml"]),
         (1, ["status"]),
         (2, ["simulate", "missing.toml"]),
         (2, ["simulate", "--no-such-flag"]),
@@ -74,26 +99,100 @@ def test_exit_statuses(tmp_path, status, arguments):
 
 
 def test_a_run_with_a_warning_succeeds_and_records_the_same_columns(tmp_path):
-    stored, path = STORED / "scenarios/sources.csv", tmp_path / "run.csv"
+    stored, path = V0_1 / "scenarios/sources.csv", tmp_path / "run.csv"
     assert "stiff" in run_dvoc("simulate", stored.with_suffix(".toml"), "--record", path).stderr
     assert path.read_text().splitlines()[0] == stored.read_text().splitlines()[0]
     assert_repeats(dvoc.read_recording(path), stored)
 
 
 def test_the_built_in_names():
-    assert {"three-inverter", "village", "cigre-lv"} <= set(run_dvoc("scenarios").stdout.split())
+    names = {"three-inverter", "village", "cigre-lv", "inner-loops", "island"}
+    assert names <= set(run_dvoc("scenarios").stdout.split())
 
 
-def test_check_prints_its_json():
-    printed = run_dvoc("check", STORED / "scenarios/three-inverter.toml", "--json").stdout
-    stored = stored_json("surface/report.json")
-    assert not shape("check", stored) - shape("check", json.loads(printed))
+def test_check_prints_its_json(release):
+    printed = run_dvoc("check", CHECKED[release], "--json").stdout
+    assert_has_shape(json.loads(printed), read_json(release / "surface/report.json"))
 
 
-def test_a_compose_project_has_the_alerts(tmp_path):
+def test_the_bench_prints_its_json():
+    stored = read_json(V0_2 / "bench/bench.json")
+    printed = json.loads(run_dvoc("bench", V0_2 / "bench/bench.toml", "--json").stdout)
+    assert_has_shape(printed, stored)
+    assert printed["inverter"] == stored["inverter"]
+    tests = {test["name"]: test for test in printed["tests"]}
+    for test in stored["tests"]:
+        today = tests[test["name"]]
+        assert today["verdict"] == test["verdict"]
+        assert {x["name"] for x in test["criteria"]} <= {x["name"] for x in today["criteria"]}
+        assert {x["source"] for x in today["criteria"]} <= {"MISO", "ours"}
+
+
+def test_a_scan_writes_the_same_admittance(tmp_path):
+    options = "--inverter", "diesel", "--from", 10, "--to", 11
+    run_dvoc("scan", V0_2 / "scenarios/secondary.toml", *options, cwd=tmp_path)
+    assert (tmp_path / "diesel.admittance.png").exists()
+    today, stored = (
+        np.genfromtxt(folder / "diesel.admittance.csv", delimiter=",", names=True)
+        for folder in (tmp_path, V0_2 / "surface")
+    )
+    for column in stored.dtype.names:
+        # The frequencies between the two ends are the scan's own choice.
+        assert today[column][[0, -1]] == pytest.approx(stored[column][[0, -1]], abs=1e-5)
+
+
+def schema_keys(schema, path, node):
+    """Facts on the keys that a JSON Schema allows, and on the words that they take."""
+    if "$ref" in node:
+        node = reduce(getitem, node["$ref"].split("/")[1:], schema)
+    yield path
+    yield from (f"{path} takes {word!r}" for word in node.get("enum", []))
+    for key, child in node.get("properties", {}).items():
+        yield from schema_keys(schema, f"{path}.{key}", child)
+    if isinstance(node.get("items"), dict):
+        yield from schema_keys(schema, f"{path}[]", node["items"])
+    for combination in "allOf", "anyOf", "oneOf":
+        for choice in node.get(combination, []):
+            yield from schema_keys(schema, path, choice)
+
+
+def test_the_schema_has_its_keys_and_takes_the_stored_scenarios():
+    schema = json.loads(run_dvoc("schema").stdout)
+    assert_keeps(V0_2, "schema", schema_keys(schema, "scenario", schema))
+    validator = jsonschema.Draft7Validator(schema)
+    for path in [V0_2 / "every-key.toml", *V0_2.glob("scenarios/*.toml")]:
+        validator.validate(tomllib.loads(path.read_text(encoding="utf-8")))
+
+
+@pytest.mark.parametrize("scenario", stored_files("laws/*.toml"), ids=label)
+def test_a_law_of_ones_own_repeats_its_recording(tmp_path, scenario):
+    """By the command, since a law that is loaded here would stay for the other tests."""
+    stored, path = scenario.with_suffix(".csv"), tmp_path / "run.csv"
+    options = "--record", path, "--record-every", dvoc.read_recording(stored).time_s[1]
+    run_dvoc("simulate", scenario, "--models", scenario.with_suffix(".py"), *options)
+    assert_repeats(dvoc.read_recording(path), stored)
+
+
+def test_laws_come_from_the_environment_too():
+    environment = os.environ | {"DVOC_MODELS": str(V0_2 / "laws/own_model.py")}
+    run_dvoc("check", V0_2 / "laws/own_model.toml", env=environment)
+
+
+@pytest.mark.parametrize("name", ["relays.csv", "relays.parquet", "overload.csv"])
+def test_a_run_writes_the_same_recording_and_files_beside_it(tmp_path, name):
+    stored = V0_2 / "scenarios" / name
+    run_dvoc("simulate", stored.with_suffix(".toml"), "--record", tmp_path / name)
+    read_table = pyarrow.parquet.read_table if "parquet" in name else pyarrow.csv.read_csv
+    assert read_table(tmp_path / name).column_names == read_table(stored).column_names
+    assert_repeats(dvoc.read_recording(tmp_path / name), stored)
+    for beside in stored.parent.glob(f"{stored.stem}.*.json"):
+        assert_has_shape(read_json(tmp_path / beside.name), read_json(beside))
+
+
+def test_a_compose_project_has_the_alerts(tmp_path, release):
     run_dvoc("compose", "-o", tmp_path / "stack")
     text = "".join(path.read_text(encoding="utf-8") for path in tmp_path.rglob("*.yml"))
-    assert_keeps("alerts", re.findall(r"\balert: (\w+)", text))
+    assert_keeps(release, "alerts", re.findall(r"\balert: (\w+)", text))
 
 
 @pytest.mark.parametrize("variable", ["DVOC_PASSWORD", "DVOC_PASSWORD_FILE"])

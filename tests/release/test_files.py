@@ -1,4 +1,4 @@
-"""The release's files still open, and give the same numbers."""
+"""Each release's files still open, and give the same numbers."""
 
 import hashlib
 
@@ -6,36 +6,44 @@ import numpy as np
 import pytest
 
 import dvoc
-from tests.release.stored import STORED, assert_repeats
+from tests.release.stored import V0_2, assert_repeats, label, read_json, stored_files
 
 # Later releases may find more to warn of.
 pytestmark = pytest.mark.filterwarnings("ignore")
 
-SCENARIOS = [STORED / "every-key.toml", *sorted(STORED.glob("scenarios/*.toml"))]
+SCENARIOS = stored_files("every-key.toml") + stored_files("scenarios/*.toml")
 
 
-def test_no_stored_file_has_changed():
-    lines = STORED.with_suffix(".sha256").read_text().splitlines()
+def findings(recording):
+    return {(x.kind, x.unit, x.time_s, x.until_s) for x in recording.findings}
+
+
+def test_no_stored_file_has_changed(release):
+    lines = release.with_name(f"{release.name}.sha256").read_text().splitlines()
     assert {
-        path.relative_to(STORED.parent).as_posix(): hashlib.sha256(path.read_bytes()).hexdigest()
-        for path in STORED.rglob("[!.]*")
-        if path.is_file()
+        label(path): hashlib.sha256(path.read_bytes()).hexdigest()
+        for path in release.rglob("[!.]*")
+        if path.is_file() and path.suffix != ".pyc"
     } == {name: digest for digest, name in map(str.split, lines)}
 
 
-@pytest.mark.parametrize("scenario", SCENARIOS, ids=lambda path: path.stem)
+@pytest.mark.parametrize("scenario", SCENARIOS, ids=label)
 def test_a_scenario_repeats_its_recording(scenario):
     path = scenario.with_suffix(".csv")
     every_s = dvoc.read_recording(path).time_s[1]
-    assert_repeats(dvoc.simulate(scenario, record_every_s=every_s), path)
+    recording = dvoc.simulate(scenario, record_every_s=every_s)
+    assert_repeats(recording, path)
+    assert findings(dvoc.read_recording(path)) <= findings(recording)
 
 
-def test_a_replay_repeats_its_live_run():
-    assert_repeats(dvoc.simulate(STORED / "live/run.replay.toml"), STORED / "live/run.csv")
+def test_a_replay_repeats_its_live_run(release):
+    assert_repeats(dvoc.simulate(release / "live/run.replay.toml"), release / "live/run.csv")
 
 
-def test_a_recording_reads_as_it_is_written():
-    path = STORED / "live/run.csv"
+@pytest.mark.parametrize(
+    "path", stored_files("live/run.csv") + stored_files("every-key.csv"), ids=label
+)
+def test_a_recording_reads_as_it_is_written(path):
     recording = dvoc.read_recording(path)
     table = np.genfromtxt(path, delimiter=",", names=True, deletechars="")
     for column in table.dtype.names:
@@ -44,3 +52,18 @@ def test_a_recording_reads_as_it_is_written():
         columns = np.column_stack([table[f"{name}.{quantity}"] for name in recording.inverters])
         np.testing.assert_array_equal(recording[quantity], columns)
         np.testing.assert_array_equal(recording.readings[..., place], columns)
+
+
+@pytest.mark.parametrize("path", stored_files("**/*.parquet"), ids=label)
+def test_parquet_reads_as_the_csv_of_its_run(path):
+    assert_repeats(dvoc.read_recording(path), path.with_suffix(".csv"))
+
+
+def test_the_files_beside_a_recording_are_read():
+    path = V0_2 / "scenarios/relays.csv"
+    recording = dvoc.read_recording(path)
+    for total, kwh in read_json(path.with_suffix(".meta.json"))["energy"].items():
+        assert getattr(recording.energy, total) == kwh
+    (stored,) = read_json(path.with_suffix(".findings.json"))
+    (finding,) = recording.findings
+    assert {key: getattr(finding, key) for key in stored} == stored

@@ -5,15 +5,15 @@ import tomllib
 
 import pytest
 
-from tests.release.stored import STORED, assert_keeps, shape, stored_json
+from tests.release.stored import assert_has_shape, assert_keeps, read_json, shape
 from tests.release.tour import take_tour
 
 pytestmark = pytest.mark.xdist_group("release")
 
 
 @pytest.fixture(scope="module")
-def seen(tmp_path_factory):
-    return take_tour(tmp_path_factory.mktemp("tour"))
+def seen(tmp_path_factory, release):
+    return take_tour(release, tmp_path_factory.mktemp("tour"))
 
 
 def public(messages):
@@ -24,30 +24,32 @@ def public(messages):
 
 def test_topics_and_their_keys(seen):
     shapes = (shape(x.topic, json.loads(x.payload)) for x in public(seen.messages))
-    assert_keeps("payloads", set().union(*shapes))
+    assert_keeps(seen.release, "payloads", set().union(*shapes))
 
 
 def test_what_is_retained(seen):
     retained = {x.topic for x in public(seen.late_messages) if x.retain}
     topics = {x.topic for x in public(seen.late_messages)}
-    assert_keeps("topics", {f"{x} is {'not ' * (x not in retained)}retained" for x in topics})
+    assert_keeps(
+        seen.release, "topics", {f"{x} is {'not ' * (x not in retained)}retained" for x in topics}
+    )
 
 
 def test_metrics(seen):
-    assert_keeps("metrics", seen.metrics)
+    assert_keeps(seen.release, "metrics", seen.metrics)
 
 
 def test_http_routes(seen):
-    assert_keeps("http", seen.http)
+    assert_keeps(seen.release, "http", seen.http)
 
 
 def test_status_prints_its_json(seen):
-    assert_keeps("status", shape("status", seen.status))
+    assert_keeps(seen.release, "status", shape("status", seen.status))
 
 
 def test_the_summary_has_its_keys(seen):
-    summary = json.loads((seen.folder / "summary.json").read_text())
-    assert not shape("summary", stored_json("live/summary.json")) - shape("summary", summary)
+    stored = read_json(seen.release / "live/summary.json")
+    assert_has_shape(read_json(seen.folder / "summary.json"), stored)
 
 
 def test_exit_statuses(seen):
@@ -64,8 +66,8 @@ def test_commands_do_what_they_did(seen):
         events = tomllib.loads((folder / "run.replay.toml").read_text())["events"]
         return [x for x in events if x["target"] != "solar" or x["type"] not in ("open", "close")]
 
-    commands = stored_json("live/commands.json")
+    commands = read_json(seen.release / "live/commands.json")
     assert [(x["id"], x["ok"]) for x in seen.replies] == [(x["id"], True) for x in commands]
-    for today, stored in zip(commanded(seen.folder), commanded(STORED / "live"), strict=True):
+    for today, stored in zip(commanded(seen.folder), commanded(seen.release / "live"), strict=True):
         del stored["at_s"]
         assert {key: today.get(key) for key in stored} == pytest.approx(stored, abs=1e-7)

@@ -4,17 +4,32 @@ import inspect
 import json
 import tomllib
 from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 import dvoc
-from tests.release.stored import STORED, assert_keeps, shape, stored_json
+import dvoc_testbed
+from tests.release.stored import (
+    CHECKED,
+    V0_1,
+    V0_2,
+    assert_has_shape,
+    assert_keeps,
+    assert_repeats,
+    read_json,
+    shape,
+)
 
 # Later releases may find more to warn of.
 pytestmark = pytest.mark.filterwarnings("ignore")
 
-THREE_INVERTER = STORED / "scenarios/three-inverter.toml"
+METHODS = {
+    dvoc.Recording: ["to_pandas"],
+    dvoc.Simulation: ["__init__", "run", "command", "recording", "replay"],
+    dvoc_testbed.LiveGrid: ["run", "command", "wait_until", "output", "close"],
+}
 
 
 def signature(name, function):
@@ -31,14 +46,19 @@ def signature(name, function):
 
 
 def names():
-    for name in dvoc.__all__:
-        thing = getattr(dvoc, name)
+    public = {x: getattr(module, x) for module in (dvoc, dvoc_testbed) for x in module.__all__}
+    yield from (f"{name} is in dvoc" for name in dvoc.__all__)
+    yield from (f"{name} is in dvoc_testbed" for name in dvoc_testbed.__all__)
+    for name, thing in public.items():
         if inspect.isclass(thing):
             builtin = [x.__name__ for x in thing.__mro__ if x.__module__ == "builtins"]
             yield from (f"{name} derives from {base}" for base in builtin)
         elif callable(thing):
             yield from signature(name, thing)
-    report = dvoc.check(THREE_INVERTER)
+    for kind, methods in METHODS.items():
+        for method in methods:
+            yield from signature(f"{kind.__name__}.{method}", getattr(kind, method))
+    report = dvoc.check(CHECKED[V0_1])
     yield from signature("Report.to_dict", report.to_dict)
     yield from signature("Report.suggested_gains.applied_to", report.suggested_gains.applied_to)
 
@@ -55,12 +75,12 @@ def attributes(thing, like):
     return thing
 
 
-def test_names_and_signatures():
-    assert_keeps("python", names())
+def test_names_and_signatures(release):
+    assert_keeps(release, "python", names())
 
 
-def test_a_scenario_has_its_attributes_and_defaults():
-    path, stored = STORED / "every-key.toml", stored_json("surface/scenario.json")
+def test_a_scenario_has_its_attributes_and_defaults(release):
+    path, stored = release / "every-key.toml", read_json(release / "surface/scenario.json")
     for scenario in dvoc.load_scenario(path), dvoc.parse_scenario(tomllib.loads(path.read_text())):
         assert isinstance(scenario, dvoc.Scenario)
         assert attributes(scenario, stored) == stored
@@ -68,20 +88,24 @@ def test_a_scenario_has_its_attributes_and_defaults():
             scenario.name = "other"
 
 
-def test_a_report_has_its_attributes():
-    stored = stored_json("surface/report.json")
-    report = dvoc.check(THREE_INVERTER)
+def test_a_report_has_its_attributes(release):
+    stored = read_json(release / "surface/report.json")
+    report = dvoc.check(CHECKED[release])
     assert isinstance(report, dvoc.Report)
     assert isinstance(report.operating_points[0].eigenvalues[0], complex)
-    assert isinstance(report.suggested_gains.applied_to(dvoc.load_scenario()), dvoc.Scenario)
     del stored["warnings"]
     assert all(isinstance(text, str) for text in report.warnings)
     for plain in attributes(report, stored), report.to_dict():
-        assert not shape("report", stored) - shape("report", json.loads(json.dumps(plain)))
+        assert_has_shape(json.loads(json.dumps(plain)), stored)
+
+
+def test_suggested_gains_apply_to_a_scenario():
+    gains = dvoc.check(CHECKED[V0_1]).suggested_gains
+    assert isinstance(gains.applied_to(dvoc.load_scenario()), dvoc.Scenario)
 
 
 def test_a_recording_has_its_attributes():
-    recording = dvoc.simulate(STORED / "scenarios/sources.toml", duration_s=0.5)
+    recording = dvoc.simulate(V0_1 / "scenarios/sources.toml", duration_s=0.5)
     assert isinstance(recording, dvoc.Recording)
     assert recording.inverters == ("a", "b")
     assert (recording.time_s.shape, recording.readings.shape) == ((11,), (11, 2, 6))
@@ -98,4 +122,81 @@ def test_errors_keep_their_kinds():
     with pytest.raises(dvoc.InputError):
         dvoc.parse_scenario({"name": "empty"})
     with pytest.raises(dvoc.RunError):
-        dvoc.simulate(STORED / "diverging.toml")
+        dvoc.simulate(V0_1 / "diverging.toml")
+
+
+def test_a_finding_is_a_warning():
+    with pytest.warns(dvoc.RunWarning):
+        recording = dvoc.simulate(V0_2 / "scenarios/overload.toml")
+    assert {x.text for x in recording.findings} <= set(recording.warnings)
+
+
+def test_a_recording_becomes_a_data_frame():
+    pandas = pytest.importorskip("pandas")
+    path = V0_2 / "every-key.csv"
+    written = pandas.read_csv(path, index_col="time_s", dtype=float)
+    pandas.testing.assert_frame_equal(dvoc.read_recording(path).to_pandas(), written)
+
+
+def test_a_simulation_takes_events_as_commands_and_replays_them():
+    path = V0_2 / "scenarios/ramps.toml"
+    tables = tomllib.loads(path.read_text()) | {"name": "ramps"}
+    events = tables.pop("events")
+    grid = dvoc.Simulation(dvoc.parse_scenario(tables))
+    for event in events:
+        grid.run(round(event["at_s"] - 0.05 - grid.time_s, 3))
+        assert grid.command(event)["ok"]
+    with pytest.raises(dvoc.InputError):
+        grid.command({"type": "open", "target": "nothing"})
+    grid.run(round(tables["run"]["duration_s"] - grid.time_s, 3))
+    assert_repeats(grid.recording(), path.with_suffix(".csv"))
+    assert_repeats(dvoc.simulate(grid.replay()), path.with_suffix(".csv"))
+
+
+def test_a_simulation_has_its_state():
+    grid = dvoc.Simulation(V0_2 / "live/grid.toml")
+    grid.run(10)
+    assert_keeps(V0_2, "state", shape("state", grid.state))
+
+
+def test_vary_takes_each_kind_of_path():
+    changes = {
+        "battery.eta": 0.02,
+        "diesel.governor.droop": 0.03,
+        "run.step_s": 0.0005,
+        "events[0].ramp_s": 0.25,
+        "inverters.x_out_pu": 0.2,
+    }
+    varied = dvoc.vary(dvoc.load_scenario(V0_2 / "every-key.toml"), changes)
+    assert varied.inverters[0].eta == 0.02
+    assert varied.generators[0].governor["droop"] == 0.03
+    assert varied.run.step_s == 0.0005
+    assert varied.events[0].ramp_s == 0.25
+    assert [x.x_out_pu for x in varied.inverters] == [0.2, 0.2]
+
+
+def test_a_sweep_keeps_its_order_and_its_failures():
+    def ratio(scenario):
+        return scenario.inverters[0].q / scenario.inverters[0].p
+
+    path, keys = V0_2 / "every-key.toml", ("battery.p", "battery.q")
+    with ThreadPoolExecutor(1) as executor:
+        values = [(0.5, 0.25), (0.25, 0.5)]
+        assert dvoc.sweep(ratio, path, keys, values, executor=executor) == [0.5, 2]
+        with pytest.raises(dvoc.SweepError) as failure:
+            dvoc.sweep(ratio, path, "battery.p", [0.5, 0], executor=executor)
+    assert isinstance(failure.value, dvoc.RunError)
+    assert failure.value.results[0] == 0
+    assert isinstance(failure.value.results[1], ZeroDivisionError)
+
+
+def test_the_bench_has_its_attributes():
+    stored = read_json(V0_2 / "bench/bench.json")
+    (test,) = (x for x in stored["tests"] if x["name"] == "last-machine-3")
+    result = dvoc.bench(V0_2 / "bench/bench.toml", "battery", tests=[test["name"]])
+    assert (result.inverter, result.passed, list(result.notes)) == ("battery", True, [])
+    assert_has_shape(result.to_dict(), stored | {"tests": [test]})
+    (today,) = result.tests
+    assert (today.name, today.verdict, type(today.reason)) == (test["name"], "pass", str)
+    criteria = [attributes(x, test["criteria"][0]) for x in today.criteria]
+    assert_has_shape(json.loads(json.dumps(criteria)), test["criteria"])

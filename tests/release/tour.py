@@ -12,18 +12,29 @@ import paho.mqtt.client as paho
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.live import Grid
-from tests.release.stored import STORED, shape, stored_json
+from tests.release.stored import V0_1, V0_2, read_json, shape
 from tests.support import run_dvoc, wait_for
 
 TOKEN = "0123456789abcdef"
 ROLES = ("emulator", "dispatcher", "exporter", "console")
-COMMAND_LINES = [
-    "set solar --p 10kW --q -0.02 --v 1.02",
-    "fault battery --r-pu 2 --duration 0.05",
-    "open pump",
-    "close pump",
-    "dispatch --p solar=0.2 --v solar=1.01 --v battery=1.02",
-]
+COMMAND_LINES = {
+    V0_1: [
+        "set solar --p 10kW --q -0.02 --v 1.02",
+        "fault battery --r-pu 2 --duration 0.05",
+        "open pump",
+        "close pump",
+        "dispatch --p solar=0.2 --v solar=1.01 --v battery=1.02",
+    ],
+    V0_2: [
+        "set pump --p 0.3 --ramp-s 0.5",
+        "set utility --r-pu 0.03 --x-pu 0.3",
+        "fault yard --r-pu 5 --duration-s 0.05",
+        "cancel later",
+    ],
+}
+# Of the metrics that a release's grid shows by itself, the last to appear.
+LAST_METRIC = {V0_1: "dvoc_certificate_margin_per_second", V0_2: "dvoc_finding{"}
+OPTIONS = {V0_1: [], V0_2: ["--modbus-port", 0]}
 
 
 @contextmanager
@@ -78,26 +89,31 @@ async def http_facts(grid):
     return facts
 
 
-def take_tour(folder):
+def take_tour(release, folder):
     (folder / "token").write_text(TOKEN)
     environment = os.environ | {
         "DVOC_CONSOLE_TOKEN_FILE": str(folder / "token"),
         "DVOC_CONSOLE_HOSTS": "yard.test",
         "DVOC_HEALTH_FILE": str(folder / "health"),
     }
-    options = ["--record", "run.csv", "--summary", "summary.json"]
-    seen = SimpleNamespace(folder=folder)
+    options = ["--record", "run.csv", "--summary", "summary.json", *OPTIONS[release]]
+    seen = SimpleNamespace(release=release, folder=folder)
     with (
-        Grid(folder, STORED / "live/grid.toml", *options, env=environment) as grid,
+        Grid(folder, release / "live/grid.toml", *options, env=environment) as grid,
         subscription(grid) as seen.messages,
     ):
         client = grid.client
         for role in ROLES:
             client.pid_of(role)
-        seen.metrics = set(metric_facts(grid, "dvoc_certificate_margin_per_second"))
+        if "--modbus-port" in options:
+            wait_for(lambda: (client.read("status/modbus/modbus") or {}).get("port"), "Modbus")
+        seen.metrics = set(metric_facts(grid, LAST_METRIC[release]))
 
-        seen.replies = [client.ask(**command) for command in stored_json("live/commands.json")]
-        seen.statuses = [run_dvoc(*x.split(), status=None).returncode for x in COMMAND_LINES]
+        commands = read_json(release / "live/commands.json")
+        seen.replies = [client.insist(**command) for command in commands]
+        seen.statuses = [
+            run_dvoc(*x.split(), status=None).returncode for x in COMMAND_LINES[release]
+        ]
         seen.refusal = run_dvoc("open", "nothing", status=None).returncode
         seen.http = asyncio.run(http_facts(grid))
 

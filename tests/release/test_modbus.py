@@ -1,0 +1,105 @@
+"""The Modbus map as pysunspec2's client finds it, on a grid from the live Python API."""
+
+import re
+from contextlib import suppress
+
+import pytest
+from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP, SunSpecModbusClientError
+from sunspec2.modbus.modbus import ModbusClientException
+
+import dvoc_testbed
+from tests.release.stored import V0_2, assert_keeps, read_json
+from tests.support import PATIENCE_S, wait_for
+
+pytestmark = pytest.mark.xdist_group("release-modbus")
+
+STORED = read_json(V0_2 / "modbus/units.json")
+METER = "203"
+# These depend on the version, or on how long the grid has run.
+VARYING = re.compile(r"Vr|WH|WHAvail|Tot[^_]*")
+
+
+@pytest.fixture(scope="module")
+def grid():
+    with dvoc_testbed.start(V0_2 / "modbus/grid.toml", timeout_s=3 * PATIENCE_S) as grid:
+        yield grid
+
+
+def insist(request):
+    """The server refuses while it has no news of the grid, as in a stall of the machine."""
+
+    def attempt():
+        with suppress(ModbusClientException):
+            return [request()]
+        return None
+
+    return wait_for(attempt, "an answer over Modbus")[0]
+
+
+def scan(port, unit):
+    """The unit's models by their ids."""
+    device = SunSpecModbusClientDeviceTCP(unit, "127.0.0.1", port, timeout=PATIENCE_S)
+
+    def whole():
+        with suppress(SunSpecModbusClientError):
+            device.scan()
+            # A refusal in the middle cuts a scan short without an error.
+            last = device.model_list[-1]
+            return device.read(last.model_addr + last.model_len + 2, 1) == b"\xff\xff"
+        return False
+
+    wait_for(lambda: insist(whole), f"the models of unit {unit}")
+    for model in device.model_list:
+        insist(model.read)
+    return {model.model_id: model for model in device.model_list}
+
+
+def layout(units):
+    """Facts on where each model is. Others may follow them, so the end marker may move."""
+    for unit, models in units.items():
+        for number, model in models.items():
+            yield f"unit {unit} has {number} at {model.model_addr}, of length {model.model_len}"
+
+
+@pytest.fixture(scope="module")
+def units(grid):
+    return {unit: scan(grid.modbus_port, int(unit)) for unit in STORED}
+
+
+def test_units_models_and_addresses(units):
+    assert_keeps(V0_2, "modbus", layout(units))
+
+
+@pytest.mark.parametrize("unit", STORED)
+def test_points_read_as_they_did(units, unit):
+    for number, points in STORED[unit].items():
+        today = units[unit][int(number)].points
+        for name, stored in points.items():
+            point = today[name]
+            assert point.value is not None, f"{number}.{name}"
+            if VARYING.fullmatch(name) or (number == METER and name.endswith("_SF")):
+                continue
+            if point.sf:
+                # A meter's scale factors may change, and its rounding with them.
+                coarser = max(today[point.sf].value, points[point.sf])
+                stored = pytest.approx(stored, abs=10.0**coarser)
+            assert point.cvalue == stored, f"{number}.{name}"
+
+
+def test_a_write_and_the_live_api_move_a_set_point(grid, units):
+    def setpoint(state):
+        return state["inverters"]["solar"]["setpoint"]["p"]
+
+    with dvoc_testbed.connect(grid.broker_url, timeout_s=PATIENCE_S) as other:
+        assert other.modbus_port == grid.modbus_port
+        other.run(0.1)
+        assert other.time_s >= 0.1
+        assert other.command({"target": "solar", "p": 0.25})["ok"]
+    grid.wait_until(lambda state: setpoint(state) == 0.25, PATIENCE_S)
+    assert grid.broker_url in grid.output()
+
+    for name, value in ("WSet", 10_000), ("WSetEna", 1):
+        point = units["2"][704].points[name]
+        point.cvalue = value
+        insist(point.write)
+    grid.wait_until(lambda state: setpoint(state) == pytest.approx(0.1, abs=0.01), PATIENCE_S)
