@@ -1,11 +1,12 @@
 """SunSpec's points, laid out as in the published model definitions that pysunspec2 carries."""
 
+import json
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
+from importlib.resources import files
 from typing import Any
 
-from sunspec2.device import get_model_def
 from sunspec2.mb import create_unimpl_value
 
 from agents.modbus.frames import Code, ModbusError
@@ -73,7 +74,7 @@ class Point:
 @cache
 def points_of(model: int) -> tuple[Point, ...]:
     points, offset = [], 0
-    for prefix, entry in _entries(get_model_def(model)["group"], f"{model}."):
+    for prefix, entry in _entries(_definition(model)["group"], f"{model}."):
         points.append(
             Point(
                 prefix + entry["name"],
@@ -87,6 +88,11 @@ def points_of(model: int) -> tuple[Point, ...]:
         )
         offset += entry["size"]
     return tuple(points)
+
+
+def _definition(model: int) -> Any:
+    """Not by pysunspec2's `get_model_def`, which looks in the working folder first."""
+    return json.loads((files("sunspec2") / "models" / "json" / f"model_{model}.json").read_bytes())
 
 
 def _entries(group: dict[str, Any], prefix: str) -> Iterator[tuple[str, dict[str, Any]]]:
