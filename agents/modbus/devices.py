@@ -11,28 +11,33 @@ from agents.modbus.terminals import Terminals
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import Load, Source, Unit
 
-_METER = 1, 203
+# A new model goes at the end of its chain, so that no address moves.
+_METER = 1, 203, 213
 _DER = 1, 103, 120, 123, 701, 702, 704
 _STORAGE = 124, 713, 802
 
 
 class Meter:
-    def __init__(self, part: Load | Source, scenario: Scenario, number: int) -> None:
-        self.part, self.ratings = part, Ratings.of(part, scenario)
+    def __init__(
+        self, part: Load | Source, scenario: Scenario, number: int, site_pu: float
+    ) -> None:
+        self.part, self.ratings = part, Ratings.of_meter(part, scenario, site_pu)
         full_scale = measurements.of_meter(Measurement.full_scale(self.ratings))
         self.registers = RegisterMap(
             _METER, nameplate.common(part, scenario.name, number), full_scale
         )
 
     def values(self, now: Terminals, counters: Counters) -> Values:
-        return measurements.of_meter(Measurement.of(now.reading(self.part), self.ratings, counters))
+        reading = now.reading(self.part)
+        values = measurements.of_meter(Measurement.of(reading, self.ratings, counters))
+        return values | measurements.meter_events(reading.v, self.registers.beyond_range(values))
 
 
 class Der:
     """An inverter or a generator."""
 
     def __init__(self, part: Unit, scenario: Scenario, number: int) -> None:
-        self.part, self.ratings = part, Ratings.of(part, scenario)
+        self.part, self.ratings = part, Ratings.of_unit(part, scenario)
         self.control_points = ControlPoints(part, self.ratings)
         constants = nameplate.common(part, scenario.name, number) | self.control_points.fixed
         constants |= nameplate.of_unit(part, self.ratings)

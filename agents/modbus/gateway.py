@@ -12,6 +12,7 @@ from agents.modbus.counters import Counters
 from agents.modbus.devices import Der, Meter
 from agents.modbus.frames import Code, ModbusError
 from agents.modbus.numbering import unit_numbers
+from agents.modbus.ratings import site_size
 from agents.modbus.terminals import Islands, Terminals
 from dvoc.messaging.orders import Ledger
 from dvoc.messaging.telemetry import SILENT_AFTER_S, Payload, Reply, State
@@ -43,11 +44,11 @@ class Gateway:
     ) -> None:
         self.numbers, self.clock = unit_numbers(scenario), clock
         self.ask, self._store, self._is_read_only = ask, store, is_read_only
-        self._scenario = scenario
+        self._scenario, site_pu = scenario, site_size(scenario)
         self._devices: dict[int, Der | Meter] = {
             number: Der(part, scenario, number)
             if isinstance(part, Unit)
-            else Meter(part, scenario, number)
+            else Meter(part, scenario, number, site_pu)
             for part in (*scenario.drivers, *scenario.loads)
             if (number := self.numbers.get(part.name))
         }
@@ -58,7 +59,7 @@ class Gateway:
         self._now: Terminals | None = None
         self._images: dict[int, bytes] = {}
         self._heard_at = self._saved_at = -math.inf
-        self._complained_at: dict[tuple[int, Code], float] = {}
+        self._complained_at: dict[tuple[int, Code | None], float] = {}
 
     @property
     def has_heard_grid(self) -> bool:
@@ -100,6 +101,8 @@ class Gateway:
             if control := self._controls.get(unit):
                 values |= control.points(now.state.time_s)
             self._images[unit] = device.registers.image(values)
+            if beyond := device.registers.beyond_range(values):
+                self._complain(unit, '{} reads "not implemented" beyond range', ", ".join(beyond))
         return self._images[unit][span]
 
     async def write(self, unit: int, address: int, data: bytes) -> None:
@@ -112,7 +115,7 @@ class Gateway:
                 raise ModbusError(Code.ILLEGAL_ADDRESS, "a meter has nothing to write")
             await self._controls[unit].write(device.registers.written(address, data))
         except ModbusError as error:
-            self._complain(unit, "a write to {} is refused", error)
+            self._complain(unit, "a write to {} is refused", str(error), error.code)
             raise
 
     async def regulate(self) -> None:
@@ -121,7 +124,7 @@ class Gateway:
             try:
                 await self._controls[number].regulate()
             except ModbusError as error:
-                self._complain(number, "{} cannot be given its set-points", error)
+                self._complain(number, "{} cannot be given its set-points", str(error), error.code)
 
     def _device(self, unit: int) -> Der | Meter:
         if unit not in self._devices:
@@ -143,9 +146,9 @@ class Gateway:
         self._images, self._saved_at = {}, self.clock()
         self._store(self._checkpoint)
 
-    def _complain(self, unit: int, what: str, error: ModbusError) -> None:
-        """An exception code tells a client little, so the log tells the rest."""
-        last = self._complained_at.get((unit, error.code), -math.inf)
+    def _complain(self, unit: int, what: str, why: str, code: Code | None = None) -> None:
+        """An exception code or a missing value tells a client little, so the log tells the rest."""
+        last = self._complained_at.get((unit, code), -math.inf)
         if self.clock() > last + _COMPLAIN_EVERY_S:
-            self._complained_at[unit, error.code] = self.clock()
-            log.warning("modbus: %s: %s", what.format(self._devices[unit].part.name), error)
+            self._complained_at[unit, code] = self.clock()
+            log.warning("modbus: %s: %s", what.format(self._devices[unit].part.name), why)

@@ -19,7 +19,7 @@ def common(part: Unit | Load | Source, grid: str, number: int) -> Values:
 
 def of_unit(unit: Unit, ratings: Ratings) -> Values:
     va, watts, forms_grid = ratings.va, ratings.w_max, unit.model_class.forms_grid
-    amperes = ratings.amperes * (unit.i_max_pu or 1)
+    amperes = ratings.amperes(va) * (unit.i_max_pu or 1)
     islanding = ["INT_ISL_CAPABLE", "BLACK_START_CAPABLE"] if forms_grid else ["UNCATEGORIZED"]
     values = (
         of_model(120, WRtg=watts, VARtg=va, ARtg=amperes)

@@ -102,7 +102,7 @@ class PlantController(Payload):
         return Setpoints(unit.p, unit.q, unit.v)._replace(**{k: x[0] for k, x in self.held.items()})
 
     def _solve(self, demand: Demand, own: Setpoints, now: Conditions) -> Setpoints:
-        unit, (present, v, _) = now.unit, now.reading
+        unit, present, v = now.unit, now.reading.power, now.reading.v
         impedance = 0j if unit.model_class.at_terminals else unit.impedance
         u = max(v, INVERTER_VOLTAGES[0])
         low, high = now.power_limits

@@ -1,6 +1,7 @@
 """SunSpec's points, laid out as in the published model definitions that pysunspec2 carries."""
 
 import json
+import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
@@ -13,6 +14,10 @@ from agents.modbus.frames import Code, ModbusError
 
 Values = dict[str, Any]
 """By point, such as "701.W": a number in its own units, text, a symbol, or a list of symbols."""
+
+_FLOAT_NOT_IMPLEMENTED = bytes.fromhex("7fc00000")
+"""A NaN. Older releases of pysunspec2 pack this pattern as a number."""
+_LARGEST_FLOAT = 3.4e38
 
 
 @dataclass(frozen=True)
@@ -33,25 +38,41 @@ class Point:
     @property
     def largest(self) -> int:
         """The largest count that does not stand for "not implemented"."""
-        return (1 << 16 * self.size - self.is_signed) - 2 + self.is_signed
+        counts = 1 << 16 * self.size
+        return counts // 2 - 1 if self.is_signed else counts - 2
 
     @property
     def not_implemented(self) -> bytes:
+        if self.kind == "float32":
+            return _FLOAT_NOT_IMPLEMENTED
         return bytes(create_unimpl_value(self.kind, 2 * self.size))
 
+    def holds(self, value: Any, exponent: int) -> bool:
+        """Text and symbols have no range."""
+        if not isinstance(value, int | float):
+            return True
+        if self.kind == "float32":
+            return abs(value) <= _LARGEST_FLOAT
+        least = -self.largest if self.is_signed else 0
+        return bool(least - 0.5 < value / 10**exponent < self.largest + 0.5)
+
     def encode(self, value: Any, exponent: int) -> bytes:
-        """A counter rolls over, and any other number stops at the end of its range."""
+        """A number beyond its range is "not implemented", since any other count would be wrong."""
+        if not self.holds(value, exponent):
+            return self.not_implemented
         if self.kind == "string":
-            return str(value).encode()[: 2 * self.size].ljust(2 * self.size, b"\0")
+            whole_characters = str(value).encode()[: 2 * self.size].decode(errors="ignore")
+            return whole_characters.encode().ljust(2 * self.size, b"\0")
+        if self.kind == "float32":
+            return struct.pack(">f", value)
         if self.kind.startswith("enum"):
             count = self.symbols[value]
         elif self.kind.startswith("bitfield"):
             count = sum(1 << self.symbols[symbol] for symbol in value)
         elif self.kind.startswith("acc"):
-            count = int(value / 10**exponent) % (1 << 16 * self.size)
+            count = int(value / 10**exponent)
         else:
-            least = -self.largest * self.is_signed
-            count = round(min(max(value / 10**exponent, least), self.largest))
+            count = round(value / 10**exponent)
         return count.to_bytes(2 * self.size, signed=self.is_signed)
 
     def decode(self, data: bytes, exponent: int) -> Any:

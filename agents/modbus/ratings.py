@@ -1,12 +1,15 @@
 """What a part is built for, in watts, volts and hertz."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 from dvoc.scenario.events import Set
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import Load, Source, Unit
 
+HEADROOM = 2.0
+"""How many times its rating a device must be able to show."""
 _LOAD_GROWTH = 2.0
 """Room for a command that raises a load."""
 
@@ -19,39 +22,56 @@ class Ratings(NamedTuple):
     volts: float
     """Line to line."""
     hz: float
+    full_scale_va: float
 
     @classmethod
-    def of(cls, part: Unit | Load | Source, scenario: Scenario) -> Self:
-        low, high = -1.0, 1.0
-        if isinstance(part, Unit):
-            size = part.rating_pu
-            low, high = (
-                min(max(x, 0.0 if part.available else low), high) for x in part.power_range
-            )
-        else:
-            size = _LOAD_GROWTH * _peak(part, scenario) if isinstance(part, Load) else 0.0
-            size = size or max(
-                sum(unit.rating_pu for unit in scenario.units),
-                sum(_peak(load, scenario) for load in scenario.loads),
-            )
-        base_va, volts = 1e6 * scenario.base.power_mva, 1e3 * scenario.bus_kv[part.bus]
-        va = size * base_va
-        return cls(base_va, va, low * va, high * va, volts, scenario.base.frequency_hz)
+    def of_unit(cls, unit: Unit, scenario: Scenario) -> Self:
+        least = 0.0 if unit.available else -1.0
+        low, high = (min(max(x, least), 1.0) for x in unit.power_range)
+        rated = cls._of_size(unit.rating_pu, unit.bus, scenario)
+        return rated._replace(w_min=low * rated.va, w_max=high * rated.va)
+
+    @classmethod
+    def of_meter(cls, part: Load | Source, scenario: Scenario, site_pu: float) -> Self:
+        """A load that is small in the scenario may be told to take all that the site has."""
+        own_pu = _LOAD_GROWTH * _peak([part], scenario) if isinstance(part, Load) else 0.0
+        rated = cls._of_size(own_pu or site_pu, part.bus, scenario)
+        return rated._replace(full_scale_va=max(rated.full_scale_va, site_pu * rated.base_va))
+
+    @classmethod
+    def _of_size(cls, size_pu: float, bus: str, scenario: Scenario) -> Self:
+        base_va, volts = 1e6 * scenario.base.power_mva, 1e3 * scenario.bus_kv[bus]
+        va = size_pu * base_va
+        return cls(base_va, va, -va, va, volts, scenario.base.frequency_hz, HEADROOM * va)
 
     @property
     def w_charge(self) -> float:
         return max(-self.w_min, 0.0)
 
-    @property
-    def amperes(self) -> float:
-        """The sum of the three phases', as SunSpec counts current."""
-        return math.sqrt(3) * self.va / self.volts
+    def amperes(self, va: float) -> float:
+        """At nominal voltage. The sum of the three phases', as SunSpec counts current."""
+        return math.sqrt(3) * va / self.volts
 
 
-def _peak(load: Load, scenario: Scenario) -> float:
-    """The most that the scenario has it take, per unit."""
-    sets = [x for x in scenario.events if isinstance(x, Set) and x.target == load.name]
-    p, q = (max(abs(getattr(x, key) or 0) for x in (load, *sets)) for key in "pq")
-    profiles = [x for x in scenario.profiles if x.name == load.profile]
-    factor = max((abs(x.scale) * max(map(abs, x.rows()[1])) for x in profiles), default=1.0)
-    return float(math.hypot(p, q) * factor)
+def site_size(scenario: Scenario) -> float:
+    """Per unit: all that its units can give or all that it can take, whichever is more."""
+    shunts = sum(math.hypot(bus.g_pu, bus.b_pu) for bus in scenario.buses)
+    charging = sum(abs(line.b_pu) for line in scenario.lines)
+    demand = _peak(scenario.loads, scenario) + shunts + charging
+    return max(sum(unit.rating_pu for unit in scenario.units), demand)
+
+
+def _peak(loads: Sequence[Load], scenario: Scenario) -> float:
+    """The sum of the most that the scenario has each take, per unit."""
+    used = {load.profile for load in loads}
+    factors = {
+        x.name: abs(x.scale) * max(map(abs, x.rows()[1]))
+        for x in scenario.profiles
+        if x.name in used
+    }
+    total = 0.0
+    for load in loads:
+        sets = [x for x in scenario.events if isinstance(x, Set) and x.target == load.name]
+        p, q = (max(abs(getattr(x, key) or 0) for x in (load, *sets)) for key in "pq")
+        total += math.hypot(p, q) * (factors[load.profile] if load.profile else 1.0)
+    return total

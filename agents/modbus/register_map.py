@@ -39,6 +39,11 @@ class RegisterMap:
             image[start : start + 2 * point.size] = point.encode(value, self._exponent_of(point))
         return bytes(image)
 
+    def beyond_range(self, values: Values) -> list[str]:
+        """The points that cannot show their value."""
+        points = (self._points[name][1] for name in values)
+        return [x.name for x in points if not x.holds(values[x.name], self._exponent_of(x))]
+
     def span(self, address: int, count: int) -> slice:
         """Of an image."""
         start = 2 * (address - BASE_ADDRESS)

@@ -4,7 +4,7 @@ import cmath
 from functools import cached_property
 from typing import NamedTuple
 
-from dvoc.messaging.telemetry import State
+from dvoc.messaging.telemetry import Flow, InverterState, State
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import Load, Source, Unit
 
@@ -14,6 +14,7 @@ class Reading(NamedTuple):
 
     power: complex
     v: float
+    i: float
     f_hz: float
 
 
@@ -60,7 +61,7 @@ class Terminals:
 
     def power(self, part: Unit | Load | Source) -> complex:
         if not isinstance(part, Unit):
-            flow = (self.state.loads if isinstance(part, Load) else self.state.sources)[part.name]
+            flow = self._own_state(part)
             return complex(flow.p, flow.q)
         # A unit's own readings may be behind its impedance, but its current is the same.
         own, bus = self.units[part.name], self.state.buses[part.bus]
@@ -68,7 +69,13 @@ class Terminals:
         return complex(own.p, own.q) * ratio
 
     def reading(self, part: Unit | Load | Source) -> Reading:
-        return Reading(self.power(part), self.state.buses[part.bus].v, self._frequency(part))
+        v, i = self.state.buses[part.bus].v, self._own_state(part).i
+        return Reading(self.power(part), v, i, self._frequency(part))
+
+    def _own_state(self, part: Unit | Load | Source) -> InverterState | Flow:
+        if isinstance(part, Unit):
+            return self.units[part.name]
+        return (self.state.loads if isinstance(part, Load) else self.state.sources)[part.name]
 
     def _frequency(self, part: Unit | Load | Source) -> float:
         is_running = part.name in self.units and self.units[part.name].connected

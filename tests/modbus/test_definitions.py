@@ -12,8 +12,8 @@ SHORT_MODEL = json.dumps({"group": {"points": [{"name": "ID", "type": "uint16", 
 
 
 def registers(bench):
-    """The start of a battery's map, and of a meter's."""
-    return [bench.gateway.read(unit, 40000, count) for unit, count in ((1, 549), (7, 175))]
+    """Those of a battery, and of a meter."""
+    return [bench.gateway.read(unit, 40000, count) for unit, count in ((1, 549), (7, 303))]
 
 
 @pytest.fixture

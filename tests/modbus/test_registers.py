@@ -39,7 +39,7 @@ def within_a_count(device, model, **expected):
     block.read()
     for name, value in expected.items():
         point = block.points[name]
-        count = 10.0 ** block.points[point.sf].value
+        count = 10.0 ** block.points[point.sf].value if point.sf else 1e-6 * abs(value)
         assert point.cvalue == pytest.approx(value, abs=0.51 * count), name
 
 
@@ -49,8 +49,8 @@ def within_a_count(device, model, **expected):
         ("battery", 1, [*DER, 124, 713, 802]),
         ("solar", 2, DER),
         ("diesel", 5, DER),
-        ("utility", 6, [1, 203]),
-        ("works", 7, [1, 203]),
+        ("utility", 6, [1, 203, 213]),
+        ("works", 7, [1, 203, 213]),
     ],
 )
 def test_the_chain_of_models_is_whole_and_ends(bench, name, number, models):
@@ -71,13 +71,13 @@ def test_the_chain_of_models_is_whole_and_ends(bench, name, number, models):
 
 
 def check_every_reading(device, model, s, v, f_hz):
-    """Each scaled point that has a value, but for energy, by the units that SunSpec gives it."""
+    """Each measured point that has a value, but for energy, by the units that SunSpec gives it."""
     s, volts = 1e5 * s, 400 * v
     totals = {"W": s.real, "VAR": s.imag, "VA": abs(s), "A": math.sqrt(3) * abs(s) / volts}
     block, expected = device.models[model][0], {}
     for name, point in block.points.items():
         units = point.pdef.get("units", "").upper()
-        if point.value is None or not point.sf or units in ("WH", "VARH"):
+        if point.value is None or not (point.sf or units) or units in ("WH", "VARH"):
             continue
         if units in totals:
             expected[name] = totals[units] / (3 if re.search("ph[ABC]|L[123]", name) else 1)
@@ -86,7 +86,7 @@ def check_every_reading(device, model, s, v, f_hz):
             expected[name] = volts if is_between_lines else volts / math.sqrt(3)
         else:
             pf = math.cos(cmath.phase(s))
-            expected[name] = {"HZ": f_hz, "PCT": 100 * pf, "": pf}[units]
+            expected[name] = {"HZ": f_hz, "PCT": 100 * pf, "PF": pf, "": pf}[units]
     assert len(expected) >= 15
     within_a_count(device, model, **expected)
 
@@ -104,7 +104,8 @@ def test_a_unit_reads_as_its_terminals(bench, name):
 def test_a_meter_counts_import_and_consumption_as_positive(bench, name):
     s, v = at_terminals(bench, name)
     assert s.real > 0.3
-    check_every_reading(bench.device(name), 203, s, v, 50.02)
+    for model in 203, 213:
+        check_every_reading(bench.device(name), model, s, v, 50.02)
 
 
 def test_nameplates_and_charge(bench):
