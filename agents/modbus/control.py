@@ -17,7 +17,7 @@ from agents.modbus.terminals import Terminals
 from agents.refusals import TRANSIENT
 from dvoc.messaging.telemetry import Payload, Reply
 from dvoc.scenario.events import WAITING
-from dvoc.scenario.parts import Unit
+from dvoc.scenario.parts import Secondary, Unit
 
 Command = dict[str, Any]
 
@@ -139,6 +139,8 @@ class Control:
             complex(own.p, own.q),
             now.grid.power_limits(unit),
             own.connected and now.islands.is_on_utility(unit),
+            now.trims(self._name),
+            (now.grid.secondary or Secondary()).time_constant_s,
         )
         demand = demand_of(values, self._der.ratings, state.is_at_reserve)
         wanted = state.controller.setpoints(demand, conditions)

@@ -73,7 +73,7 @@ class Gateway:
         if not self._ledger or self._ledger.changes != ledger.changes:
             self._islands = Islands(self._scenario.after(ledger.changes))
             if self._now and self._now.state.run == ledger.run:
-                self._now, self._images = Terminals(self._now.state, self._islands), {}
+                self._now, self._images = self._now.after_command(self._islands), {}
         self._ledger = ledger
 
     def hear_state(self, state: State) -> None:

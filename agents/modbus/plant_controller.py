@@ -4,6 +4,10 @@ A follower delivers its set-points, and in an island a demand is the droop's set
 that forms the grid on the utility misses them by its impedance, its voltage control and the
 utility's frequency. It is given the set-points that solve the power flow at the present voltage,
 and they are corrected whenever it has settled somewhere else.
+
+A unit that comes back from an island still has the trims that it was given there. They fade by
+themselves, so they must not pass for an error: its correction would outlast them. Where they fade
+slowly, the set-points take over their opposite.
 """
 
 import math
@@ -12,7 +16,7 @@ from typing import NamedTuple
 from pydantic import Field
 
 from agents.modbus.demand import Demand
-from agents.modbus.terminals import Reading
+from agents.modbus.terminals import Reading, Trims
 from dvoc.messaging.telemetry import Payload
 from dvoc.scenario.parts import INVERTER_VOLTAGES, Generator, Unit
 
@@ -26,6 +30,14 @@ _VOLTAGE_WEIGHT = 30.0
 _MOST_REACTIVE_BIAS = 0.25
 _UNITY_HYSTERESIS = 0.9
 _LONGEST_PAUSE_S = 64.0
+_TRIMS_FADE_S = 2.0
+"""The longest time constant with which trims are left to fade at the terminals."""
+_OFFSET_STEP = 0.1
+"""Of the trims that are left."""
+_TRIMS_LAG = 0.5
+"""The most by which a unit is taken to lag its fading trims, as a share of them."""
+_CORRECTS_WITHIN_PU = 0.8, 1.2
+"""A correction for a fault or a dip would be wrong once it has passed."""
 _DECIMALS = 4
 
 
@@ -46,6 +58,8 @@ class Conditions(NamedTuple):
     """Its own reading of power, to which its set-points refer."""
     power_limits: tuple[float, float]
     is_on_utility: bool
+    trims: Trims
+    trims_fade_s: float
 
 
 class PlantController(Payload):
@@ -55,6 +69,11 @@ class PlantController(Payload):
     plan: Setpoints | None = None
     bias: tuple[float, float] = (0.0, 0.0)
     """By how much `p*` and `q*` must exceed what is wanted of the unit."""
+    regulated_from_s: float | None = None
+    offset: Trims = Trims(0.0, 0.0)
+    """The part of the trims that the set-points make up for."""
+    follows_trims: bool = False
+    """The plan's last change only kept up with the trims, so the unit need not settle again."""
     unity_above: float | None = None
     """Above this active power the unit's rating has no room for its own voltage control."""
     error: float = 0.0
@@ -69,19 +88,24 @@ class PlantController(Payload):
         is_regulated = now.is_on_utility and now.unit.model_class.forms_grid and demand != Demand()
         if not is_regulated:
             self.task, self.plan, self.bias, self.unity_above = None, None, (0.0, 0.0), None
+            self.regulated_from_s, self.offset, self.seen = None, Trims(0.0, 0.0), None
             q = own.q if demand.q is None else demand.q
             return _within_rating(Setpoints(demand.bounded(own.p), q, own.v), own, demand, now.unit)
         if demand.q is None and self.unity_above and abs(demand.bounded(0)) > self.unity_above:
             demand = demand._replace(q=0.0)
         else:
             self.unity_above = None
+        if self.regulated_from_s is None:
+            self.regulated_from_s = now.time_s
         if self.plan is None or self.task != (demand, own):
             self.task, self.error, self.pause_s = (demand, own), 0.0, 0.0
-            self.plan = self._solve(demand, own, now)
+            self.plan, self.follows_trims = self._solve(demand, own, now), False
         elif self._correct(demand, own, now):
             plan = self._solve(demand, own, now)
             if _distance(plan, self.plan, now.unit) > _TOLERANCE / 10:
-                self.plan = plan
+                self.plan, self.follows_trims = plan, False
+        elif self._offset_trims(now, now.time_s - self.regulated_from_s):
+            self.plan, self.follows_trims = self._solve(demand, own, now), True
         return self.plan
 
     def hold(self, changes: dict[str, float], unit: Unit) -> None:
@@ -93,13 +117,24 @@ class PlantController(Payload):
     def moved(self, changes: dict[str, float], before: Unit, at_s: float) -> None:
         """Wait for the unit to follow, unless the change is too small to matter."""
         old = Setpoints(before.p, before.q, before.v)
-        if _distance(old._replace(**changes), old, before) > _TOLERANCE:
+        if not self.follows_trims and _distance(old._replace(**changes), old, before) > _TOLERANCE:
             self.seen, self.look_at_s = None, at_s + _LOOK_EVERY_S + self.pause_s
 
     def _own(self, unit: Unit) -> Setpoints:
         """A set-point that someone else has given is the unit's own from then on."""
         self.held = {key: x for key, x in self.held.items() if getattr(unit, key) in x[1:]}
         return Setpoints(unit.p, unit.q, unit.v)._replace(**{k: x[0] for k, x in self.held.items()})
+
+    def _offset_trims(self, now: Conditions, elapsed_s: float) -> bool:
+        """Take over what would be gone if they faded fast enough. Gives whether it changed."""
+        missing_rate = max(1 / _TRIMS_FADE_S - 1 / now.trims_fade_s, 0)
+        share = 1 - math.exp(-missing_rate * elapsed_s)
+        offset = Trims(share * now.trims.p, share * now.trims.v)
+        least = _TOLERANCE + _OFFSET_STEP * _size(now.trims.less(offset), now.unit)
+        if _size(offset.less(self.offset), now.unit) < least:
+            return False
+        self.offset = offset
+        return True
 
     def _solve(self, demand: Demand, own: Setpoints, now: Conditions) -> Setpoints:
         unit, present, v = now.unit, now.reading.power, now.reading.v
@@ -111,13 +146,14 @@ class PlantController(Payload):
         q = present.imag if demand.q is None else max(demand.q, least_q)
         i = complex(p, -q) / u
         losses = impedance * abs(i) ** 2
-        plan = own._replace(p=demand.bounded(own.p, losses.real + self.bias[0]))
+        plan = own._replace(p=demand.bounded(own.p, losses.real + self.bias[0] - self.offset.p))
         if demand.q is not None:
             if demand.fixes_p:
                 # A `v*` for vars that the rating leaves no room for would cost active power.
                 room = math.sqrt(max(unit.rating_pu**2 - plan.p**2, 0))
                 i = complex(p, losses.imag - _clipped(q + losses.imag, room)) / u
-            size = min(max(abs(u + impedance * i), INVERTER_VOLTAGES[0]), INVERTER_VOLTAGES[1])
+            size = abs(u + impedance * i) - self.offset.v
+            size = min(max(size, INVERTER_VOLTAGES[0]), INVERTER_VOLTAGES[1])
             plan = plan._replace(q=max(q + losses.imag + self.bias[1], least_q), v=size)
         return _within_rating(plan, own, demand, unit)
 
@@ -125,7 +161,11 @@ class PlantController(Payload):
         """Whether the unit has settled where it should not."""
         if now.time_s < self.look_at_s:
             return False
-        unit, power = now.unit, now.reading.power
+        if not _CORRECTS_WITHIN_PU[0] < now.reading.v < _CORRECTS_WITHIN_PU[1]:
+            self.seen = None
+            return False
+        unit, fading = now.unit, now.trims.less(self.offset)
+        power = now.reading.power - fading.p
         seen, self.seen = self.seen, (now.time_s, power.real, power.imag)
         self.look_at_s = now.time_s + _LOOK_EVERY_S
         tolerance, (low, high) = _TOLERANCE * unit.rating_pu, now.power_limits
@@ -133,7 +173,10 @@ class PlantController(Payload):
         room = high - now.metered.real if p_error > 0 else now.metered.real - low
         is_at_limit = room < tolerance
         q_error = 0.0 if demand.q is None else demand.q - power.imag
-        error = abs(complex(p_error * (not is_at_limit), q_error))
+        keeps_p_bias = is_at_limit or abs(p_error) < _TRIMS_LAG * abs(fading.p)
+        if abs(q_error) < _VOLTAGE_WEIGHT * unit.rating_pu * abs(fading.v):
+            q_error = 0.0
+        error = math.hypot(0.0 if keeps_p_bias else p_error, q_error)
         if error < tolerance:
             self.error = self.pause_s = 0.0
             return False
@@ -144,12 +187,12 @@ class PlantController(Payload):
         if is_at_rating and demand.q is None and (forced := abs(demand.bounded(0))):
             self.unity_above, self.bias = _UNITY_HYSTERESIS * forced, (0.0, 0.0)
             return False
-        excess = complex(unit.p, unit.q) - now.metered
+        excess = complex(unit.p + now.trims.p, unit.q) - now.metered
         (p_bias, q_bias), most = self.bias, _MOST_REACTIVE_BIAS * unit.rating_pu
         # An error that the bus's new voltage explains goes away with the new `v*`.
         explained = _VOLTAGE_WEIGHT * unit.rating_pu * abs(self._solve(demand, own, now).v - unit.v)
         self.bias = (
-            p_bias if is_at_limit else excess.real,
+            p_bias if keeps_p_bias else excess.real,
             q_bias if abs(q_error) <= explained else _clipped(excess.imag, most),
         )
         # Corrections that bring nothing come ever more seldom.
@@ -181,6 +224,10 @@ def _within_rating(plan: Setpoints, own: Setpoints, demand: Demand, unit: Unit) 
 
 def _clipped(x: float, most: float) -> float:
     return min(max(x, -most), most) + 0.0
+
+
+def _size(trims: Trims, unit: Unit) -> float:
+    return max(abs(trims.p) / unit.rating_pu, _VOLTAGE_WEIGHT * abs(trims.v))
 
 
 def _distance(a: Setpoints, b: Setpoints, unit: Unit) -> float:

@@ -18,6 +18,16 @@ class Reading(NamedTuple):
     f_hz: float
 
 
+class Trims(NamedTuple):
+    """What secondary control and steering have added to a unit's `p*` and `v*`."""
+
+    p: float
+    v: float
+
+    def less(self, other: "Trims") -> "Trims":
+        return Trims(self.p - other.p, self.v - other.v)
+
+
 class Islands:
     """A grid as it stands, and what gives each of its buses a frequency."""
 
@@ -52,6 +62,18 @@ class Terminals:
 
     def __init__(self, state: State, islands: Islands) -> None:
         self.state, self.islands, self.units = state, islands, state.units
+        self._grid_of_state = islands.grid
+
+    def after_command(self, islands: Islands) -> "Terminals":
+        """The same readings, until the next state, on a grid that has been changed since."""
+        changed = Terminals(self.state, islands)
+        changed._grid_of_state = self._grid_of_state
+        return changed
+
+    def trims(self, name: str) -> Trims:
+        unit, trimmed = self._grid_of_state.part(name), self.units[name].setpoint
+        assert isinstance(unit, Unit)
+        return Trims(trimmed.p - unit.p, trimmed.v - unit.v)
 
     @cached_property
     def grid(self) -> Scenario:
