@@ -50,11 +50,11 @@ class Der:
         self.constants = self.registers.rounded(constants)
 
     def values(self, now: Terminals, counters: Counters) -> Values:
-        unit, own = self.part, now.units[self.part.name]
+        unit, own, supplied = self.part, now.units[self.part.name], now.supplied(self.part)
         values = measurements.of_unit(Measurement.of(now.reading(unit), self.ratings, counters))
-        values |= operating_state.of_unit(unit, own)
+        values |= operating_state.of_unit(unit, own, supplied)
         values[CONN] = "CONNECT" if now.islands.grid.part(unit.name).closed else "DISCONNECT"
         if unit.battery:
-            watts = own.p * self.ratings.base_va
+            watts = supplied * self.ratings.base_va
             values |= operating_state.charge(unit.battery, own.soc or 0.0, watts)
         return values

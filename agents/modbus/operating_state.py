@@ -17,12 +17,13 @@ _ALARMS = {
 }
 
 
-def of_unit(unit: Unit, own: InverterState) -> Values:
+def of_unit(unit: Unit, own: InverterState, supplied: float) -> Values:
+    """`supplied` is the power of its battery or the sun, per unit."""
     alarms: list[str] = []
     if own.connected:
         state = "RUNNING"
         if own.available is not None:
-            is_curtailed = own.available - own.p > _IDLE_BELOW * unit.rating_pu
+            is_curtailed = own.available - supplied > _IDLE_BELOW * unit.rating_pu
             state = "THROTTLED" if is_curtailed else state if own.available else "SLEEPING"
     elif own.cause == WAITING:
         state, alarms = "STANDBY", ["GRID_DISCONNECT"]
@@ -36,7 +37,7 @@ def of_unit(unit: Unit, own: InverterState) -> Values:
         | of_model(701, St="ON" if own.connected else "OFF", InvSt=state, Alrm=alarms)
         | of_model(701, ConnSt="CONNECTED" if own.connected else "DISCONNECTED")
         | of_model(701, MnAlrmInfo=own.cause or "")
-        | (_of_battery(unit.battery, own, unit.rating_pu) if unit.battery else {})
+        | (_of_battery(unit.battery, own, supplied / unit.rating_pu) if unit.battery else {})
     )
 
 
@@ -49,12 +50,12 @@ def charge(battery: Battery, soc: float, watts: float) -> Values:
     )
 
 
-def _of_battery(battery: Battery, own: InverterState, rating_pu: float) -> Values:
+def _of_battery(battery: Battery, own: InverterState, share_of_rating: float) -> Values:
     soc = own.soc or 0.0
     if not own.connected:
         status = "OFF"
-    elif abs(own.p) > _IDLE_BELOW * rating_pu:
-        status = "DISCHARGING" if own.p > 0 else "CHARGING"
+    elif abs(share_of_rating) > _IDLE_BELOW:
+        status = "DISCHARGING" if share_of_rating > 0 else "CHARGING"
     elif soc < battery.soc_min + _AT_LIMIT_WITHIN:
         status = "EMPTY"
     else:

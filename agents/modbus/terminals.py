@@ -90,6 +90,13 @@ class Terminals:
         ratio = cmath.rect(bus.v / own.v, bus.angle_rad - own.angle_rad) if own.v else 0j
         return complex(own.p, own.q) * ratio
 
+    def supplied(self, unit: Unit) -> float:
+        """By its battery or the sun. Its own `p` also has the current limit's virtual resistor."""
+        own = self.units[unit.name]
+        if unit.model_class.at_terminals:
+            return own.p
+        return self.power(unit).real + unit.impedance.real * own.i**2
+
     def reading(self, part: Unit | Load | Source) -> Reading:
         v, i = self.state.buses[part.bus].v, self._own_state(part).i
         return Reading(self.power(part), v, i, self._frequency(part))
