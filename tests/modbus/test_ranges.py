@@ -88,6 +88,13 @@ def test_a_bolted_fault_reads_as_its_current_or_not_at_all():
     assert read(diesel, 103, "A") is None
 
 
+def test_in_a_fault_a_battery_gives_only_what_its_real_resistance_takes():
+    bench = Bench(site())
+    bench.command(type="fault", target="yard", r_pu=1e-6, duration_s=1)
+    r_out, i_max = 0.02, 1.2
+    assert read(bench.device("battery"), 802, "W") == pytest.approx(1e5 * r_out * i_max**2, abs=10)
+
+
 def test_a_current_is_read_where_there_is_no_voltage():
     bench = Bench(yard(loads=[]))
     bench.command(target="utility", v=0)
