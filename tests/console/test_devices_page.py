@@ -7,6 +7,7 @@ import pytest
 from playwright.sync_api import expect
 
 from dvoc.scenario.events import WAITING
+from tests.console.commanding import press
 from tests.console.test_page import MARKUP, state
 from tests.live import Client, Grid
 from tests.support import wait_for
@@ -147,7 +148,7 @@ def test_devices_take_commands_in_si_units(page, tmp_path, mosquitto, scenario):
         target.select_option(part)
         for label, text in fields.items():
             page.get_by_role("textbox", name=label).fill(text)
-        page.get_by_role("button", name="Apply").click()
+        press(page, "Apply")
         expect(answer).to_contain_text(re.compile(f"Applied.*set {part.split()[1]}"))
         return {key: x for key, x in grid.client.read("command").items() if type(x) in (int, float)}
 
@@ -167,7 +168,7 @@ def test_devices_take_commands_in_si_units(page, tmp_path, mosquitto, scenario):
         base_ohm = 20e3**2 / (1000 * KW)
         sent = apply("source mains", {"r, Ω": "60", "x, Ω": "500"})
         assert sent == pytest.approx({"r_pu": 60 / base_ohm, "x_pu": 500 / base_ohm})
-        page.get_by_role("button", name="Steer and close").click()
+        press(page, "Steer and close")
         expect(answer).to_contain_text(re.compile("Applied.*close mains, steered"))
         now = grid.client.state(lambda now: now["sources"]["mains"]["connected"], "the mains")
         assert math.isclose(now["generators"]["diesel"]["f_hz"], 50, abs_tol=0.1)
@@ -175,7 +176,7 @@ def test_devices_take_commands_in_si_units(page, tmp_path, mosquitto, scenario):
         expect(page.locator("#steer")).to_be_hidden()
 
         target.select_option("bus shed")
-        page.get_by_role("button", name="Open bus").click()
+        press(page, "Open bus")
         expect(page.locator("#diagram .open")).to_have_count(2)
         now = grid.client.state()
         assert not (now["loads"]["pump"]["connected"] or now["lines"]["yard-shed"]["connected"])

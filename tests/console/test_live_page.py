@@ -5,6 +5,7 @@ import re
 import pytest
 from playwright.sync_api import expect
 
+from tests.console.commanding import press, submit
 from tests.live import Grid
 from tests.support import run_dvoc, wait_for
 
@@ -50,7 +51,9 @@ def reads(page, quantity, expected, within):
 def test_a_set_point_typed_on_the_keyboard_gives_the_droop_response(page, grid):
     page.get_by_role("button", name="inv1", exact=True).press("ArrowDown")
     expect(page.locator("#target")).to_have_value("inverter inv2")
-    page.get_by_role("textbox", name="p, pu").press_sequentially("600MW\n")
+    box = page.get_by_role("textbox", name="p, pu")
+    box.press_sequentially("600MW")
+    submit(page, lambda: box.press("Enter"))
     expect(page.locator("#answer")).to_contain_text("Applied at")
 
     # With no load, equal inverters each give up a third of the 0.6 pu, and speed up by η times it.
@@ -88,38 +91,38 @@ def test_breakers_loads_faults_and_refusals(page, grid):
     answer, target = page.locator("#answer"), page.get_by_label("Part of the grid")
 
     page.get_by_role("textbox", name="v, pu").fill("7")
-    page.get_by_role("button", name="Apply").click()
+    press(page, "Apply")
     expect(answer).to_contain_text("Refused")
     expect(answer).to_contain_text(grid.client.ask(target="inv1", v=7)["error"])
 
     page.get_by_role("textbox", name="v, pu").fill("1.02")
-    page.get_by_role("button", name="Preview").click()
+    press(page, "Preview")
     expect(answer).to_contain_text("Would be accepted")
     assert grid.client.state()["inverters"]["inv1"]["setpoint"]["v"] == 1
 
     line = page.locator('[data-part="line inv1-inv2"]')
     line.locator(".breaker").click()
-    page.get_by_role("button", name="Open breaker").click()
+    press(page, "Open breaker")
     expect(line).to_have_class(re.compile(r"\bopen\b"))
     assert not grid.client.state()["lines"]["inv1-inv2"]["connected"]
 
     target.select_option("load town")
     page.get_by_role("textbox", name="p, pu").fill("0.6")
-    page.get_by_role("button", name="Apply").click()
+    press(page, "Apply")
     expect(answer).to_contain_text(re.compile("Applied.*set town"))
-    page.get_by_role("button", name="Close breaker").click()
+    press(page, "Close breaker")
     reads(page, "f_hz", [NOMINAL_HZ * (1 - ETA * 0.2)] * 3, within=0.0011)
     # With the direct line open, all of inv1's share goes by way of inv3.
     expect(page.locator('[data-part="line inv1-inv3"] .figure')).to_have_text("0.20")
 
-    page.get_by_role("button", name="Rebalance").click()
+    press(page, "Rebalance")
     reads(page, "f_hz", [NOMINAL_HZ] * 3, within=0)
     expect(page.locator("#certificate")).to_contain_text(re.compile("stable", re.IGNORECASE))
 
     target.select_option("bus inv3")
     page.get_by_role("textbox", name="Fault r").fill("5")
     page.get_by_role("textbox", name="Duration").fill("600")
-    page.get_by_role("button", name="Apply fault").click()
+    press(page, "Apply fault")
     expect(page.locator('[data-part="bus inv3"] .bolt')).to_be_visible()
     expect(page.locator("#log")).to_contain_text("fault at inv3")
 
@@ -127,7 +130,7 @@ def test_breakers_loads_faults_and_refusals(page, grid):
 def test_a_scheduled_command_is_listed_until_it_is_cancelled(page, grid):
     assert grid.client.ask(id=7, target="inv2", p=0.5, at_s=1e4)["ok"]
     expect(page.locator("#scheduled")).to_contain_text("set inv2 p=0.5")
-    page.get_by_role("button", name="Cancel set inv2").click()
+    press(page, "Cancel set inv2")
     expect(page.locator("#log")).to_contain_text("cancelled set inv2")
     expect(page.locator("#scheduled")).to_be_hidden()
 
@@ -136,7 +139,7 @@ def test_it_looks_stale_without_the_broker_and_recovers(page, grid, mosquitto):
     mosquitto.stop()
     expect(page.locator("#link")).to_have_text("No broker")
     expect(page.locator("body")).to_have_class(STALE)
-    page.get_by_role("button", name="Rebalance").click()
+    press(page, "Rebalance")
     expect(page.locator("#answer")).to_contain_text("not sent")
 
     mosquitto.start()
@@ -144,7 +147,7 @@ def test_it_looks_stale_without_the_broker_and_recovers(page, grid, mosquitto):
     expect(page.locator("body")).not_to_have_class(STALE)
     grid.client.ready()
     page.get_by_role("textbox", name="p, pu").fill("0.3")
-    page.get_by_role("button", name="Apply").click()
+    press(page, "Apply")
     reads(page, "p", [0.2, -0.1, -0.1], within=0.01)
 
     grid.client.ask(type="open", target="inv3")

@@ -14,7 +14,8 @@ from pathlib import Path
 from tests.compose.stack import project
 from tests.docs.pages import ROOT, blocks, commands
 from tests.live import Client, Mosquitto, Process
-from tests.support import free_port, is_listening, program, wait_for
+from tests.modbus.patient import STALL_EXCEPTION
+from tests.support import free_port, is_held_up, is_listening, program, resending, wait_for
 
 NOT_RUN = re.compile(r"make (test|lint|benchmark|wheels)|docker (build|push|stack|service) ")
 """The first would call this test again, or measure; the others need a registry and a swarm."""
@@ -126,8 +127,17 @@ class Reader(ExitStack):
         """Its folder and its variables pass to the next."""
         kept = self._logs / "shell.json"
         keep = "import json, os, sys; json.dump([os.getcwd(), dict(os.environ)], sys.stdout)"
-        with self._shell(f"set -ae\n{command}\npython -c '{keep}' > '{kept}'") as shell:
-            assert shell.popen.wait(280) == is_refused, command
+
+        def run():
+            shell = self._shell(f"set -ae\n{command}\npython -c '{keep}' > '{kept}'")
+            with ExitStack() as unless_ended:
+                unless_ended.enter_context(shell)
+                shell.popen.wait(280)
+                unless_ended.pop_all()
+            return shell
+
+        with resending(run, _was_held_up) as shell:
+            assert shell.popen.returncode == is_refused, command
         if not is_refused:
             folder, self._environment = json.loads(kept.read_text())
             self._folder = Path(folder)
@@ -184,6 +194,11 @@ class Reader(ExitStack):
         self._ports["1883"] = stack.ports["broker"]
         compose = shlex.join(map(str, stack.command))
         self._program("docker", f'shift\nexec env PATH="${{PATH#*:}}" {compose} "$@"')
+
+
+def _was_held_up(shell):
+    output = shell.output()
+    return shell.popen.returncode and (is_held_up(output) or STALL_EXCEPTION.search(output))
 
 
 def _file_name(block):

@@ -8,8 +8,10 @@ from sunspec2.modbus.modbus import ModbusClientException
 
 from tests.support import PATIENCE_S
 
-STALL_EXCEPTION = re.compile(r"Modbus exception:? (4|6|11)\b")
-"""A refused command, an earlier write that still waits, and a silent grid."""
+STALL_EXCEPTION = re.compile(
+    r"Modbus exception:? (4|6|11)\b|server failure|server is busy|device failed to respond"
+)
+"""A refused command, a write that still waits and a silent grid, to pysunspec2 and to mbpoll."""
 
 
 class PatientDevice(SunSpecModbusClientDeviceTCP):
@@ -31,6 +33,6 @@ def _until_served(request, arguments):
         try:
             return request(*arguments)
         except ModbusClientException as error:
-            if not STALL_EXCEPTION.match(str(error)) or time.monotonic() > deadline:
+            if not STALL_EXCEPTION.search(str(error)) or time.monotonic() > deadline:
                 raise
         time.sleep(0.2)

@@ -21,7 +21,7 @@ import dvoc_testbed
 from agents.modbus.listener import MOST_CONNECTIONS
 from tests.live import Client, Grid, Mosquitto, start_dvoc
 from tests.modbus.bench import SITE, read, write
-from tests.modbus.patient import PatientDevice
+from tests.modbus.patient import STALL_EXCEPTION, PatientDevice
 from tests.support import PATIENCE_S, again_if_stalled, program, resending, run_dvoc, wait_for
 
 pytestmark = pytest.mark.xdist_group("modbus")
@@ -117,9 +117,7 @@ def test_mbpoll_reads_and_writes(grid):
         command = [program("mbpoll"), *map(str, (*where, *values))]
         done = resending(
             lambda: subprocess.run(command, capture_output=True, text=True),
-            lambda done: re.search(
-                "server failure|is busy|failed to respond|timed out", done.stderr
-            ),
+            lambda done: STALL_EXCEPTION.search(done.stderr),
         )
         assert done.returncode == 0, done.stdout + done.stderr
         return values or int(re.search(rf"\[{address}\]:\s+(\d+)", done.stdout)[1])
