@@ -14,6 +14,7 @@ from agents.refusals import QUEUED_TOO_LONG, STARTING
 from dvoc.analysis.assessment import assess
 from dvoc.analysis.preparation import Prepared
 from dvoc.common.errors import InputError, RunError
+from dvoc.common.patience import Stopwatch
 from dvoc.messaging.broker import Broker
 from dvoc.messaging.orders import Ledger, Order, Outcome, Proposal
 from dvoc.messaging.session import Message, Session
@@ -22,7 +23,6 @@ from dvoc.messaging.topics import Topics
 from dvoc.operation.review import Plan, plan_for
 from dvoc.operation.timeline import Timeline
 from dvoc.scenario.commands import Command, CommandId, parse_command
-from dvoc.system.patience import Stopwatch
 from dvoc.system.scheduling import leave_core_to_steps
 from dvoc.system.service import in_thread, serve
 

@@ -10,12 +10,12 @@ from pathlib import Path
 from time import sleep
 
 from dvoc.common.errors import InputError
+from dvoc.common.patience import Patience
 from dvoc.control.registry import model_named
 from dvoc.messaging.broker import Broker
 from dvoc.scenario.files import DEFAULT_SCENARIO, profile_copies, scenario_text, skim_scenario
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.timing import check_seconds
-from dvoc.system.patience import Patience
 from dvoc_testbed.api.live_grid import LiveGrid
 from dvoc_testbed.api.up_process import UpProcess
 from dvoc_testbed.own_laws import own_laws

@@ -8,7 +8,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from dvoc.system.patience import Patience
+from dvoc.common.patience import Patience
 from tests.live import Process, is_gone
 from tests.support import wait_for
 
@@ -69,6 +69,6 @@ def test_it_leaves_nothing_when_it_is_told_to_stop(tmp_path, way):
 @pytest.mark.parametrize(("pause_s", "looks"), [(0.25, 20), (0.5, 10), (5, 10), (3600, 10)])
 def test_patience_counts_short_pauses_whole_and_a_stall_as_a_tenth(monkeypatch, pause_s, looks):
     times = iter(pause_s * k for k in range(100))
-    monkeypatch.setattr("dvoc.system.patience.monotonic", lambda: next(times))
+    monkeypatch.setattr("dvoc.common.patience.monotonic", lambda: next(times))
     patience = Patience(5)
     assert [patience.is_over() for _ in range(looks)] == [False] * (looks - 1) + [True]

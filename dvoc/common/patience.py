@@ -3,7 +3,7 @@
 When a machine is suspended or swamped, whoever is awaited has most likely stood still as well.
 """
 
-from time import monotonic
+from time import monotonic, sleep
 
 _FEWEST_LOOKS = 10
 
@@ -33,3 +33,9 @@ class Patience:
 
     def is_over(self) -> bool:
         return self.left_s() == 0
+
+
+def sleep_awake(seconds: float) -> None:
+    """In pieces, so that a stall takes the place of one at most."""
+    for _ in range(_FEWEST_LOOKS):
+        sleep(seconds / _FEWEST_LOOKS)
