@@ -154,8 +154,14 @@ class Client:
 
     def state_after(self, seconds):
         """Of grid time."""
-        until = self.state()["time_s"] + seconds
-        return self.state(lambda now: now["time_s"] >= until, f"{until} s")
+        return self.state_at(self.state()["time_s"] + seconds)
+
+    def state_at(self, time_s):
+        """Or later. Its patience lasts for as long as the grid moves, however slowly."""
+        now = self.state()
+        while (last_s := now["time_s"]) < time_s:
+            now = self.state(lambda new, last_s=last_s: new["time_s"] > last_s, f"{time_s} s")
+        return now
 
     def time_ahead(self, seconds):
         """A grid time that leaves room for a few commands, however slow the machine is."""

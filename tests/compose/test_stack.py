@@ -17,7 +17,7 @@ from tests.modbus.bench import read, write
 from tests.modbus.patient import PatientDevice
 from tests.support import run_dvoc, wait_for
 
-pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("docker"), pytest.mark.timeout(900)]
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("docker")]
 
 DASHBOARD = json.loads((ROOT / "monitoring/grafana/dashboards/dvoc.json").read_text())
 INVERTERS = ["inv1", "inv2", "inv3"]

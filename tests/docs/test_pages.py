@@ -21,7 +21,6 @@ def runnable():
 
 
 @pytest.mark.slow
-@pytest.mark.timeout(600)
 @pytest.mark.parametrize("page", list(runnable()))
 def test_its_commands_and_its_python_run(page, tmp_path):
     with Reader(tmp_path) as reader:

@@ -72,7 +72,7 @@ def test_a_plain_client_gets_the_papers_droop_response_through_mosquitto(tmp_pat
         Mosquitto(tmp_path) as broker,
         Grid(tmp_path, scenario, "--broker", broker.url, "--speed", 4) as grid,
     ):
-        grid.client.state(lambda state: state["time_s"] > 6)
+        grid.client.state_at(6)
         reply = grid.client.tell('{"target": "inv3", "p": -0.3509}')
         assert reply["frequency_hz"] == pytest.approx(50.01225, abs=1e-5)
         second = grid.client.state_after(6)["inverters"]["inv2"]

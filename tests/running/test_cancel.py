@@ -29,6 +29,6 @@ def test_a_scheduled_command_is_listed_and_can_be_cancelled(tmp_path):
         at_s = client.time_ahead(4)
         assert client.ask(id=1, type="dispatch", at_s=at_s)["ok"]
         assert client.ask(type="cancel", target=1)["ok"]
-        client.state(lambda now: now["time_s"] > at_s + 0.1)
+        client.state_at(at_s + 0.1)
         assert grid.stop() == 0
     assert np.ptp(assert_replays(tmp_path / "run.csv")["p"], axis=0).max() < 1e-6

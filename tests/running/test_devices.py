@@ -55,7 +55,7 @@ def test_ramps_commanded_on_a_plain_grid_are_linear_and_replay(tmp_path):
     with Grid(tmp_path, scenario, "--record", "run.csv", "--speed", 2) as grid:
         client = grid.client
         began_s = float(run_dvoc("set", "town", "--p", 0.9, "--ramp", 1).stdout.split()[2])
-        client.state(lambda state: state["time_s"] > began_s + 1)
+        client.state_at(began_s + 1)
         run_dvoc("set", "utility", "--r-pu", 0.04, "--x-pu", 0.4, "--ramp-s", 0.2)
         client.state_after(0.4)
         assert grid.stop() == 0
