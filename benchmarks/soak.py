@@ -21,7 +21,7 @@ from pathlib import Path
 import psutil
 
 import dvoc
-from network_emulator.protection import SILENCE
+from dvoc.scenario.events import SILENCE
 from tests.live import Client, Grid, start_dvoc
 from tests.running.grids import inverter, largest_difference
 from tests.running.relay import BadRelay

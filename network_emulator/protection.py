@@ -1,10 +1,9 @@
 """The breakers of inverters whose processes go away and come back. No sockets."""
 
 from dvoc.grid.plant import Plant
-from dvoc.scenario.events import Close, Open
+from dvoc.scenario.events import SILENCE, Close, Open
 from network_emulator.membership import Member
 
-SILENCE = "no answer on the link"
 _OWN = -1
 """In place of a ticket."""
 

@@ -40,6 +40,12 @@ _SETPOINTS = (
     ("reactive_power_setpoint_pu", "setpoint.q", "Reactive power set-point."),
     ("voltage_setpoint_pu", "setpoint.v", "Voltage set-point."),
 )
+_TERMINALS = (
+    ("terminal_voltage_pu", "v", "Voltage magnitude at its bus."),
+    ("terminal_angle_radians", "angle_rad", "Voltage angle at its bus."),
+    ("terminal_active_power_pu", "p", "Active power into its bus."),
+    ("terminal_reactive_power_pu", "q", "Reactive power into its bus."),
+)
 _SUPPLY = (
     ("state_of_charge_ratio", "soc", "Its battery's charge, from 0 to 1."),
     ("state_of_charge_min_ratio", "soc_min", "The charge at which its battery counts as empty."),
@@ -49,6 +55,7 @@ _ENERGY = (
     ("delivered_kwh", "Taken by the loads in this run."),
     ("curtailed_kwh", "Available from sun or wind in this run, and not used."),
     ("shed_kwh", "Wanted in this run by loads that had lost their supply."),
+    ("unserved_kwh", "What was shed in this run, and what connected loads lacked below 0.7 pu."),
 )
 _ASSESSMENT = (
     ("setpoints_feasible", "feasible", "1 if the set-points solve the power flow."),
@@ -131,7 +138,8 @@ def _of_findings(findings: Iterable[Finding]) -> Metric:
 def _of_energy(energy: Energy) -> Iterator[Metric]:
     """Gauges, since a load may give and a unit may take."""
     for field, meaning in _ENERGY:
-        yield single(f"energy_{field}", meaning, getattr(energy, field))
+        if (kwh := getattr(energy, field)) is not None:
+            yield single(f"energy_{field}", meaning, kwh)
     supplied = GaugeMetricFamily(
         "dvoc_energy_supplied_kwh", "Given in this run, less what was taken.", labels=["unit"]
     )
@@ -145,6 +153,8 @@ def _of_units(kind: str, units: Mapping[str, InverterState], state: State) -> It
     connected = {name: unit for name, unit in units.items() if unit.connected}
     yield from _of_parts(kind, units, (*_FLOW, *_SETPOINTS, *_SUPPLY))
     yield from _of_parts(kind, connected, (*_VOLTAGE, _FREQUENCY))
+    terminals = {name: unit.terminal for name, unit in units.items() if unit.terminal}
+    yield from _of_parts(kind, terminals, _TERMINALS)
     firsts = {x.island: x.angle_rad for x in reversed(state.units.values()) if x.connected}
     angles = GaugeMetricFamily(
         f"dvoc_{kind}_relative_angle_radians",

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dvoc.analysis.equilibrium import find_equilibrium, islands_of, nominal_point
+from dvoc.analysis.kappa import kappa_warnings
 from dvoc.analysis.step import longest_inner_step, longest_step, round_down
 from dvoc.common.errors import InputError, RunError
 from dvoc.control.inner_loops import LONGEST_STEP_S
@@ -62,7 +63,10 @@ def admit(
         starved = {name: why for name, why in starved.items() if name not in already}
     for why in starved.values():
         raise InputError(why)
-    return [*_check_step(grid, faults), *overloads(Grid.of(grid))]
+    warnings = [*_check_step(grid, faults), *overloads(Grid.of(grid))]
+    if before is None:
+        warnings += kappa_warnings(grid)
+    return warnings
 
 
 def admit_events(grid: Scenario, events: Sequence[Event], places: Sequence[str]) -> list[str]:

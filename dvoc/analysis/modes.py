@@ -11,6 +11,7 @@ from dvoc.analysis.linear import linear_controllers, static_jacobian
 from dvoc.analysis.power_flow import has_source, unit_islands
 from dvoc.grid.arrays import Phasors
 from dvoc.grid.circuit import LOAD_LAG_S
+from dvoc.grid.exports import LOCKING_PER_S2, TRACKING_S, damping_of
 from dvoc.grid.ports import CONSTANT_POWER_ABOVE_PU, extra_demand
 
 NEUTRAL_PER_S = 1e-6
@@ -41,7 +42,8 @@ def _with_line_currents(point: Point) -> Phasors:
     """The finite eigenvalues of `mass·dx/dt = matrix·x`, whose rows of no mass are constraints.
 
     `x` holds the controllers' states, the branches' currents, the constant-power loads' lagging
-    `extra`, the nodes' voltages and the drivers' currents.
+    `extra`, the tracked voltage and its speed at each bus that exports, the nodes' voltages and the
+    drivers' currents.
     """
     solver, network, omega0 = point.solver, point.solver.network, point.grid.omega0
     solver.currents(point.e)
@@ -58,19 +60,34 @@ def _with_line_currents(point: Point) -> Phasors:
     demand_by_voltage = _real(at_load @ sparse.diags_array(slope))[:, ::2].T
     current_by_demand = _real(at_load @ sparse.diags_array(y * u))[:, ::2]
 
+    damping = np.where(network.is_free[nodes], damping_of(shunts.real), 0)
+    exporting = np.flatnonzero(damping)
+    at_export = _real(sparse.eye_array(len(nodes), format="csr")[exporting])
+    tracked, each = solver.voltages()[nodes[exporting]], sparse.eye_array(2 * len(exporting))
+    turning = _real(sparse.diags_array(1j * tracked * TRACKING_S))[:, ::2]
+    square = np.maximum(abs(tracked), CONSTANT_POWER_ABOVE_PU) ** 2
+    lead = _real(sparse.diags_array(tracked.conj() / square))[1::2]
+    node_shunts = _real(sparse.diags_array(shunts + damping))
+    current_by_tracked = -_real(sparse.diags_array(damping)) @ at_export.T
+
     a, b, c = map(sparse.csr_array, linear_controllers(point, point.units))
     of_inverters = sparse.eye_array(c.shape[0], at_driver.shape[1])
     impedances = _real(sparse.diags_array(1 / network.series[branches]))
     blocks: Any = [
-        [a, None, None, None, b @ of_inverters],
-        [None, -impedances, None, across, None],
-        [None, None, -sparse.eye_array(len(u)), demand_by_voltage, None],
-        [None, across.T, current_by_demand, _real(sparse.diags_array(shunts)), -at_driver],
-        [-of_inverters.T @ c, None, None, at_driver.T, None],
+        [a, None, None, None, None, None, b @ of_inverters],
+        [None, -impedances, None, None, None, across, None],
+        [None, None, -sparse.eye_array(len(u)), None, None, demand_by_voltage, None],
+        [None, None, None, -each, turning, at_export, None],
+        [None, None, None, -lead, None, lead @ at_export, None],
+        [None, across.T, current_by_demand, current_by_tracked, None, node_shunts, -at_driver],
+        [-of_inverters.T @ c, None, None, None, None, at_driver.T, None],
     ]
     matrix = sparse.block_array(blocks)
     inductances = np.repeat(network.inductances[branches], 2) / omega0
-    masses = np.concatenate([np.ones(a.shape[0]), inductances, np.full(len(u), LOAD_LAG_S)])
+    lags = np.repeat(
+        [LOAD_LAG_S, TRACKING_S, 1 / LOCKING_PER_S2], [len(u), 2 * len(tracked), len(tracked)]
+    )
+    masses = np.concatenate([np.ones(a.shape[0]), inductances, lags])
     mass = np.pad(masses, (0, matrix.shape[0] - len(masses)))
     return _finite_eigenvalues(matrix, sparse.diags_array(mass, format="csc"), shift=omega0)
 

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 from dvoc.analysis.admission import stages
 from dvoc.analysis.assessment import above_rating
 from dvoc.analysis.gains import Gains, suggest_gains
+from dvoc.analysis.kappa import default_kappa_deg
 from dvoc.analysis.operating_point import OperatingPoint, analyse
 from dvoc.analysis.preparation import plan_events, prepare
 from dvoc.analysis.step import longest_step
@@ -33,6 +34,7 @@ class Report:
     suggested_gains: Gains | None
     refusal: str | None
     warnings: tuple[str, ...]
+    default_kappa_deg: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, as `dvoc check --json` prints them."""
@@ -128,6 +130,7 @@ def report_on(scenario: Scenario, moments: list[Moment]) -> Report:
         suggested_gains=suggest_gains(feasible),
         refusal=refusal,
         warnings=(*warnings, *_overloads(points), *_stand_ins(scenario)),
+        default_kappa_deg=default_kappa_deg(scenario),
     )
 
 

@@ -13,11 +13,19 @@ class Energy:
     """Wanted by loads that had been supplied, while they were open or on a dead bus."""
     supplied_kwh: dict[str, float]
     """By inverter, generator and source, less what each took."""
+    unserved_kwh: float | None = None
+    """What is shed, and what connected loads lack below 0.7 pu. None from version 0.2."""
 
     def __str__(self) -> str:
-        totals = self.delivered_kwh, self.curtailed_kwh, self.shed_kwh
-        delivered, curtailed, shed = (kilowatt_hours(x, max(totals)) for x in totals)
-        return f"{delivered} delivered, {curtailed} curtailed, {shed} shed"
+        totals = {
+            "delivered": self.delivered_kwh,
+            "curtailed": self.curtailed_kwh,
+            "shed": self.shed_kwh,
+        }
+        if self.unserved_kwh is not None:
+            totals["unserved"] = self.unserved_kwh
+        largest = max(totals.values())
+        return ", ".join(f"{kilowatt_hours(kwh, largest)} {word}" for word, kwh in totals.items())
 
 
 def kilowatt_hours(kwh: float, largest: float) -> str:

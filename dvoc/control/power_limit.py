@@ -16,6 +16,8 @@ _GAIN = 0.03
 _RESET_S = 0.075
 _FILTER_S = 0.01
 _MOST_SHIFT = 0.1
+LONGEST_OVERDRAFT_S = 1.2 * _MOST_SHIFT * _RESET_S / _GAIN
+"""Times its rating, the energy past a limit with which the shift reaches its end, and a margin."""
 
 
 def reserves(

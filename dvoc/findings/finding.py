@@ -14,7 +14,7 @@ class Finding:
     """Something that went wrong in a run."""
 
     kind: str
-    """synchronism, rating, current_limit, frequency, collapse, dead or oscillation."""
+    """One of those in docs/findings.md, such as synchronism or overvoltage."""
     unit: str
     text: str
     time_s: float

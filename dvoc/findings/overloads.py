@@ -7,14 +7,20 @@ import numpy as np
 from dvoc.findings.finding import LASTING_S, Finding, Findings, seconds, span
 from dvoc.findings.voltages import COLLAPSED_BELOW_PU
 from dvoc.grid.arrays import Indices, Phasors, Reals
-from dvoc.grid.readings import FULL_POWER_FROM_PU, OVERLOADED_ABOVE, at_limit, loading, slips_of
+from dvoc.grid.readings import (
+    FAR_SLIP,
+    FULL_POWER_FROM_PU,
+    OVERLOADED_ABOVE,
+    at_limit,
+    loading,
+    slips_of,
+)
 from dvoc.grid.sampling import Samples
 from dvoc.scenario.model import Scenario
 
-_FAR_SLIP = 0.2
 _WORDS = {
     "rating": "ran above its rating {span}, at up to {peak} of it{cause}",
-    "frequency": f"ran over {_FAR_SLIP:.0%} from nominal frequency {{span}}, where no model holds",
+    "frequency": f"ran over {FAR_SLIP:.0%} from nominal frequency {{span}}, where no model holds",
     "current_limit": "ran at its current limit {span}",
 }
 
@@ -43,7 +49,7 @@ class Overloads:
         shares = loading(samples.metered, i, self._ratings)
         slips = slips_of(samples.v, samples.v_before, self._grid.omega0 * self._grid.run.step_s)
         for kind, is_over in (
-            ("frequency", (abs(slips) > _FAR_SLIP) & (abs(samples.v) > COLLAPSED_BELOW_PU)),
+            ("frequency", (abs(slips) > FAR_SLIP) & (abs(samples.v) > COLLAPSED_BELOW_PU)),
             ("rating", shares > OVERLOADED_ABOVE),
             ("current_limit", at_limit(samples.currents, self._limits)),
         ):

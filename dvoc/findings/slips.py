@@ -7,6 +7,7 @@ import numpy as np
 
 from dvoc.findings.finding import Finding, Findings, seconds
 from dvoc.grid.arrays import Indices, Mask, Phasors, Reals
+from dvoc.grid.meters import Readings
 from dvoc.grid.readings import at_limit
 from dvoc.grid.sampling import Layout, Samples
 from dvoc.scenario.model import Scenario
@@ -14,11 +15,13 @@ from dvoc.scenario.model import Scenario
 # A unit that pulls in again ends short of the whole turn if its load has fallen meanwhile, and no
 # swing that keeps synchronism comes near this.
 _SLIPPED_RAD = 0.75 * math.tau
+_OUT_OF_PHASE_RAD = math.radians(120.001)
 _OVER_AFTER_S = 10.0
 _LOW_BELOW_PU = 0.3
 _IN_STEP_WITHIN_HZ = 0.01
 _TURNED = "it slipped a whole turn against {}"
 _SWUNG = "at its current limit, it swung to and fro against {} through a whole turn"
+_THROWN = 'a jump of "{}" threw it {:.0f}° out of phase'
 
 
 @dataclass
@@ -36,6 +39,8 @@ class Slips:
     An oscillator at its current limit may slip without turning: its amplitude gives way, and its
     voltage circles a point beside the origin. So there, half a turn each way counts too, unless the
     swing dies away by itself.
+
+    A machine's angle is its rotor's, since its voltage may keep step while the rotor slips.
     """
 
     def __init__(self, grid: Scenario, findings: Findings, limits: Reals) -> None:
@@ -54,9 +59,13 @@ class Slips:
         self._last: Phasors = np.zeros(len(self._names), complex)
         self._last_step = -1
         self._islands: list[Indices] = []
+        self._machines = np.arange(len(grid.inverters), len(grid.units))
+        self._rotor_slips = np.full(len(self._machines), np.nan)
 
     def switch(self, layout: Layout) -> None:
         """Islands drift apart while they are open, so only angles within each are kept."""
+        if self._islands:
+            self._count_jumps(layout)
         within = np.zeros_like(self._turned)
         for members in self._islands:
             within[members] = self._turned[members] - self._turned[self._median(members)]
@@ -68,6 +77,8 @@ class Slips:
         phasors = np.hstack([samples.v, self._layout.source_phases(samples.steps)])
         moves = np.angle(phasors * np.vstack([self._last, phasors[:-1]]).conj() + 0)
         gaps_s = np.diff(samples.steps, prepend=self._last_step) * self._grid.run.step_s
+        if len(self._machines):
+            moves[:, self._machines] = self._rotor_moves(samples, gaps_s, moves[:, self._machines])
         steps, limited = samples.steps, at_limit(samples.currents, self._limits)
         self._last, self._last_step = phasors[-1], int(samples.steps[-1])
         for members in self._islands:
@@ -87,6 +98,25 @@ class Slips:
                 self._follow(members, steps[done:], moves[done:], limited[done:])
         for index in list(self.episodes):
             self._end_if_over(index, self._last_step)
+
+    def _rotor_moves(self, samples: Samples, gaps_s: Reals, of_voltages: Reals) -> Reals:
+        """A machine that has only just closed has not told its speed yet."""
+        told = Readings.of(samples.readings, self._grid).slips[:, self._machines].real
+        slips = np.vstack([self._rotor_slips, told])
+        self._rotor_slips = slips[-1]
+        moves = (slips[:-1] + slips[1:]) / 2 * self._grid.omega0 * gaps_s[:, None]
+        return np.where(np.isnan(moves), of_voltages, moves)
+
+    def _count_jumps(self, layout: Layout) -> None:
+        """A machine this far out of phase is out of step, whichever way it is then pulled in."""
+        now, islands = np.array([layout.step]), layout.driver_islands
+        jumps = abs(np.angle(layout.source_phases(now) / self._layout.source_phases(now)))[0]
+        for source, jump in enumerate(jumps.tolist(), len(self._grid.units)):
+            if jump > _OUT_OF_PHASE_RAD and islands[source] >= 0:
+                how = _THROWN.format(self._names[source], math.degrees(jump))
+                for index in self._machines[islands[self._machines] == islands[source]].tolist():
+                    self._slip(index, layout.step, how)
+                    self.episodes[index].has_turned = True
 
     def _follow(self, members: Indices, steps: Indices, moves: Reals, limited: Mask) -> None:
         path = self._turned[members, None] + moves.T[members].cumsum(axis=1)

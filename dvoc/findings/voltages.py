@@ -1,5 +1,6 @@
-"""Islands whose voltage has collapsed, and those that have gone dead."""
+"""Islands whose voltage has collapsed or is too high, and those that have gone dead."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,7 +14,13 @@ from dvoc.grid.sampling import Layout
 from dvoc.scenario.model import Scenario
 
 COLLAPSED_BELOW_PU = CONSTANT_POWER_ABOVE_PU
+_OVERVOLTAGE_ABOVE_PU = 1.1 + 1e-4
+"""A bus that is held at just 1.1 pu is within the limit."""
 _RISING_ABOVE = 1.001
+_WORDS = {
+    "collapse": 'the voltage in the island of "{name}" collapsed, {span}',
+    "overvoltage": 'the island of "{name}" had an overvoltage, above 1.1 pu, {span}',
+}
 
 
 @dataclass
@@ -22,58 +29,71 @@ class _Episode:
     last: int
     bus: int
     v: float
-    """The lowest at the last survey."""
+    """The worst at the last survey."""
     is_black_start: bool
-    low_steps: int = 0
+    steps: int = 0
 
 
-class Collapses:
-    """A black start is low for long too, so there only time in which it does not rise counts."""
+class Excursions:
+    """Islands with a bus that stays too low or too high.
+
+    A black start is low for long too, so there only time in which it does not rise counts.
+    """
 
     def __init__(self, grid: Scenario, findings: Findings) -> None:
         self._grid, self._findings = grid, findings
         self._lasting = grid.step_at(LASTING_S)
         self._started = np.full(len(grid.drivers), -np.inf)
-        self._episodes: dict[int, _Episode] = {}
+        self._episodes: dict[tuple[str, int], _Episode] = {}
+        """By kind, and by the island's first unit."""
 
     def switch(self, layout: Layout) -> None:
         self._layout, self._live = layout, layout.bus_islands >= 0
         self._started[layout.black_starts] = layout.step
 
     def take(self, steps: Indices, voltages: Reals) -> None:
-        if self._episodes or (voltages[:, self._live] < COLLAPSED_BELOW_PU).any():
-            for step, row in zip(steps.tolist(), voltages, strict=True):
-                self._survey(step, row)
+        live = voltages[:, self._live]
+        is_outside = ((live < COLLAPSED_BELOW_PU) | (live > _OVERVOLTAGE_ABOVE_PU)).any(axis=1)
+        if self._episodes or is_outside.any():
+            for row, step in enumerate(steps.tolist()):
+                if self._episodes or is_outside[row]:
+                    self._survey(step, voltages[row])
 
     def _survey(self, step: int, voltages: Reals) -> None:
-        if not self._episodes and not (voltages[self._live] < COLLAPSED_BELOW_PU).any():
-            return
         layout, ended = self._layout, set(self._episodes)
         for members in layout.islands():
-            buses = np.flatnonzero(layout.bus_islands == layout.driver_islands[members[0]])
-            bus = int(buses[voltages[buses].argmin()])
-            v, unit = float(voltages[bus]), int(members[0])
-            if v >= COLLAPSED_BELOW_PU * min(1, layout.setpoints[members].min()):
-                continue
-            is_black_start = step - self._started[members].max() <= self._lasting
-            episode = self._episodes.setdefault(unit, _Episode(step, step, bus, v, is_black_start))
-            if not (episode.is_black_start and v > _RISING_ABOVE * episode.v):
-                episode.low_steps += step - episode.last
-            episode.last, episode.bus, episode.v = step, bus, v
-            ended.discard(unit)
-            self._report(unit, None)
-        for unit in ended:
-            self._report(unit, self._grid.time_at(step))
-            del self._episodes[unit]
+            unit = int(members[0])
+            for kind, bus in self._worst_buses(members, voltages):
+                v = float(voltages[bus])
+                is_black_start = step - self._started[members].max() <= self._lasting
+                new = _Episode(step, step, bus, v, is_black_start and kind == "collapse")
+                episode = self._episodes.setdefault((kind, unit), new)
+                if not (episode.is_black_start and v > _RISING_ABOVE * episode.v):
+                    episode.steps += step - episode.last
+                episode.last, episode.bus, episode.v = step, bus, v
+                ended.discard((kind, unit))
+                self._report(kind, unit, None)
+        for kind, unit in ended:
+            self._report(kind, unit, self._grid.time_at(step))
+            del self._episodes[kind, unit]
 
-    def _report(self, unit: int, until_s: float | None) -> None:
-        grid, episode = self._grid, self._episodes[unit]
-        if episode.low_steps > self._lasting:
+    def _worst_buses(self, members: Indices, voltages: Reals) -> Iterator[tuple[str, int]]:
+        layout = self._layout
+        buses = np.flatnonzero(layout.bus_islands == layout.driver_islands[members[0]])
+        lowest, highest = buses[voltages[buses].argmin()], buses[voltages[buses].argmax()]
+        if voltages[lowest] < COLLAPSED_BELOW_PU * min(1, layout.setpoints[members].min()):
+            yield "collapse", int(lowest)
+        if voltages[highest] > _OVERVOLTAGE_ABOVE_PU:
+            yield "overvoltage", int(highest)
+
+    def _report(self, kind: str, unit: int, until_s: float | None) -> None:
+        grid, episode = self._grid, self._episodes[kind, unit]
+        if episode.steps > self._lasting:
             name, time_s = grid.drivers[unit].name, grid.time_at(episode.first)
-            text = f'the voltage in the island of "{name}" collapsed, {span(time_s, until_s)}'
+            text = _WORDS[kind].format(name=name, span=span(time_s, until_s))
             if until_s is None:
                 text += f': bus "{list(grid.bus_kv)[episode.bus]}" is at {episode.v:.2f} pu'
-            self._findings.put(Finding("collapse", name, text, time_s, until_s))
+            self._findings.put(Finding(kind, name, text, time_s, until_s))
 
 
 class _Blackout(NamedTuple):

@@ -7,11 +7,12 @@ import numpy as np
 from dvoc.findings.finding import Finding, Findings
 from dvoc.findings.oscillations import Oscillations
 from dvoc.findings.overloads import Overloads
+from dvoc.findings.silences import Silences
 from dvoc.findings.slips import Slips
-from dvoc.findings.voltages import Blackouts, Collapses
+from dvoc.findings.voltages import Blackouts, Excursions
 from dvoc.grid.arrays import Grid, Indices
 from dvoc.grid.network import Network
-from dvoc.grid.sampling import Batch, watch_stride
+from dvoc.grid.sampling import Batch, Layout, watch_stride
 from dvoc.scenario.model import Scenario
 
 _CONTROLLED_LIMIT = 0.95
@@ -29,7 +30,8 @@ class Watch:
         limits = drivers.limits * np.where(is_controlled, _CONTROLLED_LIMIT, 1)
         self._slips = Slips(grid, self._findings, limits)
         self._overloads = Overloads(grid, self._findings, limits, self._stride)
-        self._collapses = Collapses(grid, self._findings)
+        self._excursions = Excursions(grid, self._findings)
+        self._silences = Silences(grid, self._findings)
         self._blackouts = Blackouts(grid, self._findings, network)
         self._oscillations = Oscillations(grid, self._stride)
 
@@ -39,10 +41,9 @@ class Watch:
         rows, surveys = (_cut(each, changes) for each in (samples.steps, steps))
         for layout, own, surveyed in zip([None, *batch.layouts], rows, surveys, strict=True):
             if layout:
-                for part in (self._slips, self._collapses, self._blackouts, self._oscillations):
-                    part.switch(layout)
+                self._switch(layout)
             if surveyed.stop > surveyed.start:
-                self._collapses.take(steps[surveyed], voltages[surveyed])
+                self._excursions.take(steps[surveyed], voltages[surveyed])
             if own.stop > own.start:
                 for watcher in (self._slips, self._overloads, self._oscillations):
                     watcher.take(samples.rows(own))
@@ -54,6 +55,13 @@ class Watch:
     def oscillations(self) -> list[Finding]:
         """Those that would stay with the run if it ended now. They take longer to find."""
         return self._oscillations.findings(self._slips.episodes)
+
+    def _switch(self, layout: Layout) -> None:
+        self._slips.switch(layout)
+        self._excursions.switch(layout)
+        self._blackouts.switch(layout)
+        self._oscillations.switch(layout)
+        self._silences.switch(layout)
 
 
 def _cut(steps: Indices, changes: list[int]) -> list[slice]:

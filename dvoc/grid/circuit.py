@@ -19,6 +19,7 @@ import numpy as np
 from dvoc.compiler.jit import inlined
 from dvoc.grid.algebra import copy
 from dvoc.grid.arrays import Grid, Phasors
+from dvoc.grid.exports import Exports, damp, track
 from dvoc.grid.network import Network
 from dvoc.grid.ports import Ports, extra_demand
 from dvoc.grid.solver import Equations, Solver, solve
@@ -37,6 +38,7 @@ class Branches(NamedTuple):
     x_before: Phasors
     """The equations' last inputs; NaN on the step of a switching."""
     has_reactive_shunt: bool
+    exports: Exports
 
 
 @inlined
@@ -54,6 +56,7 @@ def step_circuit(
         may_ring |= bool(ports.extra[ports.loads :].any())
         extra, wanted = ports.extra[: ports.loads], extra_demand(equations.y[: ports.loads])
         copy(extra, extra + branches.following * (wanted - extra))
+        track(branches.exports, equations.y)
     may_ring &= not math.isnan(branches.x_before[0].real)
     for k in range(len(equations.x)):
         x = equations.x[k]
@@ -68,6 +71,8 @@ def _solve_branches(
 ) -> bool:
     first = len(equations.x) - len(branches.history)
     copy(equations.x[first:], branches.history)
+    if ports is not None:
+        damp(branches.exports, ports)
     is_solved = solve(equations, ports, e)
     copy(branches.currents, branches.series * equations.y[first:] + branches.history)
     return is_solved
@@ -83,20 +88,29 @@ class Circuit:
             self.solver = Solver(Network(grid))
             return
         s = 2 / (grid.omega0 * grid.step_s)
-        network = Network(grid, s)
+        network = Network(grid, s, damped=True)
         self.solver, is_live = Solver(network, dynamic=True), network.islands[network.ends] >= 0
         euler = is_live * network.series * network.inductances * s
         currents, history = np.zeros((2, len(euler)), complex)
         following = 1 - math.exp(-grid.step_s / LOAD_LAG_S)
         x_before = np.full_like(self.solver.equations.x, np.nan)
         is_reactive = bool((abs(network.shunts.imag) > network.shunts.real).any())
+        nodes = self.solver.load_nodes
+        exports = Exports(
+            network.is_free[nodes],
+            network.shunts.real[nodes],
+            np.zeros(len(nodes), complex),
+            np.zeros(len(nodes)),
+            grid.step_s,
+        )
         self.branches = Branches(
-            network.series, euler, currents, history, following, x_before, is_reactive
+            network.series, euler, currents, history, following, x_before, is_reactive, exports
         )
         self._extra = np.zeros(network.size)
         if isinstance(before, Circuit):
             self._follow(before, self.branches, e)
         else:
+            exports.speeds[:] = grid.omega0 * before.real[nodes]
             self._settle(Solver(Network(grid, 1j * before)), self.branches, e)
 
     def _settle(self, settled: Solver, branches: Branches, e: Phasors) -> None:
@@ -104,6 +118,7 @@ class Circuit:
         settled.currents(e)
         u = settled.voltages()
         copy(self.solver.ports.extra, extra_demand(u[settled.load_nodes]))
+        branches.exports.tracked[:] = u[settled.load_nodes]
         across = settled.network.incidence() @ u
         branches.history[:] = (settled.network.series - branches.series) * across
 
@@ -114,6 +129,11 @@ class Circuit:
         self._extra = before._extra
         self._extra[old.load_nodes] = old.ports.extra[: old.ports.loads]
         copy(solver.ports.extra, self._extra[solver.load_nodes])
+        tracked, speeds = old.voltages(), np.zeros(solver.network.size)
+        tracked[old.load_nodes] = before.branches.exports.tracked
+        speeds[old.load_nodes] = before.branches.exports.speeds
+        branches.exports.tracked[:] = tracked[solver.load_nodes]
+        branches.exports.speeds[:] = speeds[solver.load_nodes]
         branches.history[:] = branches.euler * before.branches.currents
         if not _solve_branches(solver.equations, solver.ports, branches, e):
             raise solver.failure(e)

@@ -34,7 +34,7 @@ def step_devices(devices: Devices, drives: Drives, equations: Equations, step: i
     readings, steps = devices.readings, step - drives.since
     read_meters(devices.meters, equations, steps)
     copy(readings.slips, devices.slips)
-    is_due = supply(devices.stores, readings, drives.e, drives.closed, devices.available, steps)
+    is_due = supply(devices.stores, readings, drives, equations, devices.available, steps)
     count_loads(devices.stores, devices.meters, steps)
     devices.alarm[0] = protect(devices.protection, readings) or is_due
     return True

@@ -22,8 +22,8 @@ _LOAD = np.dtype([("bus", int), ("closed", bool), ("holds_power", bool)], align=
 class Readings(NamedTuple):
     """Views of one row of numbers, or of a table of such rows. A short row lacks the last ones."""
 
-    terminals: Phasors
-    """By unit, the voltage at its meter; 0 while it is open."""
+    metered: Phasors
+    """By unit, the voltage to which its readings refer; 0 while it is open."""
     slips: Phasors
     """NaN for one that does not tell."""
     socs: Phasors

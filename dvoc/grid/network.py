@@ -9,6 +9,7 @@ from scipy import sparse
 from dvoc.common.errors import InputError
 from dvoc.grid.algebra import LinearMap, Matrix, dense, factors_of, scattered
 from dvoc.grid.arrays import Grid, Indices, Phasors, Reals, components
+from dvoc.grid.exports import damping_of
 
 _LARGEST_DENSE = 64
 _RESONANT_GAIN = 1e7
@@ -22,9 +23,11 @@ class Network:
 
     An inductive branch has the impedance `r + x·(j + s)`. So `s` is 0 for phasors at nominal
     frequency, `j·slip` at another, and real for an integration rule. It may differ by bus.
+
+    If it is `damped`, its matrix also holds the damping of the buses that export.
     """
 
-    def __init__(self, grid: Grid, s: complex | Phasors = 0) -> None:
+    def __init__(self, grid: Grid, s: complex | Phasors = 0, damped: bool = False) -> None:
         self.grid = grid
         lines, drivers, buses = grid.lines, grid.drivers, len(grid.buses.names)
         behind = np.flatnonzero(drivers.impedances)
@@ -42,13 +45,15 @@ class Network:
         self.shunts = self._shunts()
         self.islands = self._islands()
         """By node. An island with no driver is dead, and is numbered -1."""
-        self.matrix = self._matrix()
-        """The nodes' admittance matrix."""
         self._closed = np.flatnonzero(drivers.closed)
         self._driven = self.terminals[self._closed]
-        is_free = self.islands >= 0
-        is_free[self._driven] = False
-        self._free = np.flatnonzero(is_free)
+        self.is_free = self.islands >= 0
+        """By node: it is live, and no driver imposes its voltage."""
+        self.is_free[self._driven] = False
+        self._free = np.flatnonzero(self.is_free)
+        damping = np.where(self.is_free & damped, damping_of(self.shunts.real), 0)
+        self.matrix = self._matrix(self.shunts + damping)
+        """The nodes' admittance matrix."""
         self._factorise()
 
     def scattered(self, values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Matrix:
@@ -134,10 +139,10 @@ class Network:
         is_live[labels[self.terminals[self.grid.drivers.closed]]] = True
         return np.where(is_live[labels], labels, -1)
 
-    def _matrix(self) -> Matrix:
+    def _matrix(self, shunts: Phasors) -> Matrix:
         a, b, y, nodes = self.starts, self.ends, self.series, np.arange(self.size)
         taps: Any = self.taps
-        entries = np.concatenate([y / abs(taps) ** 2, -y / taps.conj(), -y / taps, y, self.shunts])
+        entries = np.concatenate([y / abs(taps) ** 2, -y / taps.conj(), -y / taps, y, shunts])
         rows, columns = np.concatenate([a, a, b, b, nodes]), np.concatenate([a, b, a, b, nodes])
         return self.scattered(entries, rows, columns, (self.size, self.size))
 

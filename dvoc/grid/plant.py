@@ -25,7 +25,7 @@ from dvoc.grid.step import DIVERGED_ABOVE_PU, Drives, advance, is_bounded, measu
 from dvoc.grid.supplies import Supplies
 from dvoc.grid.synchronism import Gap, Probe, window_of
 from dvoc.grid.trims import Trims
-from dvoc.scenario.events import WAITING, Action, Close, Dispatch, Fault, Open, Set
+from dvoc.scenario.events import SILENCE, WAITING, Action, Close, Dispatch, Fault, Open, Set
 from dvoc.scenario.model import Scenario
 
 _SYNCHRONISM_EVERY_S = 0.02
@@ -45,6 +45,8 @@ class Plant:
         self.step = self.next_due = 0
         self.agenda, self.faults = Agenda(), Faults(scenario)
         self.happenings: list[Happening] = []
+        self.silent: set[str] = set()
+        """The units that are open because their controllers do not answer."""
         self.eventful, self.switched, self.is_trimmed = True, False, False
         self.starts = {k: start for k, start in enumerate(starts) if scenario.units[k].closed}
         grid = self._grid = Grid.of(scenario)
@@ -131,7 +133,7 @@ class Plant:
 
     @property
     def _is_interpreted(self) -> bool:
-        """A command has begun a ramp on a grid without ports, and no step can wait for Numba."""
+        """A command has made a port on a grid that had none, and no step can wait for Numba."""
         return not self._has_ports and len(self.circuit.solver.ports.inputs) > 0
 
     def _begin(self) -> None:
@@ -263,6 +265,9 @@ class Plant:
             )
         else:
             self._relays.note(event.target, isinstance(event, Close), ticket == OWN)
+            self.silent.discard(event.target)
+        if isinstance(event, Open) and event.cause == SILENCE:
+            self.silent.add(event.target)
         if isinstance(event, Open):
             self._cancel_closing(event.target)
         if isinstance(event, Open) and index is not None:
@@ -283,11 +288,7 @@ class Plant:
     def _close(self, event: Close, ticket: int, until: int) -> None:
         part, index = self.scenario.part(event.target), self.scenario.unit_index(event.target)
         if not part.closed and index is not None:
-            start = self._probed().start_for(index)
-            self._start(index, start)
-            self._apply(event, ticket)
-            if follows(part) and abs(start.v) <= LIVE_ABOVE_PU:
-                self._await_voltage(part.name, WAITING)
+            self._close_unit(index, event, ticket)
             return
         gap, window = self._gap(event), window_of(event, (until - self.step) * self._grid.step_s)
         if not (obstacle := gap and gap.obstacle(window, self._grid.frequency_hz)):
@@ -295,9 +296,27 @@ class Plant:
         elif self.step < until:
             self._waiting.append((until, event, ticket))
         else:
-            refusal = f'"{part.name}" stays open: after {event.timeout_s:g} s, {obstacle}'
-            self.happenings.append(Happening(self.step, event, ticket, refusal))
-            self._relays.note(part.name, False, ticket == OWN)
+            self._refuse(event, ticket, f"after {event.timeout_s:g} s, {obstacle}")
+
+    def _close_unit(self, index: int, event: Close, ticket: int) -> None:
+        unit, start = self.scenario.units[index], self._probed().start_for(index)
+        is_live = abs(start.v) > LIVE_ABOVE_PU
+        if not is_live and not follows(unit):
+            if ticket == OWN and not self._supplies.has_reserve(index):
+                self._relays.note(unit.name, closed=False, is_own=True)
+                return
+            if cause := self._supplies.exhaustion(index):
+                self._refuse(event, ticket, f"{cause}, and its bus is not live")
+                return
+        self._start(index, start)
+        self._apply(event, ticket)
+        if not is_live and follows(unit):
+            self._await_voltage(unit.name, WAITING)
+
+    def _refuse(self, event: Close, ticket: int, cause: str) -> None:
+        refusal = f'"{event.target}" stays open: {cause}'
+        self.happenings.append(Happening(self.step, event, ticket, refusal))
+        self._relays.note(event.target, closed=False, is_own=ticket == OWN)
 
     def _gap(self, event: Close) -> Gap | None:
         if self.scenario.part(event.target).closed:
@@ -357,8 +376,13 @@ class Plant:
 def _may_have_ports(scenario: Scenario, grid: Grid) -> bool:
     """Their code takes long to compile, so other grids go without."""
     ramps = [x for x in scenario.events if isinstance(x, Set) and x.ramp_s]
+    conductances = [*grid.buses.shunts.real, *grid.loads.demands.real]
+    conductances += [
+        x.p or 0 for x in scenario.events if isinstance(x, Set) and x.target in grid.loads.names
+    ]
     return bool(
         grid.drivers.is_limited_by_network.any()
         or (grid.loads.holds_power | grid.loads.varies).any()
+        or (grid.has_dynamic_lines and min(conductances) < 0)
         or any(key in OF_THE_NETWORK for ramp in ramps for key in ramp.changes)
     )

@@ -33,7 +33,10 @@ class Ports(NamedTuple):
     outputs: Indices
     offsets: Phasors
     signs: Phasors
-    """It adds `offset + sign·extra` times its output to its input."""
+    damping: Reals
+    """It adds `offset + damping + sign·extra` times its output to its input."""
+    currents: Phasors
+    """What each load draws besides, whatever its voltage. These two are 0 unless a bus exports."""
     courses: Phasors
     """Of each one's offset and sign; or of none, if they stay as they are."""
     limits: Reals
@@ -72,13 +75,20 @@ def solve_ports(meters: LinearMap, x: Phasors, y: Phasors, ports: Ports) -> bool
     return is_solved or _solve_jointly(meters, x, y, ports, plain)
 
 
+@inlined
+def _gains(ports: Ports, extra: Reals) -> Phasors:
+    """Of as many ports as there are extras."""
+    count = len(extra)
+    return ports.offsets[:count] + ports.damping[:count] + ports.signs[:count] * extra
+
+
 def _iterate(meters: LinearMap, x: Phasors, y: Phasors, ports: Ports, plain: Phasors) -> bool:
     """For the loads alone. It is quick, but stalls near voltage collapse."""
     loads, sags = ports.loads, ports.sags
     u = plain * (2 * sags[0] - sags[1])
     for _ in range(_MOST_ITERATIONS):
         extra = ports.extra[:loads] if ports.are_held else extra_demand(u)
-        copy(x[ports.inputs[0] :], (ports.offsets[:loads] + ports.signs[:loads] * extra) * u)
+        copy(x[ports.inputs[0] :], ports.currents + _gains(ports, extra) * u)
         apply(meters, x, y)
         error = np.abs(y[:loads] - u).max()
         copy(u, y[:loads])
@@ -93,7 +103,7 @@ def _iterate(meters: LinearMap, x: Phasors, y: Phasors, ports: Ports, plain: Pha
 
 @inlined
 def _solve_jointly(meters: LinearMap, x: Phasors, y: Phasors, ports: Ports, plain: Phasors) -> bool:
-    """Solves `outputs = plain − coupling·((offsets + signs·extra)·outputs)`."""
+    """Solves `outputs = plain − coupling·(gains·outputs)`."""
     if len(ports.coupling) < len(plain):
         return False
     if not ports.is_coupled[0]:
@@ -103,13 +113,12 @@ def _solve_jointly(meters: LinearMap, x: Phasors, y: Phasors, ports: Ports, plai
     for _ in range(_MOST_SWEEPS):
         extra, outputs = guess.copy(), plain.copy()
         if _newton(extra, outputs, ports):
+            gains = _gains(ports, extra)
             for k in range(len(extra)):
                 ports.drift[k] = extra[k] - ports.extra[k] if ports.extra[k] else 0.0
                 ports.extra[k] = extra[k]
-                own = x[ports.inputs[k]] if k >= ports.loads else 0j
-                x[ports.inputs[k]] = (
-                    own + (ports.offsets[k] + ports.signs[k] * extra[k]) * outputs[k]
-                )
+                own = x[ports.inputs[k]] if k >= ports.loads else ports.currents[k]
+                x[ports.inputs[k]] = own + gains[k] * outputs[k]
             apply(meters, x, y)
             for k in range(len(extra)):
                 y[ports.outputs[k]] = outputs[k]
@@ -139,7 +148,7 @@ def _bound(extra: Reals, ports: Ports) -> None:
 
 def _respond(extra: Reals, plain: Phasors, ports: Ports) -> tuple[Phasors, Phasors]:
     """The outputs; and by the port that acts, how far they fall with a further current from it."""
-    matrix = ports.coupling * (ports.offsets + ports.signs * extra).reshape(-1, 1)
+    matrix = ports.coupling * _gains(ports, extra).reshape(-1, 1)
     for k in range(len(extra)):
         matrix[k, k] += 1
     feedback = inverse(matrix)[0]

@@ -5,8 +5,11 @@ import numpy as np
 from dvoc.grid.arrays import Mask, Phasors, Reals
 
 QUANTITIES = ("v", "angle_rad", "f_hz", "p", "q", "i")
+TERMINAL_QUANTITIES = ("v", "angle_rad", "p", "q")
 OVERLOADED_ABOVE = 1.001
 FULL_POWER_FROM_PU = 0.9
+FAR_SLIP = 0.2
+"""Further from nominal frequency no model holds."""
 
 
 def loading(v: Phasors, i: Phasors, ratings: Reals) -> Reals:
@@ -31,4 +34,11 @@ def unit_readings(v: Phasors, i: Phasors, slips: Reals, frequency_hz: float) -> 
     readings: Reals = (
         np.stack([abs(v), np.angle(v + 0), f_hz, s.real, s.imag, abs(i)], axis=-1) + 0.0
     )
+    return readings
+
+
+def terminal_readings(u: Phasors, i: Phasors) -> Reals:
+    """By sample, unit and quantity, from the voltage of each unit's bus."""
+    s = u * i.conj()
+    readings: Reals = np.stack([abs(u), np.angle(u + 0), s.real, s.imag], axis=-1) + 0.0
     return readings

@@ -9,6 +9,7 @@ from dvoc.compiler.jit import inlined
 from dvoc.grid.algebra import apply, copy
 from dvoc.grid.arrays import Indices, Mask, Phasors, Reals
 from dvoc.grid.courses import along
+from dvoc.grid.meters import Readings
 from dvoc.grid.network import group_islands
 from dvoc.grid.plant import Plant
 from dvoc.grid.solver import Equations
@@ -35,11 +36,14 @@ class Samples(NamedTuple):
     currents: Phasors
     readings: Phasors
     """As much of the plant's as the scenario needs."""
+    terminals: Phasors
+    """The voltage of each unit's bus, if anyone wants it."""
 
     @classmethod
     def of(cls, plant: Plant) -> Self:
         """Its present step alone."""
-        signals = plant.v, plant.v_before, plant.currents, _needed(plant)
+        terminals = Readings.of(plant.read_meters(), plant.scenario).u[_buses_of_units(plant)]
+        signals = plant.v, plant.v_before, plant.currents, _needed(plant), terminals
         return cls(np.array([plant.step]), *(np.array([signal]) for signal in signals))
 
     def rows(self, which: slice) -> "Samples":
@@ -61,6 +65,10 @@ class Samples(NamedTuple):
         return Samples(*columns)
 
 
+def _buses_of_units(plant: Plant) -> Indices:
+    return plant.circuit.solver.network.grid.drivers.buses[: len(plant.v)]
+
+
 def _needed(plant: Plant) -> Phasors:
     if plant.scenario.run.record:
         return plant.readings
@@ -74,6 +82,7 @@ class Layout(NamedTuple):
     bus_islands: Indices
     driver_islands: Indices
     """Both are -1 for what is dead or open."""
+    silent: set[str]
     setpoints: Reals
     """Each inverter's v*, and 1 for a source."""
     loaded: Mask
@@ -90,6 +99,7 @@ class Layout(NamedTuple):
             plant.step,
             network.bus_islands,
             network.driver_islands,
+            set(plant.silent),
             np.array([inverter.v for inverter in inverters] + [1] * len(plant.drives.angles)),
             (loads.admittances != 0) | (loads.closed & loads.varies),
             [index for index, start in plant.starts.items() if start.slip is None],
@@ -123,6 +133,9 @@ class Batch(NamedTuple):
 class Buffers(NamedTuple):
     samples: Samples
     readings: Phasors
+    terminal_buses: Indices
+    voltages: Phasors
+    """Room for every node's."""
     survey_steps: Indices
     survey_voltages: Phasors
     strides: Indices
@@ -151,6 +164,10 @@ def sample(
         copy(samples.v_before[row], drives.v_before)
         copy(samples.currents[row], currents)
         copy(samples.readings[row], buffers.readings)
+        if len(buffers.terminal_buses):
+            apply(equations.voltages, equations.metered, buffers.voltages)
+            for k in range(len(buffers.terminal_buses)):
+                samples.terminals[row, k] = buffers.voltages[buffers.terminal_buses[k]]
         for stride in buffers.strides:
             wait = min(wait, stride - step % stride)
         counts[_ROWS], counts[_ROW_DUE] = row + 1, step + wait
@@ -166,17 +183,20 @@ def has_room(buffers: Buffers) -> bool:
 class Sampler:
     """Call `take` after each `Plant.measure`, and `hand_over` before the next if it has no room."""
 
-    def __init__(self, plant: Plant, *strides: int) -> None:
+    def __init__(self, plant: Plant, *strides: int, reads_terminals: bool = True) -> None:
         self.has_room = True
         self._plant = plant
         self._layouts: list[Layout] = []
         network, readings = plant.circuit.solver.network, _needed(plant)
-        widths = len(plant.v), len(plant.v_before), len(plant.currents), len(readings)
+        buses = _buses_of_units(plant) if reads_terminals else np.zeros(0, int)
+        widths = [*map(len, (plant.v, plant.v_before, plant.currents, readings, buses))]
         rows, surveys = (2 + _BUFFER_BYTES // (16 * x) for x in (max(widths), network.size))
         signals = (np.zeros((rows, width), complex) for width in widths)
         self.buffers = Buffers(
             Samples(np.zeros(rows, int), *signals),
             readings,
+            buses,
+            np.zeros(network.size, complex),
             np.zeros(surveys, int),
             np.zeros((surveys, network.size), complex),
             np.array(sorted({watch_stride(network.grid.step_s), *strides})),

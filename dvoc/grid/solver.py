@@ -36,7 +36,7 @@ def solve(equations: Equations, ports: Ports | None, e: Phasors) -> bool:
     x, y = equations.x, equations.y
     copy(x, e)
     if ports is not None:
-        x[len(e) : len(e) + ports.loads].fill(0)
+        copy(x[len(e) :], ports.currents)
     apply(equations.meters, x, y)
     if ports is not None and len(ports.inputs):
         return solve_ports(equations.meters, x, y, ports)
@@ -51,7 +51,9 @@ class Solver:
         loads, drivers = network.grid.loads, network.grid.drivers
         self._is_port = (loads.holds_power & (loads.demands != 0)) | loads.varies
         self._is_port &= loads.closed & (network.islands[loads.buses] >= 0)
-        self.load_nodes, self._places = np.unique(loads.buses[self._is_port], return_inverse=True)
+        is_exporting = network.is_free & (network.shunts.real < 0) & network.grid.has_dynamic_lines
+        self.load_nodes = np.union1d(loads.buses[self._is_port], np.flatnonzero(is_exporting))
+        self._places = np.searchsorted(self.load_nodes, loads.buses[self._is_port])
         self.load_admittances = self._by_node(loads.demands * loads.holds_power)
         """Of those that hold their power."""
         self.equations = self._equations(dynamic)
@@ -101,7 +103,9 @@ class Solver:
             name = grid.drivers.names[self._limited[(plain / ports.limits).argmax()]]
             return RunError(f'no series impedance holds "{name}" at its current limit')
         loads, bus = grid.loads, self.load_nodes[plain[: ports.loads].argmin()]
-        name = loads.names[((loads.buses == bus) & self._is_port).argmax()]
+        if not (is_there := (loads.buses == bus) & self._is_port).any():
+            return RunError(f'the network has no solution at bus "{grid.buses.names[bus]}"')
+        name = loads.names[is_there.argmax()]
         return RunError(f'the grid cannot supply load "{name}": the network has no solution')
 
     def _by_node(self, by_load: Phasors) -> Phasors:
@@ -136,6 +140,8 @@ class Solver:
             outputs=np.concatenate([np.arange(loads), loads + limited]),
             offsets=np.zeros(count, complex),
             signs=np.concatenate([self.load_admittances, -np.exp(1j * drivers.kappas[limited])]),
+            damping=np.zeros(count),
+            currents=np.zeros(loads, complex),
             courses=np.zeros((count * varies, 2, 3), complex),
             limits=np.minimum(drivers.limits[limited], UNLIMITED),
             are_held=dynamic,

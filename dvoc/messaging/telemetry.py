@@ -39,6 +39,15 @@ class Setpoint(Payload):
     v: float
 
 
+class Terminal(Payload):
+    """What a meter at a unit's bus reads."""
+
+    v: float
+    angle_rad: float
+    p: float
+    q: float
+
+
 class InverterState(Payload):
     """A generator's too. While its breaker is open, the first six readings are all 0."""
 
@@ -48,6 +57,8 @@ class InverterState(Payload):
     p: float
     q: float
     i: float
+    terminal: Terminal | None = None
+    """None from an emulator of version 0.2 or earlier."""
     soc: float | None = None
     soc_min: float | None = None
     available: float | None = None
@@ -57,6 +68,10 @@ class InverterState(Payload):
     """Equal for inverters that are joined by closed lines."""
     cause: str | None = None
     """Why the emulator tripped it."""
+
+    @property
+    def at_terminals(self) -> "Terminal | InverterState":
+        return self.terminal or self
 
 
 class BusState(Payload):
@@ -132,7 +147,10 @@ class State(Timestamp):
 
 
 class Scope(Payload):
-    """The samples since the last message: by inverter, a list for each recorded quantity."""
+    """The samples since the last message: by unit, a list for each recorded quantity.
+
+    A unit whose terminals read otherwise also has `terminal.v` and the like.
+    """
 
     run: str
     time_s: list[float]

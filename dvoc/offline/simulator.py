@@ -57,7 +57,9 @@ class OfflineRun:
         self.plant = Plant(scenario, prepared.starts)
         self.metadata = Metadata.of(scenario)
         self.stride = record_stride(scenario, record_every_s)
-        self._sampler, self._watch = Sampler(self.plant, self.stride), Watch(scenario)
+        reads_terminals = "terminals" in scenario.run.record
+        self._sampler = Sampler(self.plant, self.stride, reads_terminals=reads_terminals)
+        self._watch = Watch(scenario)
         self._controllers = [
             link(self.plant)
             if link and unit.external
@@ -118,7 +120,7 @@ class OfflineRun:
         return self._watch.lasting() + self._watch.oscillations()
 
     def last_row(self) -> Recording:
-        return Recording.of(Samples.of(self.plant), self.plant.scenario)
+        return Recording.of(Samples.of(self.plant), self.plant.scenario, self.plant.scenario.units)
 
     def _answer(self, until: int, until_s: float) -> None:
         """Have the units answer this step, and take the plain steps that follow it."""

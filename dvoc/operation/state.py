@@ -8,7 +8,7 @@ from dvoc.common.energy import Energy
 from dvoc.grid.arrays import Indices, Phasors, Reals
 from dvoc.grid.meters import Readings
 from dvoc.grid.plant import Plant
-from dvoc.grid.readings import QUANTITIES
+from dvoc.grid.readings import QUANTITIES, TERMINAL_QUANTITIES
 from dvoc.grid.sampling import Samples
 from dvoc.messaging.telemetry import ClockState, Scope, State
 from dvoc.operation.journal import Journal
@@ -31,8 +31,8 @@ class Snapshot(NamedTuple):
     @classmethod
     def of(cls, plant: Plant) -> "Snapshot":
         return cls(
-            Samples.of(plant),
-            plant.read_meters(),
+            Samples.of(plant),  # It reads the meters.
+            plant.readings.copy(),
             plant.circuit.solver.network.driver_islands,
             [fault.target for fault in plant.faults],
             plant.setpoints(),
@@ -45,9 +45,9 @@ def state_of(
     snapshot: Snapshot, grid: Scenario, run: str, clock: ClockState, journal: Journal
 ) -> State:
     sample, meters = snapshot.sample, Readings.of(snapshot.readings, grid)
-    rows = _columns(Recording.of(sample, grid))
+    readings = unit_entries(Recording.of(sample, grid, grid.units))
     units = {
-        unit.name: {key: column[0] for key, column in rows[unit.name].items()}
+        unit.name: readings[unit.name]
         | {
             "soc_min": unit.battery and unit.battery.soc_min,
             "connected": unit.closed,
@@ -75,11 +75,20 @@ def state_of(
 
 def scope_of(samples: Samples, grid: Scenario, run: str) -> Scope:
     """A run that is faster than real time is thinned out."""
-    rows = Recording.of(
-        samples.rows(slice(None, None, 1 + len(samples.steps) // _MOST_SCOPE_ROWS)), grid
-    )
+    thinned = samples.rows(slice(None, None, 1 + len(samples.steps) // _MOST_SCOPE_ROWS))
+    rows = Recording.of(thinned, grid, [x for x in grid.units if x.reads_behind_terminals])
     units = _by_table(_columns(rows, _SCOPE_DECIMALS), grid)
     return Scope(run=run, time_s=rows.time_s.tolist(), **units)
+
+
+def unit_entries(row: Recording) -> dict[str, dict[str, Any]]:
+    """Each unit's readings as the state has them, from one row with every unit's terminals."""
+    entries = {}
+    for name, columns in _columns(row).items():
+        entry: dict[str, Any] = {key: column[0] for key, column in columns.items()}
+        entry["terminal"] = {key: entry.pop(f"terminal.{key}") for key in TERMINAL_QUANTITIES}
+        entries[name] = entry
+    return entries
 
 
 def _columns(rows: Recording, decimals: int | None = None) -> dict[str, dict[str, list[float]]]:
@@ -94,9 +103,11 @@ def _columns(rows: Recording, decimals: int | None = None) -> dict[str, dict[str
         for name, columns in zip(rows.inverters, series, strict=True)
     }
     for column, values in rows.extras.items():
-        name, _, quantity = column.rpartition(".")
-        if name in units:
-            units[name][quantity] = listed(values)
+        match column.split("."):
+            case name, quantity:
+                units[name][quantity] = listed(values)
+            case "terminal", name, quantity:
+                units[name][f"terminal.{quantity}"] = listed(values)
     return units
 
 

@@ -7,8 +7,10 @@ from dvoc.common.errors import InputError, quoted
 from dvoc.grid.readings import QUANTITIES
 
 _OF_SUPPLIES = ("soc", "available")
-_OF_A_PART = re.compile(r"bus\.[^.]+\.(v|angle_rad)|(line|load|source)\.[^.]+\.[pqi]")
-_KIND = re.compile(r"(bus|line|load|source)\.(?=[^.]+\.)", re.IGNORECASE)
+_OF_A_PART = re.compile(
+    r"(bus|terminal)\.[^.]+\.(v|angle_rad)|(line|load|source)\.[^.]+\.[pqi]|terminal\.[^.]+\.[pq]"
+)
+_KIND = re.compile(r"(bus|line|load|source|terminal)\.(?=[^.]+\.)", re.IGNORECASE)
 
 
 def columns(units: Sequence[str], extras: Collection[str] = ()) -> list[str]:

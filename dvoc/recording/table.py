@@ -12,11 +12,18 @@ from dvoc.common.errors import quoted, suggestion
 from dvoc.findings.finding import Finding
 from dvoc.grid.arrays import Indices, Reals
 from dvoc.grid.meters import Readings
-from dvoc.grid.readings import QUANTITIES, slips_of, unit_readings
+from dvoc.grid.readings import (
+    QUANTITIES,
+    TERMINAL_QUANTITIES,
+    slips_of,
+    terminal_readings,
+    unit_readings,
+)
 from dvoc.grid.sampling import Samples
 from dvoc.recording.columns import columns, units_in
 from dvoc.recording.metadata import Metadata
 from dvoc.scenario.model import Scenario
+from dvoc.scenario.parts import Unit
 
 if TYPE_CHECKING:
     import pandas
@@ -42,7 +49,8 @@ class Recording:
         return self.metadata.energy if self.metadata else None
 
     @classmethod
-    def of(cls, samples: Samples, grid: Scenario) -> "Recording":
+    def of(cls, samples: Samples, grid: Scenario, terminals: Sequence[Unit] = ()) -> "Recording":
+        """With the terminals of these units, besides what the scenario records."""
         names = tuple(inverter.name for inverter in grid.units)
         slips, extras = slips_of(samples.v, samples.v_before, grid.omega0 * grid.run.step_s), {}
         if grid.has_devices:
@@ -51,6 +59,13 @@ class Recording:
             extras = dict(_extras(meters, grid))
         i = samples.currents[:, : len(names)]
         readings = unit_readings(samples.metered, i, slips, grid.base.frequency_hz)
+        if "terminals" in grid.run.record:
+            terminals = grid.units
+        if terminals:
+            at_buses = terminal_readings(samples.terminals, i)
+            for unit in terminals:
+                for key, column in zip(TERMINAL_QUANTITIES, at_buses.T, strict=True):
+                    extras[f"terminal.{unit.name}.{key}"] = column[grid.unit_index(unit.name)]
         return cls(names, _times(samples.steps, grid), readings, extras=extras)
 
     @classmethod

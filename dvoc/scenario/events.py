@@ -9,6 +9,8 @@ from dvoc.scenario.fields import Flag, Name, NonNegative, Number, Positive, Tabl
 
 WAITING = "it waits for a live bus"
 """The one cause of an `Open` that is no trip."""
+SILENCE = "no answer on the link"
+"""The cause when a unit's controller has died or hangs."""
 
 
 class Timed(Table):

@@ -19,6 +19,7 @@ MAX_SOURCE_VOLTAGE = 2.0
 MAX_MODBUS_UNIT = 247
 _SMALLEST_IMPEDANCE = 1e-9
 _Share = Annotated[Finite, Field(ge=0, le=1)]
+_Columns = Literal["buses", "lines", "loads", "sources", "terminals"]
 
 
 class Base(Table):
@@ -47,7 +48,7 @@ class Run(Table):
     """The events have happened in a live run, so they are not judged again."""
     profiles_from_s: Annotated[Finite, Field(ge=0)] = 0.0
     """How far into its profiles the run starts."""
-    record: tuple[Annotated[Literal["buses", "lines", "loads", "sources"], AnyCase], ...] = ()
+    record: tuple[Annotated[_Columns, AnyCase], ...] = ()
     """Further columns of a recording."""
 
 
@@ -198,6 +199,11 @@ class Inverter(_Unit):
         return bool(self.battery or self.available) or self.power_range != (-UNLIMITED, UNLIMITED)
 
     @property
+    def reads_behind_terminals(self) -> bool:
+        """Whether its own `v`, `p` and `q` may differ from those at its bus."""
+        return not self.model_class.at_terminals and bool(self.impedance or self.i_max_pu)
+
+    @property
     def parts(self) -> Parts:
         return Parts(self.has_power_limits, self.inner)
 
@@ -222,6 +228,7 @@ class Generator(_Unit):
     external: ClassVar = False
     inner: ClassVar[None] = None
     has_power_limits: ClassVar = False
+    reads_behind_terminals: ClassVar = False
     parts: ClassVar = Parts(False, None, has_stator=True)
 
     @model_validator(mode="after")

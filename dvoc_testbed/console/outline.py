@@ -40,6 +40,7 @@ def _unit(unit: Unit) -> dict[str, Any]:
     """`supply` names the reading that says what it has to give."""
     return unit.model_dump(include={"name", "bus", "law", "rating_pu", "external"}) | {
         "forms_grid": unit.model_class.forms_grid,
+        "reads_behind_terminals": unit.reads_behind_terminals,
         "supply": "soc" if unit.battery else "available" if unit.available else None,
         "energy_kwh": unit.battery.energy_kwh if unit.battery else None,
     }

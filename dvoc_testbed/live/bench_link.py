@@ -10,9 +10,9 @@ from dvoc.control.controller import Controller
 from dvoc.grid.plant import Plant
 from dvoc.link.address import LinkAddress
 from dvoc.link.frames import Welcome
+from dvoc.scenario.events import SILENCE
 from network_emulator.exchange import Exchange
 from network_emulator.membership import ROLL_CALL_EVERY_S, Member, Membership
-from network_emulator.protection import SILENCE
 
 _SAY_AFTER_S = 1.0
 

@@ -23,7 +23,7 @@ from dvoc_testbed.views.live import headline, one_line, remarks
 _REDRAW_EVERY_S = 0.2
 _LOG_EVERY_S = 5.0
 _LINES_FOR_EVENTS = 3
-_LINES_AROUND_TABLE = 7
+_LINES_AROUND_TABLE = 8
 
 log = logging.getLogger(__name__)
 

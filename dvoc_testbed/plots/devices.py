@@ -21,6 +21,7 @@ from dvoc_testbed.plots.panels import (
     draw_quantity,
     findings_of,
     finish,
+    shown_values,
 )
 
 _HOUR_S, _DAY_S = 3600, 86400
@@ -69,8 +70,9 @@ def _draw_power(axes: Axes, recording: Recording) -> None:
     scale, unit = _power_unit(recording)
     time_s, entries = recording.time_s, dict[str, Any]()
     axes.axhline(0, color="0.3", linewidth=0.6)
+    powers = scale * shown_values(recording, "p")
     for k, name in enumerate(recording.inverters):
-        p = scale * recording[f"{name}.p"]
+        p = powers[:, k]
         # An open unit's line would hide others at 0, so only its fall and rise are drawn.
         is_near_closed = np.convolve(recording[f"{name}.v"], np.ones(3))[1:-1] > 0
         shown_p = np.where(is_near_closed, p, np.nan)
@@ -80,7 +82,8 @@ def _draw_power(axes: Axes, recording: Recording) -> None:
             entries[f"{name}, available"] = axes.plot(
                 time_s, available, color=colour(k), linewidth=1, linestyle=":"
             )[0]
-            low, high = _coarse(np.minimum(p, available)), _coarse(available)
+            used = np.minimum(scale * recording[f"{name}.p"], available)
+            low, high = _coarse(used), _coarse(available)
             entries[f"{name}, curtailed"] = axes.fill_between(
                 _coarse(time_s), low, high, color=colour(k), alpha=0.22, linewidth=0
             )

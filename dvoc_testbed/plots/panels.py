@@ -29,6 +29,8 @@ _FINDINGS = {
     "synchronism": ("f_hz", "lost synchronism"),
     "frequency": ("f_hz", "far from nominal"),
     "collapse": ("v", "voltage collapsed"),
+    "overvoltage": ("v", "overvoltage"),
+    "controller": ("f_hz", "no controller"),
     "dead": ("v", "dead"),
     "current_limit": ("i", "at current limit"),
     "rating": ("p", "above rating"),
@@ -57,8 +59,27 @@ def findings_of(recording: Recording) -> list[Mark]:
     ]
 
 
+def shown_values(recording: Recording, quantity: str) -> Reals:
+    """By row and unit: at the terminals, where those were recorded."""
+    columns = [
+        recording.extras.get(f"terminal.{name}.{quantity}", recording[f"{name}.{quantity}"])
+        for name in recording.inverters
+    ]
+    return np.column_stack(columns)
+
+
+def say_where_measured(figure: Figure, recording: Recording) -> None:
+    text = "Voltages and powers are at the units' terminals."
+    if not any(column.startswith("terminal.") for column in recording.extras):
+        text = (
+            "A grid-forming inverter is read behind its output impedance, if it has one. "
+            'For its terminals, add "terminals" to run.record.'
+        )
+    figure.supxlabel(text, fontsize=8, color="0.4")
+
+
 def draw_quantity(axes: Axes, recording: Recording, quantity: str) -> list[Line2D]:
-    values = recording[quantity]
+    values = shown_values(recording, quantity)
     if quantity in ("f_hz", "v"):
         values = np.where(recording["v"] == 0, np.nan, values)
     axes.set_prop_cycle(color=[colour(k) for k in range(len(recording.inverters))])

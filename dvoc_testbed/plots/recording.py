@@ -11,12 +11,15 @@ from dvoc_testbed.plots.panels import (
     draw_marks,
     draw_quantity,
     findings_of,
+    say_where_measured,
 )
 
 
 def figure_of(recording: Recording) -> Figure:
     has_devices = recording.extras or recording.metadata
-    return device_panels(recording) if has_devices else five_panels(recording)
+    figure = device_panels(recording) if has_devices else five_panels(recording)
+    say_where_measured(figure, recording)
+    return figure
 
 
 def five_panels(recording: Recording) -> Figure:

@@ -11,6 +11,7 @@ from rich.text import Text
 
 from dvoc.analysis.admission import STEP_MARGIN
 from dvoc.analysis.gains import oscillators
+from dvoc.analysis.kappa import origin_of_kappa
 from dvoc.analysis.operating_point import OperatingPoint
 from dvoc.analysis.report import Report
 from dvoc.analysis.step import round_down
@@ -172,6 +173,8 @@ def _closing_rows(report: Report, grid: Scenario) -> Iterator[tuple[str, str]]:
         else:
             fault = "too long" if step_s > limit else "stable but coarse"
             yield "Step", f"{step_s:g} s is {fault}; {longest}, and {_better(limit)}"
+    if (kappa_deg := report.default_kappa_deg) is not None:
+        yield "κ", f"{kappa_deg:.1f}° where kappa_deg is not given: {origin_of_kappa(grid)}"
     yield from _advice(report, grid)
     yield from _left_out(report, grid)
     for text in report.warnings:

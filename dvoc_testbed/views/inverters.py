@@ -1,4 +1,4 @@
-"""The table of inverters and generators: each reading beside its set-point."""
+"""The table of inverters and generators: each terminal's reading beside its set-point."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -24,6 +24,7 @@ class _Supply(NamedTuple):
         return "" if value is None else format(value, self.form)
 
 
+_NOTABLE_PU = 5e-5
 _SUPPLIES = _Supply("soc", "charge", ".2%"), _Supply("available", "avail", ".3f")
 
 
@@ -44,9 +45,18 @@ def inverter_table(units: Mapping[str, InverterState], most_rows: int | None = N
         if name in shown:
             extras = (supply.cell(state) for supply in supplies)
             table.add_row(Text(name, colour(index)), *_cells(state, decimals), *extras)
+    captions = []
     if hidden := len(units) - len(shown):
-        table.caption = f"and {hidden} more; `dvoc status` lists all"
+        captions.append(f"and {hidden} more; `dvoc status` lists all")
+    if any(map(_differs_at_terminals, units.values())):
+        captions.append("at the terminals; set-points hold behind the output impedance")
+    table.caption = "\n".join(captions)
     return table
+
+
+def _differs_at_terminals(state: InverterState) -> bool:
+    gaps = (abs(getattr(state.at_terminals, key) - getattr(state, key)) for key in "vpq")
+    return state.connected and max(gaps) > _NOTABLE_PU
 
 
 def _cells(state: InverterState, decimals: int) -> list[str | Text]:
@@ -56,5 +66,6 @@ def _cells(state: InverterState, decimals: int) -> list[str | Text]:
     breaker = Text("waits", "yellow") if state.cause == WAITING else Text("open", "bold red")
     cells = [f"{state.f_hz:.{decimals}f}" if state.connected else breaker]
     for key in "vpq":
-        cells += [reading(getattr(state, key)), f"{getattr(state.setpoint, key):z.{decimals}f}"]
+        cells.append(reading(getattr(state.at_terminals, key)))
+        cells.append(f"{getattr(state.setpoint, key):z.{decimals}f}")
     return [*cells, reading(state.i)]

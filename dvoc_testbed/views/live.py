@@ -64,7 +64,7 @@ def one_line(state: State) -> str:
     ]
     if connected := [one for one in state.units.values() if one.connected]:
         words += [_span([one.f_hz for one in connected], "Hz")]
-        words += [_span([one.v for one in connected], "pu")]
+        words += [_span([one.at_terminals.v for one in connected], "pu")]
     if charges := [100 * one.soc for one in state.units.values() if one.soc is not None]:
         words += [_span(charges, "% charged", 1)]
     return f"{_time(state.time_s, 1)}: {', '.join(words)}; {_pace(state.clock)[0]}"

@@ -10,8 +10,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from dvoc.common.energy import Energy, kilowatt_hours
-from dvoc.grid.readings import QUANTITIES
 from dvoc.messaging.telemetry import InverterState, Setpoint
+from dvoc.operation.state import unit_entries
 from dvoc.recording import Recording
 from dvoc.scenario.model import Scenario
 from dvoc_testbed.views.inverters import inverter_table
@@ -43,16 +43,14 @@ def progress(name: str, total_s: float) -> Iterator[Callable[[float], None]]:
 
 
 def show_last_row(recording: Recording, grid: Scenario) -> None:
-    last = {column: float(values[-1]) for column, values in recording.extras.items()}
+    readings = unit_entries(recording)
     units = {
         unit.name: InverterState(
-            **dict(zip(QUANTITIES, readings, strict=True)),
-            soc=last.get(f"{unit.name}.soc"),
-            available=last.get(f"{unit.name}.available"),
+            **readings[unit.name],
             connected=unit.closed,
             setpoint=Setpoint(p=unit.p, q=unit.q, v=unit.v),
         )
-        for unit, readings in zip(grid.units, recording.readings[-1].tolist(), strict=True)
+        for unit in grid.units
     }
     print(f"{grid.name} at {recording.time_s[-1]:g} s")
     table = inverter_table(units)

@@ -203,13 +203,27 @@ def units() -> list[Any]:
     ]
 
 
+def terminals() -> list[Any]:
+    return [
+        chart(f"Terminal {words}", PER_UNIT, span, by_kind(UNITS, metric), 8).description(
+            "What a meter at the unit's bus reads. Its own readings are behind its impedance."
+        )
+        for words, metric, span in (
+            ("voltage", "dvoc_KIND_terminal_voltage_pu", (0.98, 1.02)),
+            ("active power", "dvoc_KIND_terminal_active_power_pu", (-0.1, 0.1)),
+            ("reactive power", "dvoc_KIND_terminal_reactive_power_pu", (-0.1, 0.1)),
+        )
+    ]
+
+
 def energy() -> list[Any]:
     charge = {INVERTER: "dvoc_inverter_state_of_charge_ratio"}
     sun = {
         INVERTER: "dvoc_inverter_active_power_pu and dvoc_inverter_available_power_pu",
         f"{INVERTER} available": "dvoc_inverter_available_power_pu",
     }
-    totals = {name: f"dvoc_energy_{name}_kwh" for name in ("delivered", "curtailed", "shed")}
+    names = "delivered", "curtailed", "shed", "unserved"
+    totals = {name: f"dvoc_energy_{name}_kwh" for name in names}
     supplied = {"{{unit}}": "dvoc_energy_supplied_kwh"}
     panels = [
         chart("Charge", "percentunit", (0, 1), charge),
@@ -326,6 +340,7 @@ def build() -> dict[str, Any]:
     for title, panels in {
         "": overview(),
         "Inverters and generators": units(),
+        "At the terminals": terminals(),
         "Energy": energy(),
         "Health": health(),
         "Network": network(),

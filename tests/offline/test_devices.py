@@ -18,7 +18,8 @@ KWH = 3.6
 
 
 def case(name):
-    return tomllib.loads((CASES / f"{name}.toml").read_text(encoding="utf-8"))
+    path = CASES / f"{name}.toml"
+    return {"name": path.stem} | tomllib.loads(path.read_text(encoding="utf-8"))
 
 
 def site(load=None, run=None, **tables):
@@ -96,7 +97,10 @@ def test_a_follower_delivers_its_setpoints_on_strong_and_weak_grids(ratio, x_ove
     assert recording["pv.p"][:10] == pytest.approx(0.3, abs=1e-8)
     last = [recording[f"pv.{key}"][-1] for key in ("p", "q", "f_hz")]
     assert last == pytest.approx([0.9, 0.2, 50.2], abs=1e-5)
-    assert recording.warnings == ()
+    # Into the weak and resistive grid, that much power raises the bus to 1.28 pu.
+    expected = ["overvoltage"] if x_over_r == 1 else []
+    assert [finding.kind for finding in recording.findings] == expected
+    assert len(recording.warnings) == len(expected)
 
 
 @pytest.mark.parametrize("former", ["dvoc", "droop", "vsm", "generator"])
@@ -269,10 +273,9 @@ def test_a_follower_locks_again_after_a_second_without_voltage(x_pu):
     assert (recording["pv.p"][-1], recording["pv.f_hz"][-1]) == pytest.approx((0.9, 50), abs=1e-3)
 
 
-def test_a_generator_that_stalls_is_reported():
-    diesel = {"name": "diesel", "p": 0.4, "governor": False}
-    tables = site(0.4, generators=[diesel], events=[event(0, "set", "town", p=0.6)])
-    recording = simulate(tables, 5)
+def test_a_frequency_at_which_no_model_holds_is_reported():
+    unit = FORMER | {"law": "droop", "m_p": 0.5, "p": 0.4}
+    recording = simulate(site(0.4, inverters=[unit], events=[event(1, "set", "town", p=0.9)]), 3)
     [finding] = recording.findings
-    assert (finding.kind, finding.unit) == ("frequency", "diesel")
-    assert recording["diesel.f_hz"][row_at(recording, finding.time_s)] == pytest.approx(40, abs=0.1)
+    assert (finding.kind, finding.unit) == ("frequency", "battery")
+    assert recording["battery.f_hz"][row_at(recording, finding.time_s)] == pytest.approx(40, abs=1)

@@ -12,7 +12,19 @@ from hypothesis import strategies as st
 
 import dvoc
 from dvoc.grid import sampling
-from tests.offline.grids import LAWS, OMEGA0, builtin, event, line, named, pair, ring, simulate
+from tests.offline.grids import (
+    LAWS,
+    OMEGA0,
+    builtin,
+    event,
+    line,
+    named,
+    pair,
+    ring,
+    row_at,
+    simulate,
+)
+from tests.offline.test_devices import FORMER, site
 from tests.running.grids import saved
 from tests.support import run_dvoc
 
@@ -283,4 +295,58 @@ def test_check_calls_no_set_points_feasible_with_every_inverter_open(tmp_path):
     ]
     assert (
         "feasible" not in run_dvoc("check", path).stdout.partition("At 1 s")[2].partition("\n\n")[0]
+    )
+
+
+def machine_on_the_utility(*events, **keys):
+    generators = [{"name": "diesel", "p": 0.5} | keys]
+    return site(generators=generators, sources=[{"name": "grid", "x_pu": 0.1}], events=list(events))
+
+
+@pytest.mark.parametrize("p", [0, 0.5])
+@pytest.mark.parametrize("jump_deg", [180, -180, 150, -150, 90, -60])
+def test_a_machine_that_is_thrown_out_of_phase_is_reported(jump_deg, p):
+    jump = event(0.5, "set", "grid", phase_jump_deg=jump_deg)
+    recording = simulate(machine_on_the_utility(jump, p=p), 3)
+    assert ("synchronism" in kinds(recording)) == (abs(jump_deg) > 120)
+
+
+def test_a_rotor_that_slips_under_a_voltage_that_keeps_step_is_reported():
+    """With no field it runs as an induction generator."""
+    exciter = {"e_min_pu": 0, "gain": 200}
+    tables = machine_on_the_utility(event(0.1, "set", "diesel", v=0.5), exciter=exciter)
+    recording = simulate(tables, 15)
+    turns = np.cumsum(recording["diesel.f_hz"] - 50) * 0.01
+    assert turns[-1] > 1 and np.ptp(recording["diesel.angle_rad"]) < 1
+    [finding] = found(recording, "synchronism")
+    assert turns[row_at(recording, finding.time_s)] == pytest.approx(0.75, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("v", "until_s", "is_found"), [(1.12, 3, True), (1.1, 3, False), (1.3, 1.8, False)]
+)
+def test_an_overvoltage_that_lasts_is_reported(v, until_s, is_found):
+    events = [event(1, "set", "grid", v=v), event(until_s, "set", "grid", v=1)]
+    tables = site(0.2, inverters=[FORMER | {"rating_pu": 5}], sources=[{"name": "grid"}])
+    findings = simulate(tables | {"events": events}, 4).findings
+    spans = [(x.time_s, x.until_s) for x in findings if "overvoltage" in x.text]
+    assert spans == ([(1, until_s)] if is_found else [])
+
+
+def test_an_island_may_have_a_collapse_and_an_overvoltage_at_once():
+    tables = pair(run={"start": "black"})
+    tables["inverters"] = [{"name": "a", "law": "droop", "v": 1.3, "rating_pu": 20}]
+    tables["lines"], tables["loads"][0]["p"] = tables["lines"][:1], 12
+    recording = simulate(tables, 2)
+    assert kinds(recording) == {"collapse", "overvoltage"}
+
+
+def test_a_controller_that_dies_is_a_finding_in_the_replay_too():
+    lost = event(1, "open", "b", cause="no answer on the link")
+    [finding] = simulate(pair(events=[lost, event(2, "close", "b")]), 3).findings
+    assert (finding.kind, finding.unit, finding.time_s, finding.until_s) == (
+        "controller",
+        "b",
+        1,
+        2,
     )

@@ -1,13 +1,26 @@
 // The samples, set-points and events of one run.
 
-const TERMINAL = ["v", "angle_rad", "f_hz", "p", "q"];
+const READINGS = ["v", "angle_rad", "f_hz", "p", "q", "i", "i_angle_rad"];
 /** These mean something with the breaker open too. */
 const SUPPLIES = ["soc", "available"];
-const QUANTITIES = [...TERMINAL, ...SUPPLIES];
+const QUANTITIES = [...READINGS, ...SUPPLIES];
 const MOST_VALUES = 5e6;
 const MOST_ROWS = 48_000;
 const MOST_TARGETS = 1000;
 const GAP_IN_SAMPLES = 2.5;
+
+/** At the unit's terminals. Its current follows from its own p + jq = v·conj(i), which a fault leaves readable. */
+function readingsIn(samples, row) {
+  const own = (key) => samples[key]?.[row];
+  const supplies = Object.fromEntries(SUPPLIES.map((key) => [key, own(key)]));
+  if (!(own("v") > 0)) return supplies;
+  return {
+    ...supplies,
+    ...Object.fromEntries(READINGS.map((key) => [key, own(`terminal.${key}`) ?? own(key)])),
+    i: Math.hypot(own("p"), own("q")) / own("v"),
+    i_angle_rad: own("angle_rad") - Math.atan2(own("q"), own("p")),
+  };
+}
 
 export class History {
   time = [];
@@ -46,12 +59,8 @@ export class History {
   #addRow(at, units, row) {
     this.time.push(at);
     this.names.forEach((name, index) => {
-      const readings = units[name];
-      const connected = readings?.v?.[row] > 0;
-      for (const key of QUANTITIES) {
-        const counts = connected || SUPPLIES.includes(key);
-        this.columns[key][index].push(counts ? (readings?.[key]?.[row] ?? null) : null);
-      }
+      const readings = readingsIn(units[name] ?? {}, row);
+      for (const key of QUANTITIES) this.columns[key][index].push(readings[key] ?? null);
     });
   }
 
@@ -101,10 +110,11 @@ export class History {
     return low;
   }
 
-  /** In the frame that turns at nominal frequency. */
-  phasor(unit, index) {
-    const size = this.columns.v[unit][index];
-    return size ? { size, angle: this.columns.angle_rad[unit][index] } : null;
+  /** Of "v" or "i", in the frame that turns at nominal frequency. */
+  phasor(unit, index, key = "v") {
+    const size = this.columns[key][unit][index] ?? null;
+    const angles = key === "v" ? this.columns.angle_rad : this.columns.i_angle_rad;
+    return size === null ? null : { size, angle: angles[unit][index] };
   }
 
   copy() {

@@ -13,6 +13,9 @@ export const TABLES = {
 };
 const WAITING = "it waits for a live bus";
 
+/** A unit's own readings are behind its output impedance. The page shows what a meter would. */
+const atTerminals = (reading) => ({ ...reading, ...reading.terminal });
+
 /** Inverters and generators are of one kind, "unit", and come first. A line is measured at its `from` end. */
 export function partsOf(grid) {
   const kvOf = new Map(grid.buses.map(({ name, kv }) => [name, kv]));
@@ -26,7 +29,7 @@ export function partsOf(grid) {
         kind: part.rating_pu ? "unit" : word,
         key: `${word} ${part.name}`,
         measure: (key) => measure(key, kv),
-        readingIn: (state) => (Object.hasOwn(state[table], part.name) ? state[table][part.name] : null),
+        readingIn: (state) => (Object.hasOwn(state[table], part.name) ? atTerminals(state[table][part.name]) : null),
       };
     }),
   );

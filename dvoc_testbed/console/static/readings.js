@@ -5,7 +5,7 @@ import { energyText, inSI, measure } from "./measures.js";
 import { openness, supplyOf } from "./parts.js";
 
 const COLUMNS = ["f_hz", "v", "p", "q"];
-const TOTALS = ["delivered", "curtailed", "shed"];
+const TOTALS = ["delivered", "curtailed", "shed", "unserved"];
 
 export class Readings {
   constructor(units, onChoose) {
@@ -23,6 +23,7 @@ export class Readings {
       return { part, cells, node, supply, button: name.firstChild };
     });
     if (units.some(({ table }) => table === "generators")) setText(byId("units-title"), "Units");
+    byId("terminals").hidden = !units.some((unit) => unit.reads_behind_terminals);
     this.showHeadings();
     // One stop for the Tab key however many units there are; the arrow keys do the rest.
     byId("readings").onkeydown = (event) => {
@@ -70,7 +71,7 @@ export class Readings {
 function showEnergy(energy) {
   byId("energy").hidden = !energy;
   if (!energy) return;
-  const totals = TOTALS.map((total) => energy[`${total}_kwh`]);
-  const write = energyText(Math.max(...totals));
-  TOTALS.forEach((total, k) => setText(byId(total), write(totals[k])));
+  const totals = TOTALS.map((total) => energy[`${total}_kwh`] ?? NaN);
+  const write = energyText(Math.max(...totals.filter(isFinite)));
+  TOTALS.forEach((total, k) => setText(byId(total), isNaN(totals[k]) ? "" : write(totals[k])));
 }

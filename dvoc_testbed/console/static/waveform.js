@@ -16,18 +16,10 @@ export const WAVEFORMS = [
   { key: "i", title: "3-phase i", lowest: 0.1, peak: Math.SQRT2 },
 ];
 
-/** The current follows from p + jq = v·conj(i). */
-function phasorOf(key, history, unit, sample) {
-  const voltage = history.phasor(unit, sample);
-  if (!voltage || key === "v") return voltage;
-  const [p, q] = ["p", "q"].map((power) => history.columns[power][unit][sample]);
-  return { size: Math.hypot(p, q) / voltage.size, angle: voltage.angle - Math.atan2(q, p) };
-}
-
 /** Between samples, the size and the angle each change at a steady rate. */
 function phasorAt(key, history, unit, at) {
   const sample = history.indexAt(at);
-  const [before, after] = [sample, sample + 1].map((k) => phasorOf(key, history, unit, k));
+  const [before, after] = [sample, sample + 1].map((k) => history.phasor(unit, k, key));
   if (!before || !after) return before;
   const [from, to] = history.time.slice(sample, sample + 2);
   const share = Math.max(0, at - from) / (to - from);
