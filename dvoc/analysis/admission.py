@@ -14,6 +14,7 @@ from dvoc.control.inner_loops import LONGEST_STEP_S
 from dvoc.grid.arrays import Grid, Reals
 from dvoc.grid.network import Network
 from dvoc.grid.ports import CONSTANT_POWER_ABOVE_PU
+from dvoc.recording.replay import changed_laws
 from dvoc.scenario.checks import located
 from dvoc.scenario.events import Event, Fault, Open, Set
 from dvoc.scenario.model import Scenario
@@ -65,7 +66,7 @@ def admit(
         raise InputError(why)
     warnings = [*_check_step(grid, faults), *overloads(Grid.of(grid))]
     if before is None:
-        warnings += kappa_warnings(grid)
+        warnings += [*changed_laws(grid), *kappa_warnings(grid)]
     return warnings
 
 

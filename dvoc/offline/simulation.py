@@ -11,7 +11,7 @@ from dvoc.common.errors import RunError, RunWarning
 from dvoc.grid.agenda import Happening
 from dvoc.offline.simulator import OfflineRun
 from dvoc.recording import Recording
-from dvoc.recording.replay import replay_of, replayed
+from dvoc.recording.replay import changed_laws, replay_of, replayed
 from dvoc.scenario.files import DEFAULT_SCENARIO
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.timing import check_seconds
@@ -56,6 +56,8 @@ class Simulation:
         self._prepared = (
             prepare(scenario) if isinstance(scenario, Scenario) else prepare_file(scenario)
         )
+        for text in changed_laws(self._prepared.scenario):
+            warnings.warn(text, RunWarning, stacklevel=2)
         self._run = OfflineRun(self._prepared, None, record_every_s)
         self._blocks: list[Recording] = []
         self._happenings: list[Happening] = []

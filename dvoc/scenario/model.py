@@ -15,8 +15,9 @@ from pydantic import Field
 from dvoc.common import notebook
 from dvoc.common.errors import InputError, quoted, suggestion
 from dvoc.control.model import UNLIMITED, Model
+from dvoc.control.origin import Origin
 from dvoc.control.power_limit import reserves, within_supply
-from dvoc.control.registry import Origin, origin_of
+from dvoc.control.registry import origin_of
 from dvoc.scenario.events import Close, Event, Open, Set
 from dvoc.scenario.fields import Name, Table
 from dvoc.scenario.model_keys import validated

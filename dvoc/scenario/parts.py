@@ -46,6 +46,8 @@ class Run(Table):
     """The default for `--record-every`; a whole number of steps."""
     replay: Flag = False
     """The events have happened in a live run, so they are not judged again."""
+    law_digests: dict[Name, Annotated[str, Field(pattern="^[0-9a-f]{16}$")]] | None = None
+    """In a replay, the digest of each of the user's laws. One that differs is warned of."""
     profiles_from_s: Annotated[Finite, Field(ge=0)] = 0.0
     """How far into its profiles the run starts."""
     record: tuple[Annotated[_Columns, AnyCase], ...] = ()

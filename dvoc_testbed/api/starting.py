@@ -32,6 +32,8 @@ def given():
 
 class Law(given()):
     law = {law!r}
+
+Law.__law_origin__ = Law.__base__.__law_origin__
 """
 
 

@@ -68,8 +68,9 @@ def _project_files(scenario: Scenario, source: str, swarm_seed: bytes | None) ->
         written = scenario_path(source).read_bytes()
         files[scenario_file] = scenario_text(scenario, copies).encode() if copies else written
 
-    files |= (models := _model_files(scenario))
-    document = compose_file(scenario, scenario_file, models, profiles)
+    models, modules = _model_files(scenario)
+    files |= models | modules
+    document = compose_file(scenario, scenario_file, models, [*modules, *profiles])
     if swarm_seed:
         files |= secret_files(Credentials(scenario, swarm_seed))
         document = swarm_file(document, files)
@@ -77,14 +78,21 @@ def _project_files(scenario: Scenario, source: str, swarm_seed: bytes | None) ->
     return files | {"docker-compose.yml": (heading + as_yaml(document)).encode()}
 
 
-def _model_files(scenario: Scenario) -> dict[str, bytes]:
-    """Each once, and named after a law in it, since that name is safe anywhere."""
-    names: dict[str, str] = {}
+def _model_files(scenario: Scenario) -> tuple[dict[str, bytes], dict[str, bytes]]:
+    """Each once, named after a law in it, since that name is safe anywhere; and their modules."""
+    models: dict[str, bytes] = {}
+    modules: dict[str, bytes] = {}
+    carried = set()
     for law in own_laws(scenario):
         if not (origin := origin_of(law)):
             raise InputError(f'the law "{law}" is in no Python file, so a stack cannot carry it')
-        names.setdefault(origin.source, f"models/{law}.py")
-    return {name: source.encode() for source, name in names.items()}
+        if origin.digest not in carried:
+            carried.add(origin.digest)
+            # Two laws' modules may have one name, and one of them the law's.
+            name = f"models/law-{law}/law-{law}.py" if origin.modules else f"models/{law}.py"
+            models[name] = origin.source.encode()
+            modules |= {f"models/law-{law}/{path}": x.encode() for path, x in origin.modules}
+    return models, modules
 
 
 def _read(home: Path, names: tuple[str, ...]) -> Iterator[tuple[str, bytes]]:

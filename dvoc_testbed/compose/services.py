@@ -54,14 +54,14 @@ def compose_file(
     scenario: Scenario,
     scenario_file: str | None,
     models: Collection[str],
-    profiles: Collection[str],
+    other_files: Collection[str],
 ) -> Table:
     """The files are relative to the project. A built-in scenario has none."""
     image = f"${{DVOC_IMAGE:-dvoc-testbed:{version('dvoc-testbed')}}}"
     inputs = {"DVOC_SCENARIO": f"/{scenario_file}" if scenario_file else scenario.name}
     if models:
         inputs["DVOC_MODELS"] = ":".join(f"/{file}" for file in models)
-    mounts = [f"./{file}:/{file}:ro" for file in (scenario_file, *models, *profiles) if file]
+    mounts = [f"./{file}:/{file}:ro" for file in (scenario_file, *models, *other_files) if file]
     role, environment = _role_defaults(image), _role_environment(scenario.name, inputs)
     services = {"broker": _broker()}
     for account in accounts(scenario):
