@@ -53,10 +53,10 @@ class Excursions:
 
     def take(self, steps: Indices, voltages: Reals) -> None:
         live = voltages[:, self._live]
-        is_outside = ((live < COLLAPSED_BELOW_PU) | (live > _OVERVOLTAGE_ABOVE_PU)).any(axis=1)
+        is_outside = (live < COLLAPSED_BELOW_PU) | (live > _OVERVOLTAGE_ABOVE_PU)
         if self._episodes or is_outside.any():
             for row, step in enumerate(steps.tolist()):
-                if self._episodes or is_outside[row]:
+                if self._episodes or is_outside[row].any():
                     self._survey(step, voltages[row])
 
     def _survey(self, step: int, voltages: Reals) -> None:

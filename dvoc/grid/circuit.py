@@ -94,7 +94,7 @@ class Circuit:
         currents, history = np.zeros((2, len(euler)), complex)
         following = 1 - math.exp(-grid.step_s / LOAD_LAG_S)
         x_before = np.full_like(self.solver.equations.x, np.nan)
-        is_reactive = bool((abs(network.shunts.imag) > network.shunts.real).any())
+        is_reactive = bool((abs(network.shunts.imag) > network.shunts.real + network.damping).any())
         nodes = self.solver.load_nodes
         exports = Exports(
             network.is_free[nodes],

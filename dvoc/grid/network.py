@@ -51,8 +51,8 @@ class Network:
         """By node: it is live, and no driver imposes its voltage."""
         self.is_free[self._driven] = False
         self._free = np.flatnonzero(self.is_free)
-        damping = np.where(self.is_free & damped, damping_of(self.shunts.real), 0)
-        self.matrix = self._matrix(self.shunts + damping)
+        self.damping = np.where(self.is_free & damped, damping_of(self.shunts.real), 0)
+        self.matrix = self._matrix(self.shunts + self.damping)
         """The nodes' admittance matrix."""
         self._factorise()
 

@@ -19,6 +19,7 @@ ODD_CAUSE = 'said "no"\\\nand left'
 
 def inverter(island, angle_rad, f_hz, **changes):
     readings = {"v": 1.02, "p": 0.3, "q": -0.1, "i": 0.31, "connected": True}
+    readings["terminal"] = {"v": 0.99, "angle_rad": -0.5, "p": 0.29, "q": -0.12}
     place = {"island": island, "angle_rad": angle_rad, "f_hz": f_hz}
     return readings | place | {"setpoint": {"p": 0.4, "q": 0.05, "v": 1.01}} | changes
 
@@ -49,7 +50,13 @@ STATE = {
         "diesel": inverter(1, 1.25, 49.4),
         "spare": inverter(None, 0, 0, connected=False, cause="fast"),
     },
-    "energy": {"delivered_kwh": 5, "curtailed_kwh": 2, "shed_kwh": 1, "supplied_kwh": {"a": -3}},
+    "energy": {
+        "delivered_kwh": 5,
+        "curtailed_kwh": 2,
+        "shed_kwh": 1,
+        "unserved_kwh": 1.5,
+        "supplied_kwh": {"a": -3},
+    },
     "buses": {"mill": {"v": 0.97, "angle_rad": -0.02, "faulted": True}},
     "lines": {"a-b": FLOW, "tie": FLOW | {"connected": False, "cause": "current"}},
     "loads": {"pump": FLOW | {"p": 0.6}, "kiln": FLOW | {"connected": False, "cause": "slow"}},
@@ -210,3 +217,12 @@ def test_promtool_finds_no_fault_with_the_page(exporter):
 def test_every_metric_that_is_used_is_exported(exporter, file):
     used = set(re.findall(r"dvoc_\w+", (ROOT / "monitoring" / file).read_text()))
     assert used and used <= {name for name, *_ in exporter.samples()}
+
+
+def test_the_terminals_and_the_unserved_energy_are_exported(exporter):
+    samples = exporter.samples()
+    assert samples["dvoc_energy_unserved_kwh",] == 1.5
+    readings = "voltage_pu", "angle_radians", "active_power_pu", "reactive_power_pu"
+    for kind, name in ("inverter", "a"), ("generator", "diesel"):
+        values = [samples[f"dvoc_{kind}_terminal_{reading}", name] for reading in readings]
+        assert values == [0.99, -0.5, 0.29, -0.12]

@@ -20,7 +20,8 @@ def test_a_built_in_scenario_is_copied_simulated_and_plotted(tmp_path):
     assert recording.time_s.tolist() == [0, 0.5, 1, 1.5, 2]
     expected = dvoc.simulate("village", duration_s=2, record_every_s=0.5)
     assert recording.readings == pytest.approx(expected.readings, rel=1e-10)
-    assert f"{expected['battery.p'][-1]:.4f}" in done.stdout
+    at_terminals = expected["battery.p"][-1] - 0.02 * expected["battery.i"][-1] ** 2
+    assert f"{at_terminals:.4f}" in done.stdout
 
     run_dvoc("plot", "run.csv", cwd=tmp_path)
     assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
