@@ -12,6 +12,7 @@ from dvoc.scenario.checks import check_scenario, located
 from dvoc.scenario.events import Dispatch, Event
 from dvoc.scenario.files import DEFAULT_SCENARIO, read_scenario
 from dvoc.scenario.model import Scenario
+from dvoc.scenario.profile_notes import profile_warnings
 
 _COARSE_LINE_STEP_RAD = 0.1
 
@@ -54,6 +55,7 @@ def prepare(scenario: Scenario) -> Prepared:
         )
     planned = scenario.model_copy(update={"events": tuple(events)})
     unique = list({warning.partition(": ")[0]: warning for warning in warnings}.values())
+    unique += profile_warnings(scenario)
     return Prepared(planned, starts_of(scenario), unique, scenario.fingerprint())
 
 

@@ -10,25 +10,31 @@ from dvoc.common.errors import InputError, quoted
 LONGEST_CELL = 100
 """Of a time or a number. On much longer text these patterns would be slow."""
 _WORD = r"[^\W\d_]{3,9}\.?"
+_BEFORE_CLOCK = r"(?=,?\s+\d\d?:\d\d)"
+_END_OF_INTERVAL = r"\s+(?:[-–]|to|bis)\s.*|\s*–.*|/\d{4}.*"
 STAMP = re.compile(
     rf"""(?:[^\W\d_]{{2,10}}\.?,?\ (?=\d+\W+\w+\W+\d{{4}}|\d{{4}}-|{_WORD}\ ))?  # a weekday
     (?P<date>
-        \d{{1,4}}(?:-\d\d?-|/\d\d?/|\.\ ?\d\d?\.\ ?)(?:\d{{4}}|\d\d?)(?!\d)
-      | \d\d?(?:st|nd|rd|th|\.)?[-/ ]?{_WORD}[-/, ]{{0,2}}(?:\d{{4}}|\d\d)(?![\d:])
+        \d{{1,4}}(?:-\d\d?-|/\d\d?/|\.\ ?\d\d?\.(?:\ (?!\d\d?:))?)(?:\d{{4}}|\d\d?)(?!\d)
+      | \d\d?(?:st|nd|rd|th|\.)?[-/ ]?{_WORD}[-/, ]{{0,2}}(?:\d{{4}}|\d\d(?!:))(?!\d)
       | {_WORD}[- ]\d\d?(?:st|nd|rd|th)?[-, ]{{1,2}}\d{{4}}
       | (?:19[789]|20[0-9])\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?=(?:\d\d){{0,3}}(?:$|[T :]))
-    )(?:\ at\ |[T\s,:_]*)(?P<clock>.*)""",
+      | (?:\d\d?[-/]\d\d?|\d\d?\.\d\d?\.|\d\d?\.?[- ]{_WORD}|{_WORD}[- ]\d\d?){_BEFORE_CLOCK}
+    )(?:{_END_OF_INTERVAL}|(?:\ at\ |[T\s,:_]*)(?P<clock>.*))""",
     re.VERBOSE | re.DOTALL,
 )
 CLOCK = re.compile(
-    r"""(?P<hour>\d{1,4}(?=:)|\d\d?)
+    rf"""(?P<hour>\d{{1,4}}(?=:)|\d\d?)
     (?:[:.h]?(?P<minute>[0-5]\d)(?:[:.]?(?P<second>[0-5]\d(?:[.,]\d+)?))?)?
     \s*(?:(?P<half>[ap])\.?\ ?m\b\.?|uhr|h\b)?
-    \s*\(?(?P<zone>[a-z]{1,5})?(?:(?P<sign>[-+−])(?P<hours>[01]?\d)(?::?(?P<minutes>[0-5]\d))?)?\)?
-    (?:\s+[-–]\s.*|–.*|\[[\w/+-]+\])?  # the end of an interval, or the name of the zone""",
+    \s*\(?(?P<zone>[a-z]{{1,5}})?
+    (?:(?P<sign>[-+−])(?P<hours>[01]?\d)(?::?(?P<minutes>[0-5]\d))?)?\)?
+    (?:{_END_OF_INTERVAL}|-\d\d?(?::\d\d){{1,2}}|\[[\w/+-]+\])?  # or the name of the zone""",
     re.VERBOSE | re.IGNORECASE,
 )
-UNIT = r"(?:%|s|pu|[kKMm]?(?:Wh?|VA|var))?"
+UNIT = r"(?:%|s|pu|[kKMm]?(?:Wh?|VA|var)|W/m[2²])?"
+BLANKS = {"", "-", "--", "---", "–", "?", "na", "n/a", "n/e", "#n/a", "#nv", "nan", "null", "none"}
+"""What stands in a cell for a missing number, in lower case."""
 _NUMBER = re.compile(rf"[-+−(]?[.,]?\d[\d.,'’\s]*+(?:[eE][-+−]?\d+)?[-)]?\s*{UNIT}")
 
 
@@ -39,6 +45,9 @@ class Kind(Enum):
     CLOCK = auto()
     DATE = auto()
     STAMP = auto()
+
+
+CALENDAR = (Kind.STAMP, Kind.DATE, Kind.CLOCK)
 
 
 def kind_of(cell: str) -> Kind:
@@ -54,11 +63,16 @@ def kind_of(cell: str) -> Kind:
 
 
 class Column(NamedTuple):
-    names: list[str]
-    """Its header, which may have a second row for the unit."""
+    header: str
+    """Its name, and what stands below that, such as a unit."""
     cells: list[str]
     rows: Sequence[int]
+    """The line of the file that each cell is on."""
     separator: str
 
     def error(self, index: int, cause: str) -> InputError:
         return InputError(f"row {self.rows[index]}: {quoted(self.cells[index])} {cause}")
+
+    def take(self, indices: Sequence[int]) -> "Column":
+        cells, rows = [self.cells[x] for x in indices], [self.rows[x] for x in indices]
+        return self._replace(cells=cells, rows=rows)

@@ -1,196 +1,239 @@
-"""Finding the times and the values in a CSV file, between its title and its footer."""
+"""Which columns of a table hold the time, and which the values. Each is taken on evidence."""
 
-import csv
-import io
 import re
-from array import array
-from collections import Counter
-from collections.abc import Iterator
-from contextlib import suppress
-from itertools import islice
+from itertools import pairwise
 from typing import NamedTuple
 
 from dvoc.common.errors import InputError, quoted, suggestion
+from dvoc.scenario import csv_names as names
 from dvoc.scenario.csv_cells import Column, Kind, kind_of
+from dvoc.scenario.csv_dates import clock_times, month_number
+from dvoc.scenario.csv_table import CsvTable
+from dvoc.scenario.profile_file import DAY_S, UNITS_S, UNIX_TIMES_S, Notation
 
-MAX_PROFILE_ROWS = 2_000_000
-_SAMPLE_ROWS = 200
-_MOST_FOOTER_ROWS = 20
-_SAMPLE_CHARACTERS = 2**18
-_SEPARATORS = "\t;|, "
-_CALENDAR = (Kind.STAMP, Kind.DATE, Kind.CLOCK)
-_TIME_NAME = re.compile(r"(?:time|timestamp|t|seconds?|secs?|elapsed|zeit)(?![a-z])", re.IGNORECASE)
+TimePlaces = dict[str, int]
+"""The place of each part of the time: "date", "clock", "year", "month", or a unit such as "h".
 
-
-class _Row(NamedTuple):
-    number: int
-    cells: list[str]
-    kinds: tuple[Kind, ...]
-
-    @property
-    def is_data(self) -> bool:
-        """It has a value, and something else that could be its time."""
-        numbers = self.kinds.count(Kind.NUMBER)
-        return numbers > 1 or (numbers == 1 and any(x in _CALENDAR for x in self.kinds))
+A lone column of numbers is "elapsed".
+"""
+_PARTS = ("year", "month", "d", "h", "min", "s")
+_ROWS_IN_A_DAY = (24, 48, 96, 144, 288)
+_FEWEST_CLOCK_COLUMNS = 4
 
 
-def read_columns(text: str, column: str | None) -> tuple[Column, Column]:
-    """The times, with a date and a clock time joined, and the values."""
-    samples = {x: _sample(text, x) for x in _SEPARATORS if x in text}
-    separator = max(samples, key=lambda x: sum(row.is_data for row in samples[x]), default=",")
-    sample = samples.get(separator, [])
-    shapes = Counter(row.kinds for row in sample if row.is_data)
-    if not shapes:
-        raise InputError(_why_no_data(text))
-    [(shape, _)] = shapes.most_common(1)
-    first = _first_row(sample, shape)
-    header = _header(sample[:first], shape)
-    width = max(len(row.kinds) for row in header or [sample[first]])
-    names = [
-        [name for row in header for name in row.cells[place : place + 1] if name]
-        for place in range(max(width, len(shape)))
-    ]
-    time_places = _time_places(shape, names)
-    numeric = {x for row in sample[first:] for x, k in enumerate(row.kinds) if k is Kind.NUMBER}
-    place = _value_place(column, names, sorted(numeric.difference(time_places)))
-    if place in time_places:
-        raise InputError(f"column {quoted(column)} holds the times; name that of the values")
-
-    rows = array("l")
-    times, values = (Column(names[x], [], rows, separator) for x in (time_places[0], place))
-    repeated, blanks = [row.cells for row in header], [""] * (max(place, *time_places) + 1)
-    date_place, clock_place = time_places[0], time_places[-1]
-    for number, cells in _rows(text, separator):
-        if number < sample[first].number or cells in repeated:
-            continue
-        if separator in ", " and len(cells) > width and cells[width][:1].isdigit():
-            raise InputError(
-                f"row {number}: {len(cells)} cells under {width} columns; "
-                "where numbers have commas in them, part the cells by semicolons"
-            )
-        if len(rows) == MAX_PROFILE_ROWS:
-            raise InputError(f"it has more rows than the limit of {MAX_PROFILE_ROWS:,}")
-        cells += blanks
-        time = cells[date_place].strip()
-        rows.append(number)
-        times.cells.append(time if clock_place == date_place else f"{time} {cells[clock_place]}")
-        values.cells.append(cells[place].strip())
-    fewest = max(len(rows) - _MOST_FOOTER_ROWS, 1)
-    while len(rows) > fewest and _is_footer(times.cells[-1]):
-        del rows[-1], times.cells[-1], values.cells[-1]
-    return times, values
+class Layout(NamedTuple):
+    time: TimePlaces
+    values: list[int]
+    clocks_s: list[float]
+    """Where a row is a day, the time of day of each column of values."""
 
 
-def _rows(text: str, separator: str) -> Iterator[tuple[int, list[str]]]:
-    """Without blank rows and comments, each with the number of its first line."""
-    reader = csv.reader(io.StringIO(text + "\n\0"), delimiter=separator, skipinitialspace=True)
-    number = 1
-    with suppress(csv.Error):
-        for cells in reader:
-            if cells == ["\0"]:
-                return
-            joined = "".join(cells).strip()
-            if joined.endswith("\0"):
-                break
-            if joined and not (joined[0] == "#" and _is_comment(cells)):
-                yield number, cells
-            number = reader.line_num + 1
-    raise InputError(f"row {number}: a quotation mark is never closed, or a cell is too long")
-
-
-def _is_comment(cells: list[str]) -> bool:
-    """A header may begin with # too, and a spreadsheet puts its errors so."""
-    return not any(cells[1:]) and not cells[0].isupper()
-
-
-def _sample(text: str, separator: str) -> list[_Row]:
-    sample = []
-    with suppress(InputError):
-        for number, cells in islice(_rows(text[:_SAMPLE_CHARACTERS], separator), _SAMPLE_ROWS):
-            kinds = list(map(kind_of, cells))
-            while kinds[-1] is Kind.EMPTY:
-                kinds.pop()
-            sample.append(_Row(number, [cell.strip() for cell in cells], tuple(kinds)))
-    return sample
-
-
-def _why_no_data(text: str) -> str:
-    lines = text[:_SAMPLE_CHARACTERS].split("\n")[:_SAMPLE_ROWS]
-    for number, line in enumerate(lines, 1):
-        if line.lstrip('" ')[:1].isdigit():
-            return (
-                f"row {number}: {quoted(line)} is not a time and a number, nor is any row near it"
-            )
-    return "it has no rows of a time and a number" if text.strip() else "it is empty"
-
-
-def _first_row(sample: list[_Row], shape: tuple[Kind, ...]) -> int:
-    """A row that has lost its time or its value is still a row, and not the header."""
-    [time, *_] = _time_places(shape, [])
-    first = next(index for index, row in enumerate(sample) if row.kinds == shape)
-    for row in reversed(sample[:first]):
-        kind = row.kinds[time] if time < len(row.kinds) else Kind.EMPTY
-        # pandas heads a series with ",0".
-        is_damaged = Kind.NUMBER in row.kinds and (
-            row is not sample[0] if kind is Kind.EMPTY else row.cells[time][0].isdigit()
-        )
-        if kind in (Kind.EMPTY, Kind.TEXT) and not is_damaged:
-            break
-        first -= 1
-    return first
-
-
-def _header(above: list[_Row], shape: tuple[Kind, ...]) -> list[_Row]:
-    """The last row with more than one cell, and the one before if that has names too."""
-    rows = [row for row in above if len(row.kinds) > 1][-2:]
-    if len(rows) == 2:
-        is_names = len(rows[0].kinds) >= len(shape) and {*rows[0].kinds} <= {Kind.TEXT, Kind.EMPTY}
-        if not is_names or rows[0].number + 1 != rows[1].number:
-            del rows[0]
-    return rows
-
-
-def _time_places(shape: tuple[Kind, ...], names: list[list[str]]) -> list[int]:
-    if Kind.STAMP in shape:
-        return [shape.index(Kind.STAMP)]
-    if places := [shape.index(kind) for kind in (Kind.DATE, Kind.CLOCK) if kind in shape]:
-        return places
-    numbers = [place for place, kind in enumerate(shape) if kind is Kind.NUMBER]
-    named = [x for x in numbers if names and any(map(_TIME_NAME.match, names[x]))]
-    return (named or numbers)[:1]
-
-
-def _value_place(column: str | None, names: list[list[str]], numeric: list[int]) -> int:
-    named = [place for place in numeric if place < len(names) and names[place]]
-    choices = [_printable(names[place][0]) for place in named]
-    if column is None:
-        # A column without a name, beside one that has one, numbers the rows.
-        if len(named or numeric) == 1:
-            return (named or numeric)[0]
-        if not named:
-            raise InputError("it has several columns of numbers, and no header that names them")
+def find_layout(table: CsvTable, notation: Notation) -> Layout:
+    named = None if notation.column is None else _place_of(table, notation.column)
+    clocks_s = _clock_columns(table) if named is None else {}
+    time = {} if notation.step_s else _time_places(table, notation, {named, *clocks_s})
+    if named in time.values():
         raise InputError(
-            f"it has {len(named)} columns of numbers, so give `column`{suggestion('', choices)}"
+            f"column {quoted(notation.column)} holds the times; name that of the values"
         )
-    places = [x for x, cells in enumerate(names) if column in cells] or [
-        x for x, cells in enumerate(names) if _plain(column) in map(_plain, cells)
+    if clocks_s and ("date" in time or "d" in time or notation.step_s):
+        return Layout(time, list(clocks_s), list(clocks_s.values()))
+    return Layout(time, [_value_place(table, time) if named is None else named], [])
+
+
+def _time_places(table: CsvTable, notation: Notation, values: set[int | None]) -> TimePlaces:
+    chosen = None if notation.time_column is None else _place_of(table, notation.time_column)
+    calendar = _calendar_places(table, chosen, values)
+    if chosen is not None:
+        is_part = len(calendar) > 1 and chosen in calendar.values()
+        if is_part and notation.time_unit in (None, *calendar):
+            return calendar
+        kinds = list(map(kind_of, table.sample(chosen)))
+        if Kind.STAMP in kinds or Kind.DATE in kinds:
+            return {"date": chosen}
+        return {"clock" if Kind.CLOCK in kinds else "elapsed": chosen}
+    if "date" in calendar or "clock" in calendar:
+        return calendar
+
+    numeric = table.places_of(Kind.NUMBER)
+    if len(table.places_with_numbers()) < 2 and not names.begins_with_time(
+        _name(table, numeric[0])
+    ):
+        raise InputError("it has one column of numbers and no times; give step_s")
+    first = next((x for x in numeric if not _numbers_the_rows(table, x)), numeric[0])
+    named = [
+        place
+        for place in numeric
+        if any(map(names.begins_with_time, table.title_and_unit(place)))
+        or (place == first and names.mentions_time(_name(table, place)))
+        if not _numbers_the_rows(table, place)
     ]
-    if len(places) > 1:
-        raise InputError(f"column {quoted(column)} appears twice")
+    # A `time` of 0, 1, 2 may count the rows, so any other evidence comes first.
+    named.sort(key=lambda x: _counts_by_one(table, x) and not names.unit_of(_name(table, x)))
+    choices = [{"elapsed": place} for place in named]
+    if len(calendar) > 1:
+        choices.insert(0, calendar)
+    for choice in choices:
+        if not values & {*choice.values()} and not _repeats(table, choice):
+            return choice
+    # A unit that is given belongs to the first column, even if that numbers the rows.
+    guess = numeric[0] if notation.time_unit else first
+    if guess not in {*values, *named} and _could_be_time(table, guess):
+        return {"elapsed": guess}
+    if choices:
+        return choices[0]
+    raise InputError(
+        "nothing shows which column holds the time; give time_column and time_unit, "
+        "or step_s if none does"
+    )
+
+
+def _calendar_places(table: CsvTable, chosen: int | None, values: set[int | None]) -> TimePlaces:
+    """Dates and clock times are known by their cells, and their parts by their names."""
+
+    def nearest(*kinds: Kind) -> int | None:
+        places = [place for kind in kinds for place in table.places_of(kind)]
+        if chosen is not None:
+            places.sort(key=lambda place: abs(place - chosen))
+        return places[0] if places else None
+
+    date, clock = nearest(Kind.STAMP, Kind.DATE), nearest(Kind.CLOCK)
+    if chosen is not None and chosen == clock:
+        date = max((x for x in table.places_of(Kind.DATE) if x < chosen), default=date)
+    elif chosen is not None:
+        clock = min((x for x in table.places_of(Kind.CLOCK) if x > chosen), default=clock)
+
+    parts: TimePlaces = {}
+    for place, kind in enumerate(table.shape):
+        part = names.part_of(table.title(place))
+        is_month = part == "month" and month_number(table.sample(place)[0])
+        if part in _PARTS and (kind is Kind.NUMBER or is_month) and place not in values:
+            parts.setdefault(part, place)
+
+    places: TimePlaces = {}
+    if date is not None:
+        places["date"] = date
+        if table.shape[date] is Kind.STAMP and not _repeats(table, places):
+            return places
+    elif "d" in parts:
+        places = {part: parts[part] for part in ("year", "month", "d") if part in parts}
+        if clock is not None and "month" not in places and not _repeats(table, places):
+            places = {}
+    elif parts.keys() == {"year", "month"}:
+        return parts
+    if clock is not None:
+        return places | {"clock": clock}
+    for part in ("h", "min", "s"):
+        if part in parts:
+            is_plain = date is None and not names.is_abbreviation(table.title(parts[part]))
+            if is_plain or _repeats(table, places):
+                places[part] = parts[part]
+    return places
+
+
+def _clock_columns(table: CsvTable) -> dict[int, float]:
+    """Those headed by a time of day, or numbered through one: 00:15, or H1 to H24."""
+    titles = {place: table.title(place) for place in range(table.width)}
+    clocks = {place: title for place, title in titles.items() if kind_of(title) is Kind.CLOCK}
+    if len(clocks) >= _FEWEST_CLOCK_COLUMNS:
+        column = Column("", list(clocks.values()), [1] * len(clocks), table.separator)
+        return dict(zip(clocks, clock_times(column), strict=True))
+    hour = re.compile(r"(?:h|he|hr|hour|hour ending|)[ _]?(\d{1,3})(?: ?h)?", re.IGNORECASE)
+    numbers = {x: int(match[1]) for x, title in titles.items() if (match := hour.fullmatch(title))}
+    count = len(numbers)
+    if count in _ROWS_IN_A_DAY and all(b == a + 1 for a, b in pairwise(numbers.values())):
+        return {place: index * DAY_S / count for index, place in enumerate(numbers)}
+    return {}
+
+
+def _value_place(table: CsvTable, time: TimePlaces) -> int:
+    places = [x for x in table.places_with_numbers() if x not in time.values()]
+    places = places or [x for x in range(table.width) if x not in time.values()][-1:]
     if not places:
-        hint = suggestion(column, choices) if choices else "; it has no header"
+        raise InputError("it has times, and no column of values")
+    places = [x for x in places if table.title(x)] or places
+    places = [
+        place
+        for place in places
+        if not (_numbers_the_rows(table, place) or _is_part_of_time(table.title(place)))
+    ] or places
+    if len(places) == 1:
+        return places[0]
+    if not table.has_header:
+        raise InputError(
+            f"it has {len(places)} columns of numbers and no header, so give `column` as a "
+            f"number, such as column = {places[0] + 1}"
+        )
+    choices = suggestion("", _printable_titles(table, places))
+    raise InputError(f"it has {len(places)} columns of numbers, so give `column`{choices}")
+
+
+def _place_of(table: CsvTable, column: str | int) -> int:
+    if isinstance(column, int):
+        if column > table.width:
+            raise InputError(f"no column {column}; it has {table.width}")
+        return column - 1
+    everywhere = range(table.width)
+    places = (
+        [x for x in everywhere if column == table.title(x)]
+        or [x for x in everywhere if column in table.names(x)]
+        or [x for x in everywhere if _plain(column) in map(_plain, table.names(x))]
+        or [x for x in everywhere if _plain(column) == _plain(_name(table, x))]
+    )
+    if len(places) > 1:
+        numbers = " or ".join(str(place + 1) for place in places[:4])
+        raise InputError(f"column {quoted(column)} appears twice; give its number, {numbers}")
+    if not places:
+        hint = suggestion(column, _printable_titles(table, list(everywhere)))
+        hint = hint if table.has_header else "; it has no header, so give the column's number"
         raise InputError(f"no column {quoted(column)}{hint}")
     return places[0]
 
 
+def _name(table: CsvTable, place: int) -> str:
+    return " ".join(table.title_and_unit(place))
+
+
 def _plain(name: str) -> str:
-    return re.sub(r"[\s_]+", " ", name.casefold()).strip()
+    return re.sub(r"[\s_]+", " ", name.casefold()).strip("# ")
 
 
-def _printable(name: str) -> str:
-    return quoted(name)[1:-1]
+def _printable_titles(table: CsvTable, places: list[int]) -> list[str]:
+    return [quoted(table.title(place), 100)[1:-1] for place in places if table.title(place)]
 
 
-def _is_footer(time: str) -> bool:
-    """Such as a row of totals."""
-    return not time[:1].isdigit() and kind_of(time) in (Kind.EMPTY, Kind.TEXT)
+def _is_part_of_time(title: str) -> bool:
+    return names.part_of(title) is not None and not names.is_abbreviation(title)
+
+
+def _first_numbers(table: CsvTable, place: int) -> list[float]:
+    """Near enough to tell whether they rise."""
+    cells = (re.match(r"-?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?", x) for x in table.sample(place))
+    return [float(match[0].replace(",", ".")) for match in cells if match]
+
+
+def _counts_by_one(table: CsvTable, place: int) -> bool:
+    """Up or down, and perhaps with a few rows deleted."""
+    steps = [abs(b - a) for a, b in pairwise(_first_numbers(table, place))]
+    return steps.count(1) > 0.75 * len(steps)
+
+
+def _numbers_the_rows(table: CsvTable, place: int) -> bool:
+    is_named_so = table.has_header and names.is_counter(_name(table, place))
+    return is_named_so and _counts_by_one(table, place)
+
+
+def _repeats(table: CsvTable, time: TimePlaces) -> bool:
+    """Whether these columns are not enough to tell most rows from the one above."""
+    steps = list(pairwise(zip(*map(table.sample, time.values()), strict=True)))
+    return not time or sum(a == b for a, b in steps) > len(steps) / 4
+
+
+def _could_be_time(table: CsvTable, place: int) -> bool:
+    """A column that is not named as a time must rise, or be Unix time with the newest first."""
+    numbers = _first_numbers(table, place)
+    if names.is_power(_name(table, place)) or not numbers:
+        return False
+    if any(UNIX_TIMES_S[0] <= numbers[0] * unit_s < UNIX_TIMES_S[1] for unit_s in UNITS_S.values()):
+        numbers.sort()
+    return all(a < b for a, b in pairwise(numbers))

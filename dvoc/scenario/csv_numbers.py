@@ -3,24 +3,30 @@
 import re
 from array import array
 from contextlib import suppress
-from math import isfinite
+from math import isfinite, nan
 
 from dvoc.common.errors import quoted
-from dvoc.scenario.csv_cells import UNIT, Column
+from dvoc.scenario.csv_cells import BLANKS, UNIT, Column
 from dvoc.scenario.fields import LARGEST
 
 _EITHER_WAY = re.compile(r"[-+−(]?[1-9]\d{0,2}[.,]\d{3}(?![\d.,eE])")
 _ACCOUNTANTS_MINUS = re.compile(r"^\((.+)\)$|^(.*\d)-$")
-_MISSING = {"", "-", "--", "–", "?", "na", "n/a", "#n/a", "nan", "null", "none"}
 _OTHER = {".": ",", ",": "."}
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
-def read_values(column: Column, decimal: str | None) -> "array[float]":
-    values = read_numbers(column, decimal)
-    if max(map(abs, values)) > LARGEST:
-        index = [abs(value) > LARGEST for value in values].index(True)
-        raise column.error(index, f"is beyond the limit of {LARGEST:g}")
+def read_values(column: Column, decimal: str | None, missing: float | None) -> "array[float]":
+    """NaN where a cell is blank, or has the number that marks a missing value."""
+    filled = [index for index, cell in enumerate(column.cells) if cell.lower() not in BLANKS]
+    values = array("d", [nan]) * len(column.cells)
+    if not filled:
+        return values
+    numbers = read_numbers(column if len(filled) == len(values) else column.take(filled), decimal)
+    for index, number in zip(filled, numbers, strict=True):
+        if number != missing:
+            if abs(number) > LARGEST:
+                raise column.error(index, f"is beyond the limit of {LARGEST:g}")
+            values[index] = number
     return values
 
 
@@ -49,10 +55,11 @@ def _formatted_numbers(column: Column, mark: str) -> "array[float]":
             if match and isfinite(x := float(match[1].translate(plain))):
                 numbers.append(x / 100 if unit == "%" else x)
                 continue
-        if cell.lower() in _MISSING:
+        if cell.lower() in BLANKS:
             raise column.error(index, "is a gap: a number is missing")
-        how = f" with a decimal {_MARK_NAMES[mark]}" * (_OTHER[mark] in cell)
-        how += f" in {quoted(unit)}, as the first row is" * bool(unit)
+        how = f" with a decimal {_MARK_NAMES[mark]}" if _OTHER[mark] in cell else ""
+        if unit:
+            how += f" in {quoted(unit)}, as the first row is"
         raise column.error(index, f"is not a number{how}")
     return numbers
 
@@ -65,7 +72,7 @@ def _decimal_mark(column: Column) -> str:
             last = max(".,", key=cell.rfind)
             if not _EITHER_WAY.match(cell):
                 return last if cell.count(last) == 1 else _OTHER[last]
-            if doubtful is None and (last, column.separator) not in ((".", ","), (".", " ")):
+            if doubtful is None and (last == "," or column.separator in "\t;|"):
                 doubtful = index
     if doubtful is None:
         return "."

@@ -3,12 +3,14 @@
 import hashlib
 from array import array
 from dataclasses import dataclass, field
+from datetime import datetime, timedelta, timezone
 from os import PathLike
 from pathlib import Path
-from typing import Annotated, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple
 
 from pydantic import (
     AfterValidator,
+    BeforeValidator,
     Field,
     PlainSerializer,
     PlainValidator,
@@ -19,19 +21,83 @@ from pydantic import (
 from dvoc.common.errors import InputError, quoted, suggestion
 from dvoc.common.text import read_text
 
+if TYPE_CHECKING:
+    from dvoc.scenario.csv_times import Times
+
 DAY_S = 86_400
 MAX_PROFILE_BYTES = 128 * 2**20
 BY_CONTENT = {"files": "by content"}
 """The context in which a file is dumped as its digest, and not as its path."""
+UNITS_S = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": DAY_S}
+UNIT_NAMES = {
+    name: unit
+    for unit, names in {
+        "ns": "ns nanosecond nanoseconds",
+        "us": "us µs μs microsecond microseconds",
+        "ms": "ms millis millisecond milliseconds",
+        "s": "s sec secs second seconds sekunde sekunden",
+        "min": "min mins minute minutes minuten minuto",
+        "h": "h hr hrs hh he hoy hour hours stunde stunden heure hora ora uur",
+        "d": "d dd dy doy day days tag jour día dia giorno dag",
+    }.items()
+    for name in names.split()
+}
+UNIX_TIMES_S = (6e8, 4e9)
+"""From 1989 to 2096."""
 
 
 class Notation(NamedTuple):
-    """What a file may leave in doubt. None leaves it to the file."""
+    """A profile's keys for what a file may leave in doubt. None leaves it to the file."""
 
+    column: str | int | None
+    time_column: str | int | None
+    time_unit: str | None
+    step_s: float | None
     date_order: str | None
     time_zone: str | None
     decimal: str | None
+    missing: float | None
     max_gap_s: float | None
+
+
+class Start(NamedTuple):
+    """When a file's first row is, as far as the file says."""
+
+    moment: datetime
+    """On the file's own clock."""
+    offset_s: float | None
+    has_year: bool = True
+    has_date: bool = True
+
+    @classmethod
+    def at_clock(cls, clock_s: float) -> "Start":
+        moment = datetime.min + timedelta(0, clock_s % DAY_S)
+        return cls(moment, None, has_year=False, has_date=False)
+
+    @property
+    def clock_s(self) -> float:
+        return (self.moment - datetime.min).total_seconds() % DAY_S
+
+    def __str__(self) -> str:
+        text = f"{self.moment:%H:%M:%S}".removesuffix(":00")
+        if self.has_year:
+            text = f"{self.moment.date()} {text}"
+        elif self.has_date:
+            text = f"{self.moment.day} {self.moment:%b} {text}"
+        if self.offset_s is None:
+            return text
+        return f"{text} {timezone(timedelta(0, self.offset_s))}"
+
+
+class Series(NamedTuple):
+    """What a file was read as."""
+
+    times: "array[float]"
+    values: "array[float]"
+    start: Start | None
+    summary: str
+    warnings: dict[str, str]
+    """Each under the key that it is about."""
 
 
 class ProfileFile:
@@ -40,9 +106,9 @@ class ProfileFile:
     def __init__(self, path: Path) -> None:
         self.text = read_text(path, MAX_PROFILE_BYTES)
         self.digest = hashlib.sha256(self.text.encode()).hexdigest()
-        self.path, self._name = path.absolute(), str(path)
-        self._times: dict[Notation, array[float]] = {}
-        self._values: dict[tuple[str | None, str | None], array[float]] = {}
+        self.path, self.name = path.absolute(), str(path)
+        self._series: dict[Notation, Series] = {}
+        self._times: dict[object, Times] = {}
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ProfileFile) and self.digest == other.digest
@@ -51,25 +117,25 @@ class ProfileFile:
         return hash(self.digest)
 
     def __repr__(self) -> str:
-        return f"ProfileFile({self._name!r})"
+        return f"ProfileFile({self.name!r})"
 
-    def rows(self, column: str | None, notation: Notation) -> tuple["array[float]", "array[float]"]:
-        if notation not in self._times or (column, notation.decimal) not in self._values:
+    def series(self, notation: Notation) -> Series:
+        if notation not in self._series:
+            from dvoc.scenario.csv_series import read_series
+
             try:
-                self._parse(column, notation)
+                self._series[notation] = read_series(self.text, notation, self._times)
             except InputError as error:
-                raise InputError(f"{self._name}: {error}") from None
-        return self._times[notation], self._values[column, notation.decimal]
+                raise InputError(f"{self.name}: {error}") from None
+        return self._series[notation]
 
-    def _parse(self, column: str | None, notation: Notation) -> None:
-        from dvoc.scenario.csv_columns import read_columns
-        from dvoc.scenario.csv_numbers import read_values
-        from dvoc.scenario.csv_times import read_times
 
-        times, values = read_columns(self.text, column)
-        if notation not in self._times:
-            self._times[notation] = read_times(times, notation)
-        self._values[column, notation.decimal] = read_values(values, notation.decimal)
+def duration(seconds: float) -> str:
+    """In seconds, as the keys take it, and in a larger unit if it is long."""
+    text = f"{seconds:.10g} s"
+    if seconds >= 3 * DAY_S:
+        return f"{text} ({seconds / DAY_S:.5g} days)"
+    return f"{text} ({seconds / 3600:.4g} h)" if seconds >= 3600 else text
 
 
 @dataclass
@@ -116,6 +182,18 @@ def _known_zone(name: str) -> str:
     return name
 
 
+def _unit(name: object) -> object:
+    return UNIT_NAMES.get(name.strip().lower(), name) if isinstance(name, str) else name
+
+
+def _header_or_number(column: object) -> object:
+    if isinstance(column, str) or (type(column) is int and column >= 1):
+        return column
+    raise ValueError("must be a header in quotes, or a column's number from 1")
+
+
+ColumnKey = Annotated[str | Annotated[int, Field(ge=1)], BeforeValidator(_header_or_number)]
+TimeUnit = Annotated[Literal["ns", "us", "ms", "s", "min", "h", "d"], BeforeValidator(_unit)]
 FileField = Annotated[
     ProfileFile, PlainValidator(_opened, json_schema_input_type=str), PlainSerializer(_dumped)
 ]

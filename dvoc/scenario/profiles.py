@@ -7,12 +7,22 @@ from functools import cached_property
 from operator import sub
 from typing import Annotated, Literal, NamedTuple, Self
 
-from pydantic import Field, model_validator
+from pydantic import model_validator
 
-from dvoc.scenario.fields import LARGEST, AnyCase, Flag, Name, Number, Positive, Table
-from dvoc.scenario.profile_file import DAY_S, FileField, Notation, TimeZone
+from dvoc.scenario.fields import LARGEST, AnyCase, Finite, Flag, Name, Number, Positive, Table
+from dvoc.scenario.profile_file import (
+    DAY_S,
+    ColumnKey,
+    FileField,
+    Notation,
+    Series,
+    TimeUnit,
+    TimeZone,
+)
 
-_FILE_KEYS = ("column", *Notation._fields)
+_LONGEST_NIGHT_S = 18 * 3600
+_DARK = 0.05
+"""Of the peak."""
 
 
 class Segment(NamedTuple):
@@ -32,16 +42,24 @@ class Profile(Table):
     """One for each time. They are linear between rows."""
     file: FileField | None = None
     """A CSV file, relative to the scenario."""
-    column: Annotated[str, Field(strict=True)] | None = None
-    """The values' header. By default, the only column of numbers."""
+    column: ColumnKey | None = None
+    """The values' header, or their column's number. By default, the only column of numbers."""
+    time_column: ColumnKey | None = None
+    """The times' header, or their column's number, where the file does not show which it is."""
+    time_unit: TimeUnit | None = None
+    """Of times that are numbers, where the header does not name it."""
+    step_s: Positive | None = None
+    """The rows are this far apart, and no column is a time."""
     date_order: Annotated[Literal["dmy", "mdy", "ymd"], AnyCase] | None = None
     """For dates that make sense in more than one order."""
     time_zone: TimeZone | None = None
     """Of timestamps that have no offset, such as `Europe/Berlin`."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark, where the file does not show it."""
+    missing: Finite | None = None
+    """A number that marks a missing value, such as -999. Such values are interpolated."""
     max_gap_s: Positive | None = None
-    """The longest step allowed between rows."""
+    """The longest time allowed between two values."""
     scale: Number = 1.0
     """Multiplies the values."""
     repeat: Flag = False
@@ -52,8 +70,11 @@ class Profile(Table):
         if self.file:
             if self.time_s or self.values:
                 raise ValueError("file: give either this, or time_s and values")
+            for key in ("time_column", "time_unit", "date_order", "time_zone"):
+                if self.step_s and getattr(self, key) is not None:
+                    raise ValueError(f"{key}: with step_s, no column is a time; give one of them")
             return self
-        for key in _FILE_KEYS:
+        for key in Notation._fields:
             if getattr(self, key) is not None:
                 raise ValueError(f"{key}: only a profile from a file has this")
         if not (self.time_s or self.values):
@@ -65,34 +86,59 @@ class Profile(Table):
                 raise ValueError(f"time_s: it must rise, and does not after {self.time_s[index]:g}")
         return self
 
-    def rows(self) -> tuple[Sequence[float], Sequence[float]]:
-        """The times, and the values before `scale`. The first call parses the file."""
+    def series(self) -> Series | None:
+        """What its file was read as, if it has one. The first call parses the file."""
         if not self.file:
-            return self.time_s, self.values
-        notation = Notation(self.date_order, self.time_zone, self.decimal, self.max_gap_s)
-        return self.file.rows(self.column, notation)
+            return None
+        return self.file.series(Notation(*(getattr(self, key) for key in Notation._fields)))
+
+    def rows(self) -> tuple[Sequence[float], Sequence[float]]:
+        """The times, and the values before `scale`."""
+        series = self.series()
+        return (series.times, series.values) if series else (self.time_s, self.values)
 
     def inline(self) -> "Profile":
         """The same profile, with no need of a file."""
         times, values = map(tuple, self.rows())
-        return self.model_copy(
-            update=dict.fromkeys(("file", *_FILE_KEYS)) | {"time_s": times, "values": values}
-        )
+        if self.repeat and self.lacks_night:
+            times, values = (*times, self.period_s), (*values, values[0])
+        rows = {"time_s": times, "values": values}
+        return self.model_copy(update=dict.fromkeys(("file", *Notation._fields)) | rows)
 
     @cached_property
-    def _period_s(self) -> float:
+    def period_s(self) -> float:
         """A day whose last row is 23:45 lasts 24 h, and so does one whose last is 24:00."""
+        span_s, days_s, longest_step_s = self._lengths_s()
+        is_days = 0 < days_s - span_s <= longest_step_s + 1e-3 or self.lacks_night
+        return days_s if is_days else span_s
+
+    @property
+    def lacks_night(self) -> bool:
+        """Its file has the time of day, and runs from a dark morning to a dark evening."""
+        series = self.series()
+        if not (series and series.start):
+            return False
+        span_s, days_s, longest_step_s = self._lengths_s()
+        dawn_s, dusk_s = series.start.clock_s, (series.start.clock_s + span_s) % DAY_S
+        ends = abs(series.values[0]), abs(series.values[-1])
+        return (
+            longest_step_s + 1e-3 < days_s - span_s <= _LONGEST_NIGHT_S
+            and dawn_s < DAY_S / 2 < dusk_s
+            and max(ends) <= _DARK * max(map(abs, series.values))
+        )
+
+    def _lengths_s(self) -> tuple[float, float, float]:
+        """Its span, that rounded up to whole days, and its longest step."""
         times, _ = self.rows()
         span_s = times[-1] - times[0]
         days_s = math.ceil(span_s / DAY_S - 1e-9) * DAY_S
-        longest_step_s = max(map(sub, times[1:], times), default=0)
-        return days_s if 0 < days_s - span_s <= longest_step_s + 1e-3 else span_s
+        return span_s, days_s, max(map(sub, times[1:], times), default=0)
 
     def segment(self, at_s: float) -> Segment:
         """Its `until_s` is later than `at_s`, by more than rounding can undo."""
         times, values = self.rows()
         ahead_s = at_s + 16 * math.ulp(abs(at_s) + abs(times[0]) + 1)
-        period_s = self._period_s if self.repeat else 0
+        period_s = self.period_s if self.repeat else 0
         lap_s = math.floor((ahead_s - times[0]) / period_s) * period_s if period_s else 0
         row = bisect.bisect(times, ahead_s - lap_s)
         if row == 0:

@@ -1,6 +1,7 @@
 """`dvoc check`."""
 
 import json
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -29,11 +30,14 @@ def check(
     from dvoc.common.outputs import check_writable
     from dvoc.scenario.checks import located
     from dvoc.scenario.files import input_paths, read_scenario
+    from dvoc.scenario.profile_notes import profile_summaries
     from dvoc_testbed.views.check import show_report
 
     grid = read_scenario(scenario)
     if plot:
         check_writable(plot, *input_paths(scenario, grid))
+    for line in profile_summaries(grid):
+        print(line, file=sys.stderr if as_json else sys.stdout, flush=True)
     with located(f"{scenario}: "):
         moments = moments_of(grid)
         report = report_on(grid, moments)

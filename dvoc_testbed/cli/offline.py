@@ -38,16 +38,22 @@ def simulate(
     dvoc simulate run.replay.toml --record again.csv
     ```
     """
-    from dvoc.analysis.preparation import prepare_file
+    from dvoc.analysis.preparation import prepare
     from dvoc.common.outputs import check_recordable, is_parquet
     from dvoc.findings.finding import fail_on
     from dvoc.offline.simulator import OfflineRun
     from dvoc.recording.writer import RecordingFile
-    from dvoc.scenario.files import input_paths
+    from dvoc.scenario.checks import located
+    from dvoc.scenario.files import input_paths, read_scenario
+    from dvoc.scenario.profile_notes import profile_summaries
     from dvoc_testbed.views.offline import abridged, progress, show_energy, show_last_row
 
-    run = OfflineRun(prepare_file(scenario), duration, record_every)
-    grid = run.plant.scenario
+    grid = read_scenario(scenario)
+    for line in profile_summaries(grid):
+        print(line, flush=True)
+    with located(f"{scenario}: "):
+        prepared = prepare(grid)
+    run = OfflineRun(prepared, duration, record_every)
     if record:
         check_recordable(record, *input_paths(scenario, grid))
     file = record and RecordingFile(record, run.metadata)

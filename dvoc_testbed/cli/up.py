@@ -74,6 +74,7 @@ def up(
     from dvoc.link.address import LinkAddress
     from dvoc.messaging.broker import Broker
     from dvoc.scenario.files import read_scenario
+    from dvoc.scenario.profile_notes import profile_summaries
     from dvoc_testbed.live.launcher import Addresses, run_grid
 
     if modbus_port is None and (modbus_host or modbus_read_only):
@@ -103,6 +104,8 @@ def up(
                 f"{grid.name} is already running on the broker at {asked_for.broker}; "
                 "stop it, or give this scenario another name"
             )
+    for line in profile_summaries(grid):
+        print(line, flush=True)
     raise Exit(run_grid(scenario, grid, settings, asked_for))
 
 

@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dvoc import InputError
-from dvoc.scenario import csv_columns, files
+from dvoc.scenario import csv_table, files
 from dvoc.scenario.files import read_scenario, scenario_path, scenario_text, skim_scenario
 from dvoc.scenario.profiles import Profile
 from dvoc_testbed.compose.project import write_project
@@ -176,7 +176,7 @@ def test_doubts_are_settled(write, text, keys, expected):
         (table([0, 1], [1, 1e10]), "row 3: .* limit"),
         (table([0, 1, 2], [1, 2, "2,5"], ","), "row 4: 3 cells under 2 columns"),
         ('t,x,note\n0,1,\n1,2,"a\n2,3,\n', "row 3: a quotation mark"),
-        ("t,x\n0,high\n", 'row 2: "0,high" is not a time and a number'),
+        ("t,x\n0,high\n", 'row 2: "high" is not a number'),
         (PLAIN, "it has 2 columns .* choose from load, sun"),
         ("", "it is empty"),
     ],
@@ -204,7 +204,7 @@ def test_bad_keys(write, keys, message):
 
 
 def test_the_limit_of_rows(write, monkeypatch):
-    monkeypatch.setattr(csv_columns, "MAX_PROFILE_ROWS", 2)
+    monkeypatch.setattr(csv_table, "MAX_PROFILE_ROWS", 2)
     with pytest.raises(InputError, match="more rows than the limit of 2"):
         read_scenario(write(PLAIN, column="load"))
 

@@ -1,0 +1,102 @@
+"""What a user is told of a scenario's profiles: how each file was read, and what looks wrong."""
+
+from collections.abc import Iterator
+from datetime import timedelta
+
+from dvoc.common.errors import quoted
+from dvoc.scenario.model import Scenario
+from dvoc.scenario.profile_file import DAY_S, Start, duration
+from dvoc.scenario.profiles import Profile
+
+_MOST_AVAILABLE = 2
+"""On the rating. Arrays are built larger than their inverters, but seldom twice as large."""
+_LONGEST_CYCLE_S = 3600
+"""Rows in the scenario that repeat within this time are a cycle, and were not meant as a day."""
+
+
+def profile_summaries(scenario: Scenario) -> Iterator[str]:
+    """A line for each profile that has a file."""
+    for profile in scenario.profiles:
+        if profile.file and (series := profile.series()):
+            name = quoted(profile.file.path.name, 200)[1:-1]
+            repeat = f", repeated every {duration(profile.period_s)}" if profile.repeat else ""
+            yield f'Profile "{profile.name}" from {name}: {series.summary}{repeat}'
+
+
+def profile_warnings(scenario: Scenario) -> Iterator[str]:
+    for index, profile in enumerate(scenario.profiles):
+        series = profile.series()
+        warnings = {
+            **(series.warnings if series else {}),
+            "file": _other_start(profile, scenario.profiles[:index]),
+            "repeat": _odd_period(profile),
+            "scale": _above_rating(profile, scenario),
+        }
+        yield from (f"profiles[{index}].{key}: {text}" for key, text in warnings.items() if text)
+
+
+def _other_start(profile: Profile, earlier: tuple[Profile, ...]) -> str | None:
+    """Against the first earlier file that says when it begins, and the first that has a date."""
+    if not (start := _start_of(profile)):
+        return None
+    starts = [(x, other) for x in earlier if (other := _start_of(x))]
+    for first, other in [x for x in starts if x[1].has_date][:1] or starts[:1]:
+        apart_s = round(abs(_seconds_between(start, other)), 3)
+        # Hours with no date are counted from 1 as often as from 0.
+        if apart_s > (0 if start.has_date and other.has_date else 3600):
+            return (
+                f'"{profile.name}" begins at {start} and "{first.name}" at {other}, '
+                f"{duration(apart_s)} apart, yet the first row of each is time 0; "
+                "cut the files to one start if they belong together"
+            )
+    return None
+
+
+def _start_of(profile: Profile) -> Start | None:
+    series = profile.series()
+    return series.start if series else None
+
+
+def _seconds_between(a: Start, b: Start) -> float:
+    """By what both say: a date, a year and an offset from UTC count only if each has one."""
+    if not (a.has_date and b.has_date):
+        return a.clock_s - b.clock_s
+    if a.has_year and b.has_year:
+        apart = a.moment - b.moment
+    else:
+        apart = a.moment.replace(year=2000) - b.moment.replace(year=2000)
+    if a.offset_s is not None and b.offset_s is not None:
+        apart -= timedelta(0, a.offset_s - b.offset_s)
+    return apart.total_seconds()
+
+
+def _odd_period(profile: Profile) -> str | None:
+    if not profile.repeat:
+        return None
+    period_s = profile.period_s
+    if profile.lacks_night:
+        return (
+            f'"{profile.name}" spans {duration(profile.rows()[0][-1])}, which is no whole day; '
+            f"its ends are dark, so it repeats every {duration(period_s)} with a night between"
+        )
+    is_days = abs(period_s - DAY_S * round(period_s / DAY_S)) < 1e-3
+    if is_days or (not profile.file and period_s <= _LONGEST_CYCLE_S):
+        return None
+    return (
+        f'"{profile.name}" repeats every {duration(period_s)}, which is no whole day or number '
+        "of days; to keep it to the time of day, add a row that ends its last day"
+    )
+
+
+def _above_rating(profile: Profile, scenario: Scenario) -> str | None:
+    users = [x.name for x in scenario.inverters if x.available == profile.name]
+    if not users:
+        return None
+    _, values = profile.rows()
+    peak = max(profile.scale * min(values), profile.scale * max(values))
+    if peak <= _MOST_AVAILABLE:
+        return None
+    return (
+        f'"{profile.name}" makes the available power of "{users[0]}" up to {peak:.4g} times its '
+        "rating; scale it so that 1 is the rating, as scale = 0.001 does for W/m²"
+    )
