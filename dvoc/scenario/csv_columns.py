@@ -2,6 +2,7 @@
 
 import re
 from itertools import pairwise
+from statistics import median_low
 from typing import NamedTuple
 
 from dvoc.common.errors import InputError, quoted, suggestion
@@ -61,13 +62,7 @@ def _time_places(table: CsvTable, notation: Notation, values: set[int | None]) -
     ):
         raise InputError("it has one column of numbers and no times; give step_s")
     first = next((x for x in numeric if not _numbers_the_rows(table, x)), numeric[0])
-    named = [
-        place
-        for place in numeric
-        if any(map(names.begins_with_time, table.title_and_unit(place)))
-        or (place == first and names.mentions_time(_name(table, place)))
-        if not _numbers_the_rows(table, place)
-    ]
+    named = [x for x in numeric if _is_named_as_time(table, x, is_first=x == first)]
     # A `time` of 0, 1, 2 may count the rows, so any other evidence comes first.
     named.sort(key=lambda x: _counts_by_one(table, x) and not names.unit_of(_name(table, x)))
     choices = [{"elapsed": place} for place in named]
@@ -86,6 +81,25 @@ def _time_places(table: CsvTable, notation: Notation, values: set[int | None]) -
         "nothing shows which column holds the time; give time_column and time_unit, "
         "or step_s if none does"
     )
+
+
+def _is_named_as_time(table: CsvTable, place: int, is_first: bool) -> bool:
+    """Further right, `hours` or `T` may be a quantity, so its cells must look like times too."""
+    if _numbers_the_rows(table, place):
+        return False
+    if is_first:
+        return names.mentions_time(_name(table, place))
+    if not any(map(names.begins_with_time, table.title_and_unit(place))):
+        return False
+    steps = [round(b - a, 6) for a, b in pairwise(_first_numbers(table, place))]
+    if names.has_word_for_time(_name(table, place)):
+        return all(x > 0 for x in steps) or all(x < 0 for x in steps) or _are_even(steps)
+    return _are_even(steps)
+
+
+def _are_even(steps: list[float]) -> bool:
+    usual = median_low(steps or [0])
+    return usual != 0 and sum(0.8 < x / usual < 1.2 for x in steps) > len(steps) / 2
 
 
 def _calendar_places(table: CsvTable, chosen: int | None, values: set[int | None]) -> TimePlaces:
@@ -117,7 +131,7 @@ def _calendar_places(table: CsvTable, chosen: int | None, values: set[int | None
             return places
     elif "d" in parts:
         places = {part: parts[part] for part in ("year", "month", "d") if part in parts}
-        if clock is not None and "month" not in places and not _repeats(table, places):
+        if "month" not in places and not _repeats(table, places):
             places = {}
     elif parts.keys() == {"year", "month"}:
         return parts
@@ -125,7 +139,7 @@ def _calendar_places(table: CsvTable, chosen: int | None, values: set[int | None
         return places | {"clock": clock}
     for part in ("h", "min", "s"):
         if part in parts:
-            is_plain = date is None and not names.is_abbreviation(table.title(parts[part]))
+            is_plain = "month" in places and not names.is_abbreviation(table.title(parts[part]))
             if is_plain or _repeats(table, places):
                 places[part] = parts[part]
     return places
@@ -185,7 +199,7 @@ def _place_of(table: CsvTable, column: str | int) -> int:
         raise InputError(f"column {quoted(column)} appears twice; give its number, {numbers}")
     if not places:
         hint = suggestion(column, _printable_titles(table, list(everywhere)))
-        hint = hint if table.has_header else "; it has no header, so give the column's number"
+        hint = hint if table.has_header else "; no header fits its columns, so give a number"
         raise InputError(f"no column {quoted(column)}{hint}")
     return places[0]
 
@@ -214,8 +228,9 @@ def _first_numbers(table: CsvTable, place: int) -> list[float]:
 
 def _counts_by_one(table: CsvTable, place: int) -> bool:
     """Up or down, and perhaps with a few rows deleted."""
-    steps = [abs(b - a) for a, b in pairwise(_first_numbers(table, place))]
-    return steps.count(1) > 0.75 * len(steps)
+    numbers = _first_numbers(table, place)
+    steps = [abs(b - a) for a, b in pairwise(numbers)]
+    return steps.count(1) > 0.75 * len(steps) and numbers[0] < UNIX_TIMES_S[0]
 
 
 def _numbers_the_rows(table: CsvTable, place: int) -> bool:

@@ -75,8 +75,12 @@ def begins_with_time(name: str) -> bool:
     return bool(_TIME.fullmatch(first)) or (is_unit and not is_abbreviation(name))
 
 
+def has_word_for_time(name: str) -> bool:
+    return any(map(_TIME.fullmatch, words_of(name))) or bool(re.match(r"t(?![a-zA-Z_])", name))
+
+
 def mentions_time(name: str) -> bool:
-    return unit_of(name) is not None or any(map(_TIME.fullmatch, words_of(name)))
+    return has_word_for_time(name) or begins_with_time(name) or unit_of(name) is not None
 
 
 def is_counter(name: str) -> bool:

@@ -35,7 +35,7 @@ def read_series(text: str, notation: Notation, known_times: dict[object, Times])
     if len(blanks) == len(values):
         raise column.error(0, "is a gap, and so is every row below it")
     if notation.step_s:
-        times = _even_times(column, notation.step_s, table.width == 1)
+        times = _even_times(table, column, notation.step_s)
     else:
         key = *layout.time.items(), len(layout.values), blanks, notation._replace(column=None)
         if key not in known_times:
@@ -79,10 +79,14 @@ def _columns(table: CsvTable, layout: Layout) -> tuple[Parts, Column]:
     return parts, column._replace(cells=[x.cells[day] for day in range(days) for x in values])
 
 
-def _even_times(column: Column, step_s: float, is_alone: bool) -> Times:
-    count, lines = len(column.rows), list(map(sub, column.rows[1:], column.rows))
-    if is_alone and len(set(lines)) > 1:
-        index = [x > min(lines) for x in lines].index(True) + 1
+def _even_times(table: CsvTable, column: Column, step_s: float) -> Times:
+    count = len(column.rows)
+    before = [table.header_line or column.rows[0], *column.rows]
+    lines = list(map(sub, column.rows, before))
+    # In a file of one column, a blank line and an empty cell look the same.
+    usual = min(lines[1:], default=lines[0])
+    if table.width == 1 and max(lines) > usual:
+        index = [x > usual for x in lines].index(True)
         raise column.error(
             index, "follows a row with no number, which may be a missing value; fill or delete it"
         )

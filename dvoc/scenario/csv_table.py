@@ -19,7 +19,7 @@ _SAMPLE_CHARACTERS = 2**18
 _MOST_FOOTER_ROWS = 20
 _SEPARATORS = "\t;|, "
 _NO_SEPARATOR = "\x1f"
-_UNIT_ALONE = re.compile(rf"\[.*\]|\(.*\)|ms|min|h|{UNIT}")
+_UNIT_ALONE = re.compile(rf"\[.*\]|\(.*\)|-|ms|min|h|{UNIT}")
 _SPREADSHEET_ERROR = re.compile(r"#[A-Z][A-Z/0]+[!?]|#N/?[AV]|#{4,}")
 _TOTAL = re.compile(r"(?:grand )?(?:totals?|sum|summe|gesamt|mean|average)\W*", re.IGNORECASE)
 
@@ -79,6 +79,10 @@ class CsvTable:
     def has_header(self) -> bool:
         return bool(self._header)
 
+    @property
+    def header_line(self) -> int | None:
+        return self._header[-1].number if self._header else None
+
     def sample(self, place: int) -> list[str]:
         """The column's first cells."""
         return [row.cell(place) for row in self._sample]
@@ -112,12 +116,15 @@ class CsvTable:
         ]
         cells_by_place = [(x, column.cells) for x, column in zip(places, columns, strict=True)]
         width = max(len(row.kinds) for row in self._header or self._sample[:1])
+        if self._header and len(self._header[-1].cells) == len(self._sample[0].cells):
+            width = max(width, len(self._sample[0].kinds))  # The last column may have no name.
         header, padding = [row.cells for row in self._header], [""] * (max(places) + 1)
         first, last_row = self._sample[0].number, []
         for number, cells in _rows(self._text, self.separator):
             if number < first or cells in header or _is_comment(cells):
                 continue
-            if self.separator in ", " and len(cells) > width and cells[width][:1].isdigit():
+            is_too_wide = len(cells) > width and cells[width][:1].isdigit()
+            if is_too_wide and self.separator in ", " and not _TOTAL.fullmatch(cells[0]):
                 raise InputError(
                     f"row {number}: {len(cells)} cells under {width} columns; "
                     "where numbers have commas in them, part the cells by semicolons"
@@ -147,10 +154,14 @@ class CsvTable:
         rows = [row for row in rows if len(row.kinds) > 1 or width == 1]
         if rows and len(rows[-1].kinds) < width and Kind.NUMBER in rows[-1].kinds:
             rows.clear()  # It is a setting, such as a latitude.
-        comments = [row for row in above if _is_comment(row.cells)]
-        has_names = rows and len(rows[-1].kinds) >= width and Kind.NUMBER not in rows[-1].kinds
-        if comments and not has_names and (names := _names_in(comments[-1], self.separator, width)):
+        comments = (row for row in reversed(above) if _is_comment(row.cells))
+        names = next(filter(None, (_names_in(x, self.separator, width) for x in comments)), None)
+        if names and not rows:
             return [names]
+        if names and rows[-1].number < names.number and len(rows[-1].kinds) != width:
+            return [names]
+        if names and not rows[-1].cells[0] and all(map(_UNIT_ALONE.fullmatch, rows[-1].cells)):
+            return [names, rows[-1]]
         if not rows:
             return []
         if self.separator == " " and len(rows[-1].kinds) > width:
@@ -161,7 +172,7 @@ class CsvTable:
         header = [rows.pop()]
         if len(header[0].kinds) == width - 1 and self._has_row_names():
             return [_Row.of(header[0].number, ["", *header[0].cells])]
-        while rows and len(rows[-1].kinds) >= len(self.shape):
+        while rows and len(rows[-1].kinds) >= len(self.shape) - 1:
             # A logger puts serial numbers there, but leaves the first cell empty.
             if rows[-1].cells[0] and not {*rows[-1].kinds} <= {Kind.TEXT, Kind.EMPTY}:
                 break
@@ -233,35 +244,40 @@ def _first_row(rows: list[_Row], shape: _Shape) -> int:
     """A row that has lost its time or its value is still a row, and not the header."""
     place = next(shape.index(kind) for kind in (*CALENDAR, Kind.NUMBER) if kind in shape)
     first = next(index for index, row in enumerate(rows) if row.kinds == shape)
-    for row in reversed(rows[:first]):
-        cell = row.cell(place)
-        if not cell:
-            # pandas heads a series with ",0".
-            is_row = Kind.NUMBER in row.kinds and row is not rows[0]
-        elif kind_of(cell) is Kind.TEXT:
-            is_damaged = cell[0].isdigit() and Kind.NUMBER in row.kinds
-            is_blank = cell.lower() in BLANKS and (len(shape) == 1 or Kind.NUMBER in row.kinds)
-            is_row = is_damaged or is_blank
-        else:
-            is_row = True
-        if not is_row:
-            break
+    while first > 0 and _is_row(rows[first - 1], rows[: first - 1], shape, place):
         first -= 1
     return first
+
+
+def _is_row(row: _Row, above: list[_Row], shape: _Shape, place: int) -> bool:
+    """`place` is that of the first date, clock time or number in a row."""
+    cell, has_number = row.cell(place), Kind.NUMBER in row.kinds
+    if not cell:
+        return has_number and bool(above)  # pandas heads a series with ",0".
+    if kind_of(cell) is not Kind.TEXT:
+        return True
+    is_no_name = cell.lower() in (*BLANKS, "inf", "-inf") or _SPREADSHEET_ERROR.fullmatch(cell)
+    if len(shape) == 1:
+        return bool(is_no_name or (above and re.search(r"\d\W\d+$", cell)))
+    is_under_names = (
+        above and len(above[-1].kinds) == len(shape) and Kind.NUMBER not in above[-1].kinds
+    )
+    fits_otherwise = row.kinds[place + 1 :] == shape[place + 1 :]
+    return has_number and bool(
+        is_no_name or cell[0].isdigit() or (is_under_names and fits_otherwise)
+    )
 
 
 def _names_in(row: _Row, separator: str, width: int) -> _Row | None:
     """The row as one name for each column, however it parts them, and without a comment's #."""
     cells = row.cells[: len(row.kinds)]
     line = separator.join(cells).lstrip("# ")
-    choices = (
-        re.split(r"[\t;,]", line),
-        re.split(r"\s+(?![\[(])", line),
-        [cells[0].lstrip("# ") or "#", *cells[1:]],
-    )
-    for names in choices[::-1] if separator != " " else choices:
+    choices = [re.split(r"[\t;,]", line), re.split(r"\s+(?![\[(])", line)]
+    if separator != " ":
+        choices.insert(0, [cells[0].lstrip("# ") or "#", *cells[1:]])
+    for names in choices:
         header = _Row.of(row.number, names)
-        if len(header.kinds) == width and not header.is_data:
+        if len(header.kinds) == width and not header.is_data and not names[0].endswith(":"):
             return header
     return None
 

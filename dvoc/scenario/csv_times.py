@@ -70,7 +70,8 @@ def read_times(parts: Parts, notation: Notation, blanks: Sequence[int]) -> Times
             if not error.has_falls or len(rows) < 3:
                 break
         else:
-            doubt = _doubt(column, seconds, notation) if "elapsed" in parts else None
+            is_bare = "elapsed" in parts and not reading.start
+            doubt = _doubt(column, seconds, notation) if is_bare else None
             return Times(seconds, indices, reading.start, [reading.remark, remark], doubt)
     raise min(errors, key=lambda error: error.faults)
 
@@ -152,8 +153,7 @@ def _unit_by_size(column: Column, numbers: Sequence[float]) -> str:
 
 def _doubt(column: Column, seconds: Sequence[float], notation: Notation) -> str | None:
     """About numbers that were taken as seconds for want of a unit."""
-    is_unix = abs(read_numbers(column.take([0]), notation.decimal or ".")[0]) >= UNIX_TIMES_S[0]
-    if notation.time_unit or names.unit_of(column.header) or is_unix or len(seconds) < 2:
+    if notation.time_unit or names.unit_of(column.header) or len(seconds) < 2:
         return None
     span, step = seconds[-1], seconds[-1] - seconds[-2]
     fits_another_unit = step in (0.25, 0.5, 1) or any(
@@ -161,8 +161,8 @@ def _doubt(column: Column, seconds: Sequence[float], notation: Notation) -> str 
         for x in (span, span + step)
         for length in _LENGTHS_IN_OTHER_UNITS
     )
-    is_named = notation.time_column is not None or names.begins_with_time(column.header)
-    is_named_otherwise = column.header and not (is_named or names.mentions_time(column.header))
+    is_named = notation.time_column is not None or names.mentions_time(column.header)
+    is_named_otherwise = column.header and not is_named
     if not (fits_another_unit or is_named_otherwise):
         return None
     what = quoted(column.header) if column.header else "the first column"

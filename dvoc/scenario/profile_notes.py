@@ -24,37 +24,36 @@ def profile_summaries(scenario: Scenario) -> Iterator[str]:
 
 
 def profile_warnings(scenario: Scenario) -> Iterator[str]:
+    starts = {x.name: start for x in scenario.profiles if (start := _start_of(x))}
+    # The others are compared with the first that has a date, or else with the first.
+    dated = [name for name, start in starts.items() if start.has_date]
+    first = next(iter(dated or starts), "")
     for index, profile in enumerate(scenario.profiles):
         series = profile.series()
         warnings = {
             **(series.warnings if series else {}),
-            "file": _other_start(profile, scenario.profiles[:index]),
+            "file": _other_start(starts, profile.name, first) if profile.name in starts else None,
             "repeat": _odd_period(profile),
             "scale": _above_rating(profile, scenario),
         }
         yield from (f"profiles[{index}].{key}: {text}" for key, text in warnings.items() if text)
 
 
-def _other_start(profile: Profile, earlier: tuple[Profile, ...]) -> str | None:
-    """Against the first earlier file that says when it begins, and the first that has a date."""
-    if not (start := _start_of(profile)):
-        return None
-    starts = [(x, other) for x in earlier if (other := _start_of(x))]
-    for first, other in [x for x in starts if x[1].has_date][:1] or starts[:1]:
-        apart_s = round(abs(_seconds_between(start, other)), 3)
-        # Hours with no date are counted from 1 as often as from 0.
-        if apart_s > (0 if start.has_date and other.has_date else 3600):
-            return (
-                f'"{profile.name}" begins at {start} and "{first.name}" at {other}, '
-                f"{duration(apart_s)} apart, yet the first row of each is time 0; "
-                "cut the files to one start if they belong together"
-            )
-    return None
-
-
 def _start_of(profile: Profile) -> Start | None:
     series = profile.series()
     return series.start if series else None
+
+
+def _other_start(starts: dict[str, Start], name: str, first: str) -> str | None:
+    apart_s = round(abs(_seconds_between(starts[name], starts[first])), 3)
+    # Hours with no date are counted from 1 as often as from 0.
+    if apart_s <= (0 if starts[name].has_date else 3600):
+        return None
+    return (
+        f'"{name}" begins at {starts[name]} and "{first}" at {starts[first]}, '
+        f"{duration(apart_s)} apart, yet the first row of each is time 0; "
+        "cut the files to one start if they belong together"
+    )
 
 
 def _seconds_between(a: Start, b: Start) -> float:

@@ -148,11 +148,32 @@ def test_with_no_evidence_it_asks_for_a_key(profile, head, row, asked, keys):
     assert not warnings(read)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "t_sim,day\n0,53\n900,54\n1800,2\n",
+        "minutes,hours\n0,53\n15,54\n30,2\n",
+        "# Made by me, today\ntime_min,2024\n0,53\n15,54\n30,2\n",
+        "Minute Load (kW)\n0 53\n15 54\n30 2\n",
+    ],
+)
+def test_a_name_of_the_values_does_not_mislead(profile, text):
+    assert rows(profile(text)) == [[0, 900, 1800], [53, 54, 2]]
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "inf", "about 0"])
+def test_a_damaged_first_row_is_no_header(profile, cell):
+    with pytest.raises(InputError, match="row 2"):
+        profile(f"name,time,x\na,{cell},1\na,10,2\na,20,3\n").rows()
+
+
 def test_one_column_with_decimal_commas(profile):
     assert rows(profile("Last\n20,5\n18,25\n17\n17,5\n", step_s=2))[1] == [20.5, 18.25, 17, 17.5]
 
 
-@pytest.mark.parametrize("text", ["x\n1\n2\n\n4\n", "x\nNaN\n2\n3\n", "x\n1\n2\nNaN\n"])
+@pytest.mark.parametrize(
+    "text", ["x\n\n2\n3\n", "x\n1\n2\n\n4\n", "x\nNaN\n2\n3\n", "x\n1\n2\nNaN\n"]
+)
 def test_one_column_does_not_lose_a_row(profile, text):
     with pytest.raises(InputError, match=r"row \d: .* missing"):
         profile(text, step_s=60).rows()
