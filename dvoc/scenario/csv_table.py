@@ -143,8 +143,9 @@ class CsvTable:
             if not _is_footer(cell) or (self.width == 1 and cell.lower() in BLANKS):
                 break
             count -= 1
-        for each in (rows, *(column.cells for column in columns)):
-            del each[count:]
+        del rows[count:]
+        for column in columns:
+            del column.cells[count:]
         return columns
 
     def _header_among(self, above: list[_Row]) -> list[_Row]:
