@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise, product
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -12,6 +13,9 @@ SETTLED_S = 1.0
 """What has settled is judged over this time before the next disturbance, or before the end."""
 POWER_TOLERANCE = 0.02
 _SWING = 0.01
+"""In pu, and in Hz."""
+_GROWTH = 1.05
+_NOISE = 1e-6
 _AT_ONCE_S = 0.05
 _NO_MOVE = 0.05
 _OFF_DROOP = {
@@ -19,6 +23,10 @@ _OFF_DROOP = {
     "v": ("voltage", 0.01, "pu"),
     "f_hz": ("frequency", 0.01, "Hz"),
 }
+
+
+Source = Literal["MISO", "ours"]
+Span = tuple[float, float]
 
 
 class Mark(NamedTuple):
@@ -38,7 +46,7 @@ class Criterion:
     bound: Literal["at most", "at least"]
     limit: float
     unit: str
-    source: Literal["MISO", "ours"] = "ours"
+    source: Source = "ours"
     marks: tuple[Mark, ...] = ()
 
     @property
@@ -76,9 +84,9 @@ def starts_at(trace: Trace, p: float, until_s: float) -> Criterion:
     return Criterion(name, miss, "at most", POWER_TOLERANCE, "pu", marks=marks)
 
 
-def stays_closed(trace: Trace) -> Criterion:
+def stays_closed(trace: Trace, source: Source = "ours") -> Criterion:
     trips = np.count_nonzero(np.diff(trace.tripped.astype(int), prepend=0) > 0)
-    return Criterion("trips", float(trips), "at most", 0, "", "MISO")
+    return Criterion("trips", float(trips), "at most", 0, "", source)
 
 
 def stays_in_step(trace: Trace) -> Criterion:
@@ -112,11 +120,29 @@ def moves_at_once(trace: Trace, at_s: float, due: complex) -> Iterator[Criterion
             yield Criterion(name, (soon - before) / move, "at least", limit, "", marks=marks)
 
 
-def is_damped(trace: Trace, ends_s: Sequence[float]) -> Criterion:
-    """The widest range of p, q or v before any of these times."""
-    lasts = [_last(trace, end_s) for end_s in ends_s]
-    swing = max(float(np.ptp(x)) for last in lasts for x in (last.p, last.q, last.v))
-    return Criterion("lasting swing of p, q or v", swing, "at most", _SWING, "pu")
+def is_still(trace: Trace, spans: Sequence[Span]) -> list[Criterion]:
+    return [
+        _swing("lasting swing of p, q or v", trace, ("p", "q", "v"), spans, "pu"),
+        _swing("lasting swing of frequency", trace, ("f_hz",), spans, "Hz"),
+    ]
+
+
+def is_damped(trace: Trace, times_s: Sequence[float]) -> list[Criterion]:
+    """`times_s` are those of the disturbances, and then that by which the last must have settled.
+
+    A second shows little of a slow swing, so the later half of what follows the last counts too.
+    """
+    *disturbances_s, _ = times_s
+    end_s = float(trace.time_s[-1])
+    before = (times_s[0] / 2, times_s[0])
+    settled = [(until_s - SETTLED_S, until_s) for until_s in times_s[1:]]
+    late = ((disturbances_s[-1] + end_s) / 2, end_s)
+    undisturbed = [(at_s + SETTLED_S, to_s) for at_s, to_s in pairwise([*disturbances_s, end_s])]
+    growth = max(_growth(trace, span) for span in undisturbed)
+    return [
+        *is_still(trace, [before, *settled, late]),
+        Criterion("growth of a swing of p, q, v or frequency", growth, "at most", _GROWTH, "times"),
+    ]
 
 
 def settles_by_droop(
@@ -163,6 +189,32 @@ def keeps_power(trace: Trace, end_s: float, ratio: float) -> Criterion:
     least, limit = float(_last(trace, end_s).p.min()), 0.9
     marks = (Mark("p", end_s - SETTLED_S, end_s, (limit,)),)
     return Criterion(f"power at a ratio of {ratio:g}", least, "at least", limit, "pu", marks=marks)
+
+
+def _swing(
+    name: str, trace: Trace, quantities: Sequence[str], spans: Sequence[Span], unit: str
+) -> Criterion:
+    """The widest range of any of these quantities in any span. Those too wide are marked."""
+    widest, marks = 0.0, list[Mark]()
+    for quantity, span in product(quantities, spans):
+        values = getattr(trace.between(*span), quantity)
+        low, high = float(values.min()), float(values.max())
+        widest = max(widest, high - low)
+        if high - low > _SWING:
+            marks += _band(quantity, *span, (low + high) / 2, _SWING / 2)
+    return Criterion(name, widest, "at most", _SWING, unit, marks=tuple(marks))
+
+
+def _growth(trace: Trace, span: Span) -> float:
+    """The factor by which a range widens from each third of the span to the next, at least.
+
+    Two parts would not do: a response that turns back and settles may widen once.
+    """
+    window, growth = trace.between(*span), 0.0
+    for values in window.p, window.q, window.v, window.f_hz:
+        first, second, third = (max(float(np.ptp(x)), _NOISE) for x in np.array_split(values, 3))
+        growth = max(growth, min(second / first, third / second))
+    return growth
 
 
 def _last(trace: Trace, end_s: float) -> Trace:

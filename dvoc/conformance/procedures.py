@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 from dvoc.conformance import criteria
-from dvoc.conformance.criteria import Criterion
+from dvoc.conformance.criteria import Criterion, Source
 from dvoc.conformance.rig import (
     COPY_SHARE,
     SOURCE,
@@ -24,6 +24,8 @@ from dvoc.scenario.model import Scenario
 START_S = 1.0
 """The time of the first disturbance."""
 _HOLD_S = 5.0
+_WATCH_S = 15.0
+"""A run goes on for so long after its last disturbance, which shows a slow swing."""
 _CLOSE_UP_S = 0.01, 0.09
 
 
@@ -51,7 +53,7 @@ def last_machine(p: float, copy_p: float, load: float, specimen: Specimen) -> Pr
             criteria.voltage_before(trace, START_S),
             criteria.voltage_in_range(trace),
             *criteria.moves_at_once(trace, START_S, due),
-            criteria.is_damped(trace, [end_s]),
+            *criteria.is_damped(trace, [START_S, end_s]),
             *(criteria.settles_by_droop(trace, x, expected.get(x), end_s) for x in ("f_hz", "v")),
         ]
 
@@ -60,7 +62,7 @@ def last_machine(p: float, copy_p: float, load: float, specimen: Specimen) -> Pr
         f"rating, and an impedance load takes {load:g} pu at a power factor of 0.95. A source "
         "supplies the balance and all the reactive power, and then opens."
     )
-    return Procedure(description, _with(rig, events, end_s), (p, copy_p), judge, _around(START_S))
+    return Procedure(description, _with(rig, events, START_S), (p, copy_p), judge, _around(START_S))
 
 
 def frequency_ramp(specimen: Specimen) -> Procedure:
@@ -76,13 +78,13 @@ def frequency_ramp(specimen: Specimen) -> Procedure:
 
     def judge(trace: Trace) -> list[Criterion]:
         settles = partial(criteria.settles_by_droop, trace, "p")
-        return [*_is_controlled(trace, times[1:]), *map(settles, expected, times[1:], places)]
+        return [*_is_controlled(trace, times), *map(settles, expected, times[1:], places)]
 
     description = (
         "The unit delivers 0.5 pu at a short-circuit ratio of 10. The source goes up by 1 Hz, "
         "back, down by 1 Hz and back, at 4 Hz/s and with 5 s at each level."
     )
-    return Procedure(description, _with(rig, events, times[-1]), (p,), judge)
+    return Procedure(description, _with(rig, events, times[-2]), (p,), judge)
 
 
 def phase_jump(specimen: Specimen) -> Procedure:
@@ -95,7 +97,7 @@ def phase_jump(specimen: Specimen) -> Procedure:
 
     def judge(trace: Trace) -> list[Criterion]:
         return [
-            *_is_controlled(trace, times[1:]),
+            *_is_controlled(trace, times),
             *criteria.opposes_jump(trace, times[0], times[1], jumps[0]),
             *criteria.opposes_jump(trace, times[1], times[2], jumps[1]),
             *map(partial(criteria.settles_back, trace, p), times[1:], jumps),
@@ -105,7 +107,7 @@ def phase_jump(specimen: Specimen) -> Procedure:
         "The unit delivers 0.5 pu at a short-circuit ratio of 3. The source's phase jumps by "
         "−10°, +10°, −25° and +25°, 5 s apart."
     )
-    return Procedure(description, _with(rig, events, times[-1]), (p,), judge, _around(*times[:2]))
+    return Procedure(description, _with(rig, events, times[-2]), (p,), judge, _around(*times[:2]))
 
 
 def weak_grid(specimen: Specimen) -> Procedure:
@@ -121,14 +123,14 @@ def weak_grid(specimen: Specimen) -> Procedure:
 
     def judge(trace: Trace) -> list[Criterion]:
         powers = map(partial(criteria.keeps_power, trace), times[1:], ratios)
-        return [*_is_controlled(trace, times[1:]), *powers]
+        return [*_is_controlled(trace, times, no_trip="MISO"), *powers]
 
     description = (
         "The unit delivers 1 pu at a short-circuit ratio of 20. Every 5 s a fault takes the bus to "
         "0.5 pu for six cycles. As each clears, the ratio steps down: to 10, 3, 2, 1.5 and 1.25."
     )
     last_fault = ((times[-2] - fault_s, times[-2] + 10 * fault_s),)
-    return Procedure(description, _with(rig, events, times[-1]), (p,), judge, last_fault)
+    return Procedure(description, _with(rig, events, times[-2]), (p,), judge, last_fault)
 
 
 PROCEDURES: dict[str, Callable[[Specimen], Procedure]] = {
@@ -141,21 +143,23 @@ PROCEDURES: dict[str, Callable[[Specimen], Procedure]] = {
 }
 
 
-def _is_controlled(trace: Trace, ends_s: Sequence[float]) -> list[Criterion]:
+def _is_controlled(
+    trace: Trace, times: Sequence[float], no_trip: Source = "ours"
+) -> list[Criterion]:
     return [
-        criteria.stays_closed(trace),
+        criteria.stays_closed(trace, no_trip),
         criteria.stays_in_step(trace),
-        criteria.is_damped(trace, ends_s),
+        *criteria.is_damped(trace, times),
     ]
 
 
 def _by_droop(specimen: Specimen, rig: Scenario) -> dict[str, float]:
     point = equilibrium_of(rig) if specimen.has_known_droop else None
-    return settled_at(point)._asdict() if point else {}
+    return settled_at(rig, point)._asdict() if point else {}
 
 
 def _times(count: int, apart_s: float) -> list[float]:
-    """Of so many disturbances, and then of the end."""
+    """Of so many disturbances, and then that by which the last must have settled."""
     return [START_S + k * apart_s for k in range(count + 1)]
 
 
@@ -163,5 +167,5 @@ def _around(*times: float) -> tuple[tuple[float, float], ...]:
     return tuple((at_s - _CLOSE_UP_S[0], at_s + _CLOSE_UP_S[1]) for at_s in times)
 
 
-def _with(rig: Scenario, events: Sequence[Event], end_s: float) -> Scenario:
-    return rig.with_run(duration_s=end_s).model_copy(update={"events": tuple(events)})
+def _with(rig: Scenario, events: Sequence[Event], last_s: float) -> Scenario:
+    return rig.with_run(duration_s=last_s + _WATCH_S).model_copy(update={"events": tuple(events)})

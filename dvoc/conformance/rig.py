@@ -73,13 +73,36 @@ def specimen_of(scenario: Scenario, name: str | None) -> Specimen:
     if unit.available:
         changes["available"] = _FULL_SUN.name
         notes.append("its whole rating is taken to be available")
+    tested = unit.model_copy(update=changes)
+    if tested.power_range[1] <= 0:
+        notes.append("it can deliver no active power, so powers are on its rating_pu")
+    elif (share := active_rating(tested) / unit.rating_pu) < 1:
+        notes.append(
+            f"powers are on its continuous active rating, which is {share:.3g} of its rating_pu: "
+            "its power limit less its losses"
+        )
     if unit.external:
         notes.append(f'its copy, and the droop that it is held to, are its law\'s: "{unit.law}"')
-    return Specimen(unit.name, unit.model_copy(update=changes), scenario, tuple(notes))
+    return Specimen(unit.name, tested, scenario, tuple(notes))
+
+
+def active_rating(unit: Unit) -> float:
+    """The most that it can keep delivering to a bus at 1 pu, on the scenario's base.
+
+    MISO's powers are on this, and not on the apparent power.
+    """
+    limit = min(unit.power_range[1], 1) if unit.available else unit.power_range[1]
+    if limit <= 0:
+        return unit.rating_pu
+    if not unit.model_class.at_terminals:
+        # The limit holds behind the output impedance, so it is p + r·p².
+        r = unit.impedance.real * unit.rating_pu
+        limit = 2 * limit / (1 + math.sqrt(1 + 4 * r * limit))
+    return min(limit, 1) * unit.rating_pu
 
 
 def grid_impedance(unit: Unit, ratio: float) -> complex:
-    return cmath.rect(1 / (ratio * unit.rating_pu), math.atan(_X_OVER_R))
+    return cmath.rect(1 / (ratio * active_rating(unit)), math.atan(_X_OVER_R))
 
 
 def demand_of(p: float) -> complex:
@@ -90,8 +113,8 @@ def rig_of(specimen: Specimen, ratio: float, powers: Sequence[float], load: floa
     """The bus is at 1 pu. The unit, and then its copy, deliver these powers to it and no vars."""
     unit, scenario = specimen.unit, specimen.scenario
     units = [unit, _copy_of(unit)][: len(powers)]
-    currents = [p * x.rating_pu for p, x in zip(powers, units, strict=True)]
-    demand = demand_of(load * unit.rating_pu)
+    currents = [p * active_rating(x) for p, x in zip(powers, units, strict=True)]
+    demand = demand_of(load * active_rating(unit))
     z = grid_impedance(unit, ratio)
     size, angle = cmath.polar(1 + z * (demand.conjugate() - sum(currents)))
     source = Source(
@@ -116,9 +139,9 @@ def equilibrium_of(rig: Scenario) -> Point | None:
     return point if point and point.units else None
 
 
-def settled_at(point: Point, unit: int = 0) -> Settled:
+def settled_at(rig: Scenario, point: Point, unit: int = 0) -> Settled:
     u = _bus_voltage(point)
-    p = (u * point.i[unit].conjugate()).real / point.grid.units.ratings[unit]
+    p = (u * point.i[unit].conjugate()).real / active_rating(rig.units[unit])
     return Settled(float(p), abs(u), point.frequency_hz(unit))
 
 
@@ -189,7 +212,10 @@ def _delivering(rig: Scenario, units: list[Unit], powers: Sequence[float]) -> Sc
     for _ in range(_CORRECTIONS):
         if not (point := equilibrium_of(tried := rig.model_copy(update={table: tuple(units)}))):
             break
-        misses = [p - settled_at(point, k).p * units[k].rating_pu for k, p in enumerate(powers)]
+        misses = [
+            p - settled_at(tried, point, k).p * active_rating(units[k])
+            for k, p in enumerate(powers)
+        ]
         if not (miss := max(map(abs, misses))) < 0.8 * worst:
             break
         best, worst = tried, miss

@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 from scipy.ndimage import median_filter
 
+from dvoc.conformance.rig import active_rating
 from dvoc.grid.arrays import Mask, Reals
 from dvoc.recording import Recording
 from dvoc.scenario.events import Set
@@ -16,15 +17,16 @@ _ROUNDING_S = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """At the connection point, and on the unit's rating."""
+    """At the connection point. Powers are on the unit's continuous active rating."""
 
     time_s: Reals
     p: Reals
     q: Reals
     i: Reals
+    """On its apparent rating, as its current limit is."""
     v: Reals
     f_hz: Reals
-    """The unit's own reading."""
+    """How fast the unit's voltage turns, or its rotor or phase-locked loop."""
     lead_deg: Reals
     """How far the unit has turned ahead of the source since the start."""
     tripped: Mask
@@ -36,12 +38,15 @@ class Trace:
         v, angle, f_hz, p, q, i = rows.readings[:, 0].T
         bus_v, bus_angle = rows[f"bus.{unit.bus}.v"], rows[f"bus.{unit.bus}.angle_rad"]
         from_meter = bus_v / np.where(v, v, np.inf) * np.exp(1j * (bus_angle - angle))
-        power = (p + 1j * q) * from_meter / unit.rating_pu
+        power = (p + 1j * q) * from_meter / active_rating(unit)
         # The terminals do not show a slip of the rotor or phase-locked loop behind them.
         if unit.model_class.at_terminals:
             own_deg = _turned_deg(time_s, np.where(v, f_hz - nominal_hz, 0))
         else:
             own_deg = np.degrees(np.unwrap(angle) - angle[0])
+            # A law's own reading of frequency may be smoother than what it does.
+            turning_hz = nominal_hz + np.diff(own_deg) / np.diff(time_s) / 360
+            f_hz = np.where(v, np.concatenate([f_hz[:1], turning_hz]), 0)
         # A current that is cut between two inductances makes a spike, whose height is the step's.
         readings = power.real, power.imag, i / unit.rating_pu, bus_v, f_hz
         p, q, i, v, f_hz = (median_filter(x, 3) for x in readings)

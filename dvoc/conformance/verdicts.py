@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from dvoc.conformance.criteria import POWER_TOLERANCE, Criterion, is_damped, lasts, starts_at
+from dvoc.conformance.criteria import POWER_TOLERANCE, Criterion, is_still, lasts, starts_at
 from dvoc.conformance.procedures import START_S, Procedure
 from dvoc.conformance.rig import Specimen, equilibrium_of, settled_at
 from dvoc.conformance.trace import Trace
@@ -63,7 +63,7 @@ def obstacle_to(procedure: Procedure) -> str | None:
     if not (point := equilibrium_of(procedure.rig)):
         return f"it has no equilibrium at which it delivers {procedure.powers[0]:g} pu"
     for k, (who, p) in enumerate(zip(("it", "its copy"), procedure.powers, strict=False)):
-        if abs((reached := settled_at(point, k).p) - p) > POWER_TOLERANCE:
+        if abs((reached := settled_at(procedure.rig, point, k).p) - p) > POWER_TOLERANCE:
             return f"{who} must start at {p:g} pu, and gets to {reached:z.2f} pu"
         if procedure.rig.units[k].name in point.limited():
             return f"{who} must start at {p:g} pu, which is beyond its current limit"
@@ -80,11 +80,13 @@ def judged(name: str, procedure: Procedure, trace: Trace, mishap: str | None = N
         return outcome("fail", mishap or str(length), length)
     start = starts_at(trace, procedure.powers[0], START_S)
     criteria = [start, *procedure.judge(trace)]
-    if not start.holds:
+    if moving := [x for x in is_still(trace, [(START_S / 2, START_S)]) if not x.holds]:
         # An external controller may only be on its way from its law's equilibrium to its own.
-        if is_damped(trace, [START_S]).holds or procedure.rig.units[0].external:
-            return outcome("undecided", str(start), *criteria)
+        if procedure.rig.units[0].external:
+            return outcome("undecided", f"it is not at rest at the start: {moving[0]}", *criteria)
         return outcome("fail", mishap or "it is unstable before any disturbance", *criteria)
+    if not start.holds:
+        return outcome("undecided", str(start), *criteria)
     if broken := [x for x in criteria if x.value is not None and not x.holds]:
         more = f" (and {len(broken) - 1} more)" * (len(broken) > 1)
         return outcome("fail", mishap or f"{broken[0]}{more}", *criteria)

@@ -30,18 +30,24 @@ img { width: 100%; }
 @media print { section { break-inside: avoid; } }
 """
 _METHOD = (
-    "The tests follow appendix H of MISO's BPM-015, revision 32. This is a screening, and no "
+    "The tests follow appendix H of MISO's BPM-015, revision 33. This is a screening, and no "
     "certificate: MISO asks for an EMT simulation and a fault from two phases to ground, and this "
     "model is balanced and averaged.",
     "The unit keeps its model and its settings, but for its set-points. Those are chosen so that "
     "each test begins settled, with the connection point at 1 pu and no reactive power from the "
-    "unit. Powers and currents are on its rating, at that point. The source is behind a dynamic "
-    "line with an X/R of 6. Frequency is the unit's own reading. Each row of a trace is the "
-    "median of three, 0.5 ms apart, which removes the spike of a switching.",
+    "unit. Readings are at that point. Powers and short-circuit ratios are on its continuous "
+    "active rating, which is the most that it can keep delivering there, and currents on its "
+    "apparent rating. The source is behind a dynamic line with an X/R of 6. Frequency is that of "
+    "the unit's voltage, rotor or phase-locked loop. Each row of a trace is the median of three, "
+    "0.5 ms apart, which removes the spike of a switching.",
     "Where MISO gives words and no number, the number is ours, and is marked so. What has settled "
-    "is judged over the last second before the next disturbance. Where the droop should take the "
-    "unit is the equilibrium of its own law, with its power limits and without its current limit. "
-    "A test whose starting point cannot be reached is undecided.",
+    "is judged over the last second of the time that the test allows. Where the droop should take "
+    "the unit is the equilibrium of its own law, with its power limits and without its current "
+    "limit. A test whose starting point cannot be reached is undecided.",
+    "A lasting swing is the widest range of a quantity before the first disturbance, in each "
+    "settled second, and in the last 7.5 s of the run, which goes on for 15 s after its last "
+    "disturbance. For growth, the time from a second after a disturbance to the next is cut into "
+    "thirds; the figure is the lesser of the two factors by which a range widens.",
 )
 
 Content = Element | str

@@ -20,6 +20,7 @@ from tests.support import free_port, run_dvoc
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 EXAMPLE = EXAMPLES / "bench.toml"
+HUNTS = Path(__file__).parents[1] / "cases" / "faults" / "bench"
 LAST_MACHINE = ["last-machine-1", "last-machine-2", "last-machine-3"]
 ALL = [*LAST_MACHINE, "frequency-ramp", "phase-jump", "weak-grid"]
 
@@ -74,15 +75,62 @@ def test_gains_that_diverge_fail():
 @pytest.mark.parametrize(
     ("test", "keys"),
     [
-        ("weak-grid", {"p_max_pu": 0.8}),
+        ("weak-grid", {"p_max_pu": 0}),
         ("weak-grid", {"i_max_pu": 0.9}),
-        ("last-machine-2", {"p_max_pu": 0.8}),
+        ("last-machine-1", {"p_min_pu": -0.3}),
         ("last-machine-1", {"battery": {"energy_kwh": 100, "soc": 1}}),
     ],
 )
 def test_a_start_out_of_reach_is_undecided(test, keys):
     outcome = one(test, **keys)
     assert outcome.verdict == "undecided" and "must start at" in outcome.reason
+
+
+def test_a_power_limit_below_the_rating_leaves_no_test_undecided():
+    result = dvoc.bench(example(p_max_pu=0.95), tests=["last-machine-2", "weak-grid"])
+    assert result.passed and "continuous active rating, which is 0.924" in result.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("keys", "active"),
+    [
+        ({"p_max_pu": 1.05}, 1),
+        # The limit is behind a resistance of 0.03: 0.4 + 0.03·0.4² = 0.4048.
+        ({"p_max_pu": 0.4048, "p_min_pu": -1, "rating_pu": 2.5}, 0.4),
+        ({"p_max_pu": 0.7, "r_out_pu": 0, "law": "droop", "m_p": 0.005, "rating_pu": 0.2}, 0.7),
+        ({"p_max_pu": 0.6, "law": "following"}, 0.6),
+    ],
+)
+def test_the_powers_the_load_and_the_grid_are_on_the_continuous_active_rating(keys, active):
+    outcome = one("last-machine-2", **keys)
+    rig, base = outcome.procedure.rig, active * keys.get("rating_pu", 1)
+    assert outcome.verdict != "undecided"
+    assert rig.loads[0].p == pytest.approx(base)
+    assert abs(rig.sources[0].impedance) == pytest.approx(1 / (20 * base))
+    before = one("last-machine-3", **keys).trace.between(0, 1)
+    assert before.p == pytest.approx(0.5, abs=1e-3)
+    assert before.i == pytest.approx(0.5 * active, abs=1e-3)
+
+
+def test_a_unit_that_forms_the_grid_from_the_sun_reaches_its_full_power():
+    tables = tomllib.loads(EXAMPLE.read_text(encoding="utf-8"))
+    tables["inverters"][0]["available"] = "sun"
+    tables["profiles"] = [{"name": "sun", "time_s": [0], "values": [0.2]}]
+    assert dvoc.bench(dvoc.parse_scenario(tables), tests=["last-machine-2"]).passed
+
+
+@pytest.mark.parametrize("hides_it", [False, True])
+def test_a_frequency_that_hunts_fails(tmp_path, hides_it):
+    law = (HUNTS / "hunts.py").read_text(encoding="utf-8")
+    if hides_it:
+        law += "    def slip(self, state):\n"
+        law += "        return 0.01 * (self.p_set / self.rating_pu - state[1])\n"
+    (tmp_path / "hunts.py").write_text(law, encoding="utf-8")
+    options = "--models", tmp_path / "hunts.py", "--test", "last-machine-3", "--json"
+    printed = run_dvoc("bench", HUNTS / "hunts.toml", *options, status=1).stdout
+    (test,) = json.loads(printed)["tests"]
+    broken = {x["name"]: x["value"] for x in test["criteria"] if not x["holds"]}
+    assert broken == {"lasting swing of frequency": pytest.approx(0.6, abs=0.01)}
 
 
 def test_the_ramp_and_the_droop_are_as_stated():
@@ -198,6 +246,7 @@ def test_an_external_controller_is_in_the_loop_of_one_test_after_another(
     monkeypatch.setattr("dvoc.conformance.procedures.START_S", 0.1)
     monkeypatch.setattr("dvoc.conformance.verdicts.START_S", 0.1)
     monkeypatch.setattr("dvoc.conformance.procedures._HOLD_S", 0.5)
+    monkeypatch.setattr("dvoc.conformance.procedures._WATCH_S", 1.0)
     monkeypatch.setattr("dvoc.conformance.criteria.SETTLED_S", 0.1)
     link, tests = f"127.0.0.1:{free_port(socket.SOCK_DGRAM)}", LAST_MACHINE[:2]
     # Both its gains are twice the scenario's, so its voltage droop is the same.
@@ -210,7 +259,7 @@ def test_an_external_controller_is_in_the_loop_of_one_test_after_another(
         finally:
             controller.kill()
     outcomes = json.loads(capsys.readouterr().out)["tests"]
-    misses = [x["value"] for y in outcomes for x in y["criteria"] if "frequency" in x["name"]]
+    misses = [x["value"] for y in outcomes for x in y["criteria"] if "frequency off" in x["name"]]
     # The pair's droop goes from eta/1.5 to eta, on deficits of 1.25 and 0.5 pu.
     assert misses == pytest.approx([50 * 0.0015 / 3 * x for x in (1.25, 0.5)], rel=0.25)
     assert outcomes[0]["verdict"] == "fail"

@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -59,6 +60,13 @@ def ripple(from_s, to_s):
     return lambda t: 0.006 * np.sin(20 * np.pi * t) * pulse(t, from_s, to_s)
 
 
+def growing(from_s, to_s, f_hz=3):
+    """Still too small to count as a lasting swing when it ends."""
+    return lambda t: (
+        0.003 * np.exp((t - to_s) / 5) * np.sin(2 * np.pi * f_hz * t) * pulse(t, from_s, to_s)
+    )
+
+
 def held(size, from_s, to_s):
     return lambda t: size * pulse(t, from_s, to_s)
 
@@ -66,7 +74,9 @@ def held(size, from_s, to_s):
 CONTROLLED = [
     ("trips", "tripped", held(1, 2, 2.1)),
     ("synchronism", "lead_deg", held(-181, 2, 99)),
-    ("lasting swing", "q", ripple(5, 7)),
+    ("lasting swing of p", "q", ripple(5, 7)),
+    ("lasting swing of frequency", "f_hz", ripple(5, 7)),
+    ("growth", "v", growing(1, 6.25)),
 ]
 FLAWS = {
     "last-machine-1": [
@@ -77,12 +87,15 @@ FLAWS = {
         ("part of p", "p", held(-0.8, 1, 1.03)),
         ("part of q", "q", held(-0.06, 1, 1.1)),
         *(("lasting swing", quantity, ripple(1, 99)) for quantity in "pqv"),
+        ("lasting swing of frequency", "f_hz", ripple(1, 99)),
+        *(("growth", quantity, growing(1, 16.1)) for quantity in ("p", "q", "v", "f_hz")),
         ("frequency off its droop", "f_hz", held(0.011, 1, 99)),
         ("voltage off its droop", "v", held(-0.011, 1, 99)),
     ],
     "frequency-ramp": [
         *CONTROLLED,
-        *(("its droop", "p", held(0.021, x, x + 5.25)) for x in (1, 6.25, 11.5, 16.75)),
+        *(("its droop", "p", held(0.021, x, x + 5.25)) for x in (1, 6.25, 11.5)),
+        ("its droop", "p", held(0.021, 16.75, 99)),
     ],
     "phase-jump": [
         *CONTROLLED,
@@ -90,7 +103,8 @@ FLAWS = {
         ("swing against the jump of +10°", "p", lambda t: 0.21 * swing(t, 6)),
         ("time to 90 %", "p", lambda t: 0.4 * (swing(t, 1, 0.018) - swing(t, 1))),
         ("time to 90 %", "p", lambda t: -0.4 * (swing(t, 6, 0.018) - swing(t, 6))),
-        *(("after the jump", "p", held(-0.021, x + 1, x + 5)) for x in JUMPS),
+        *(("after the jump", "p", held(-0.021, x + 1, x + 5)) for x in (1, 6, 11)),
+        ("after the jump", "p", held(-0.021, 17, 99)),
     ],
     "weak-grid": [
         *CONTROLLED,
@@ -110,6 +124,51 @@ def test_each_criterion_trips_on_its_own_flaw(name):
         assert words in result.criteria[index].name and words in result.reason
         tripped.add(index)
     assert tripped == set(range(1, len(good.criteria))), "the start has a test of its own"
+
+
+@pytest.mark.parametrize("quantity", ["p", "q", "v", "f_hz"])
+@pytest.mark.parametrize("name", FLAWS)
+def test_a_sustained_swing_fails_at_any_frequency_and_phase(name, quantity):
+    for f_hz, phase in product([0.05, 0.1, 0.2, 1, 60, 900], np.arange(0, np.pi, 0.5)):
+
+        def wave(t, f_hz=f_hz, phase=phase):
+            return 0.019 * np.sin(2 * np.pi * f_hz * t + phase) * (t > 1.5)
+
+        result = outcome(name, quantity, wave)
+        assert result.verdict == "fail", (f_hz, phase)
+        assert any("lasting swing" in x.name and not x.holds for x in result.criteria)
+
+
+@pytest.mark.parametrize(
+    "response",
+    [
+        lambda t: 0.1 * np.exp(-t / 3),
+        lambda t: 0.1 * np.exp(-t) * np.cos(3 * t),
+        lambda t: 0.02 * (np.exp(-t / 3) - np.exp(-t / 1.5)),
+        lambda t: 0.001 * np.sin(300 * t),
+    ],
+    ids=["slow", "ringing", "turning back", "slight ripple"],
+)
+def test_a_response_that_settles_passes(response):
+    def after_each_fault(t):
+        since_s = np.where(t < 21, (t - 1) % 5, t - 21)
+        return np.where(t < 1, 0, response(since_s))
+
+    result = outcome("weak-grid", "q", after_each_fault)
+    assert result.verdict == "pass", result.reason
+
+
+def test_a_swing_before_the_disturbance_fails():
+    result = outcome("last-machine-1", "f_hz", ripple(0, 1))
+    assert (result.verdict, result.reason) == ("fail", "it is unstable before any disturbance")
+    assert [x.name for x in result.criteria if not x.holds] == ["lasting swing of frequency"]
+
+
+def test_only_in_the_weak_grid_does_miso_forbid_a_trip():
+    sources = {
+        name: x.source for name in FLAWS for x in outcome(name).criteria if x.name == "trips"
+    }
+    assert sources == dict.fromkeys(FLAWS, "ours") | {"weak-grid": "MISO"}
 
 
 def test_short_dips_do_not_add_up():
