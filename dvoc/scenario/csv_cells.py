@@ -9,7 +9,7 @@ from dvoc.common.errors import InputError, quoted
 
 LONGEST_CELL = 100
 """Of a time or a number. On much longer text these patterns would be slow."""
-_WORD = r"[^\W\d_]{3,9}\.?"
+_WORD = r"(?!days?\b)[^\W\d_]{3,9}\.?"
 _BEFORE_CLOCK = r"(?=,?\s+\d\d?:\d\d)"
 _END_OF_INTERVAL = r"\s+(?:[-–]|to|bis)\s.*|\s*–.*|/\d{4}.*"
 STAMP = re.compile(
@@ -24,7 +24,7 @@ STAMP = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 CLOCK = re.compile(
-    rf"""(?P<hour>\d{{1,4}}(?=:)|\d\d?)
+    rf"""(?:(?P<days>\d{{1,4}})\ days?,?\ )?(?P<hour>\d{{1,4}}(?=:)|\d\d?)
     (?:[:.h]?(?P<minute>[0-5]\d)(?:[:.]?(?P<second>[0-5]\d(?:[.,]\d+)?))?)?
     \s*(?:(?P<half>[ap])\.?\ ?m\b\.?|uhr|h\b)?
     \s*\(?(?P<zone>[a-z]{{1,5}})?

@@ -109,6 +109,9 @@ def _calendar_places(table: CsvTable, chosen: int | None, values: set[int | None
         places = [place for kind in kinds for place in table.places_of(kind)]
         if chosen is not None:
             places.sort(key=lambda place: abs(place - chosen))
+        elif len(table.places_of(Kind.STAMP)) > 1 and Kind.STAMP in kinds:
+            # One may be the same in each row, such as the start of a query.
+            places.sort(key=lambda place: _repeats(table, {"date": place}))
         return places[0] if places else None
 
     date, clock = nearest(Kind.STAMP, Kind.DATE), nearest(Kind.CLOCK)

@@ -273,6 +273,7 @@ def _clock(text: str) -> tuple[float, float | None] | None:
     if sign := clock["sign"]:
         offset_h = int(clock["hours"]) + int(clock["minutes"] or 0) / 60
         offset_h = offset_h if sign == "+" else -offset_h
+    hour += 24 * int(clock["days"] or 0)
     time_s = 3600 * hour + 60 * int(clock["minute"] or 0) + second
     return time_s, None if offset_h is None else round(3600 * offset_h)
 

@@ -4,7 +4,7 @@ import math
 from array import array
 from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
-from itertools import groupby
+from itertools import groupby, product
 from operator import sub
 from statistics import median_low
 from typing import NamedTuple
@@ -25,6 +25,8 @@ _FEW_ROWS = 10
 _SPREADSHEET_DAYS = range(36_526, 54_789)  # The years 2000 to 2049.
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 _UNIX_EPOCH = datetime(1970, 1, 1)
+# An hour, its half and its quarter, in hours or in days.
+_STEPS_IN_OTHER_UNITS = (1, 1 / 2, 1 / 4, 1 / 24, 1 / 48, 1 / 96)
 # A day, a week or a year, in days, hours or minutes, and a day's clock without its colon.
 _LENGTHS_IN_OTHER_UNITS = (1, 24, 48, 168, 365, 1440, 2400, 8760, 8784, 10_080, 525_600)
 
@@ -156,10 +158,12 @@ def _doubt(column: Column, seconds: Sequence[float], notation: Notation) -> str 
     if notation.time_unit or names.unit_of(column.header) or len(seconds) < 2:
         return None
     span, step = seconds[-1], seconds[-1] - seconds[-2]
-    fits_another_unit = step in (0.25, 0.5, 1) or any(
-        math.isclose(length, x, rel_tol=1e-3)
-        for x in (span, span + step)
-        for length in _LENGTHS_IN_OTHER_UNITS
+    fits_another_unit = any(
+        math.isclose(number, usual, rel_tol=1e-3)
+        for number, usual in (
+            *product([step], _STEPS_IN_OTHER_UNITS),
+            *product([span, span + step], _LENGTHS_IN_OTHER_UNITS),
+        )
     )
     is_named = notation.time_column is not None or names.mentions_time(column.header)
     is_named_otherwise = column.header and not is_named
@@ -176,7 +180,7 @@ def _dated(parts: Parts, notation: Notation, blanks: Sequence[int]) -> Times:
     """In the one order of day and month in which the rows follow each other."""
     stamps = _timestamps(parts, notation)
     header = stamps.column.header
-    zone_name = notation.time_zone or names.time_zone_in(header)
+    zone_name = notation.time_zone or names.time_zone_in(f"{header} {stamps.column.cells[0]}")
     zone = ZoneInfo(zone_name) if zone_name else None
     orders = stamps.orders(notation.date_order if "date" in parts else "ymd")
     # Some exports keep an empty row for the hour that does not exist.

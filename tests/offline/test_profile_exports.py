@@ -109,6 +109,7 @@ def test_each_fault_gives_its_right_value(name):
         ("Date/Time,x", " {t:%m/%d}  {he:02}:00:00,{x}"),
         ("id,ts,x", "7,{unix}000000,{x}"),
         ("when,x", "{unix},{x}"),
+        ("_start,_time,x", "2023-01-01T00:00Z,{t:%Y-%m-%dT%H:%MZ},{x}"),
         ('"TOA5","Mast"\n"TIMESTAMP","RECORD","x"\n"TS","RN","W"\n"","","Avg"', '"{t}",{i},{x}'),
         (";SN;SN\n;1;1\n;Yield;x\n;Counter;Analog\ndd.MM.yyyy;kWh;kW", "{t:%d.%m.%Y %H:%M};9;{x}"),
     ],
@@ -206,12 +207,14 @@ def test_numbers_with_no_unit_are_seconds(profile, head, times, is_doubtful):
         ("t,S,min\n0,5,1\n60,9,2\n", [0, 60]),
         ("Date (MM/DD/YYYY),min\n01/02/2023,1\n01/03/2023,2\n", [0, DAY_S]),
         ("Date,min\n45292.25,1\n45292.5,2\n", [0, 21_600]),
+        ("time,min\n0 days 12:00:00,1\n2 days 12:00:00,2\n", [0, 2 * DAY_S]),
+        ("MTU,min\n" + "25.10.2020 02:00 - 25.10.2020 03:00 (CET/CEST),{}\n" * 2, [0, 3600]),
         ("Time (mm:ss),min\n00:00,1\n00:10,2\n", [0, 10]),
         ("time,min\n1750000000000000000,1\n1750000000100000000,2\n", [0, 0.1]),
     ],
 )
 def test_what_a_header_shows(profile, text, times):
-    assert rows(profile(text, column="min")) == [times, [1, 2]]
+    assert rows(profile(text.format(1, 2), column="min")) == [times, [1, 2]]
 
 
 def test_a_time_column_among_several(profile):
