@@ -55,11 +55,16 @@ def _time_places(table: CsvTable, notation: Notation, values: set[int | None]) -
         return {"clock" if Kind.CLOCK in kinds else "elapsed": chosen}
     if "date" in calendar or "clock" in calendar:
         return calendar
+    return _numeric_places(table, calendar, values, has_unit=notation.time_unit is not None)
 
+
+def _numeric_places(
+    table: CsvTable, calendar: TimePlaces, values: set[int | None], has_unit: bool
+) -> TimePlaces:
+    """The parts of a date, or else a column named as a time, or else a first column that rises."""
     numeric = table.places_of(Kind.NUMBER)
-    if len(table.places_with_numbers()) < 2 and not names.begins_with_time(
-        _name(table, numeric[0])
-    ):
+    is_alone = len(table.places_with_numbers()) == 1
+    if is_alone and not names.begins_with_time(_name(table, numeric[0])):
         raise InputError("it has one column of numbers and no times; give step_s")
     first = next((x for x in numeric if not _numbers_the_rows(table, x)), numeric[0])
     named = [x for x in numeric if _is_named_as_time(table, x, is_first=x == first)]
@@ -72,7 +77,7 @@ def _time_places(table: CsvTable, notation: Notation, values: set[int | None]) -
         if not values & {*choice.values()} and not _repeats(table, choice):
             return choice
     # A unit that is given belongs to the first column, even if that numbers the rows.
-    guess = numeric[0] if notation.time_unit else first
+    guess = numeric[0] if has_unit else first
     if guess not in {*values, *named} and _could_be_time(table, guess):
         return {"elapsed": guess}
     if choices:

@@ -27,7 +27,7 @@ _LIKELY_MARK = re.compile(r"-99(?:\.9+)?|9{3,}\.9+|9{4,}|-?3276[78]|65535|-[78]{
 
 def read_series(text: str, notation: Notation, known_times: dict[object, Times]) -> Series:
     """`known_times` keeps the times for other profiles from the same file."""
-    table = CsvTable.of(text)
+    table = CsvTable.of(text, notation.decimal)
     layout = find_layout(table, notation)
     parts, column = _columns(table, layout)
     values = read_values(column, notation.decimal, notation.missing)

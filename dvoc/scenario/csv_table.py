@@ -65,9 +65,10 @@ class CsvTable:
         self.width = max(len(row.kinds) for row in (*self._header, *self._sample))
 
     @classmethod
-    def of(cls, text: str) -> "CsvTable":
+    def of(cls, text: str, decimal: str | None = None) -> "CsvTable":
         table = cls(text, _separator(text))
-        if table.separator == "," and len(table.shape) == 2 and not table.has_header:
+        is_bare_pairs = len(table.shape) == 2 and not table.has_header
+        if is_bare_pairs and table.separator == "," and decimal != ".":
             # 20,5 and 18,5 are one column with decimal commas, since 20 and 18 are no times.
             first = [int(x) for x in table.sample(0) if re.fullmatch(r"-?\d{1,9}", x)]
             falls = sum(a >= b for a, b in pairwise(first))

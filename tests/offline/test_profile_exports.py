@@ -170,6 +170,7 @@ def test_a_damaged_first_row_is_no_header(profile, cell):
 
 def test_one_column_with_decimal_commas(profile):
     assert rows(profile("Last\n20,5\n18,25\n17\n17,5\n", step_s=2))[1] == [20.5, 18.25, 17, 17.5]
+    assert rows(profile("20,5\n18,25\n", step_s=2, decimal=".", column=2))[1] == [5, 25]
 
 
 @pytest.mark.parametrize(
