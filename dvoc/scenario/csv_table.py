@@ -134,8 +134,8 @@ class CsvTable:
                 raise InputError(f"it has more rows than the limit of {MAX_PROFILE_ROWS:,}")
             rows.append(number)
             last_row = cells + padding
-            for place, column in cells_by_place:
-                column.append(last_row[place].strip())
+            for place, kept in cells_by_place:
+                kept.append(last_row[place].strip())
         count = len(rows)
         if count > 1 and _TOTAL.fullmatch(last_row[0].strip()):
             count -= 1
