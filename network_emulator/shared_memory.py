@@ -41,13 +41,13 @@ class SlotServer:
         """Serve those that are waiting."""
         while True:
             try:
-                request, descriptors, _, _ = socket.recv_fds(self._socket, REQUEST.size + 1, 1)
+                request, descriptors, _, _ = socket.recv_fds(self._socket, REQUEST.size + 1, 2)
             except OSError:
                 return
-            with ExitStack() as refusal, suppress(OSError):
+            with ExitStack() as received, suppress(OSError):
                 for descriptor in descriptors:
-                    refusal.callback(os.close, descriptor)
-                if len(request) != REQUEST.size or len(descriptors) != 1:
+                    received.callback(os.close, descriptor)
+                if len(request) != REQUEST.size or not descriptors:
                     continue
                 session, is_compiled = REQUEST.unpack(request)
                 if session in sessions:

@@ -7,9 +7,11 @@ neither ever reads a frame that is being written, or one whose writer died in th
 import ctypes
 import mmap
 import os
+import select
 import socket
 import struct
 from contextlib import suppress
+from typing import BinaryIO
 
 from dvoc.compiler.jit import compile_for, compiled
 from dvoc.link import frames
@@ -17,7 +19,7 @@ from dvoc.link.signals import ARRIVED, CLOSED, COUNT, HALF_BYTES, SESSION, SPIN_
 
 SLOT_BYTES = 2 * HALF_BYTES
 REQUEST = struct.Struct("<Q?")
-"""An inverter's session, and whether it is compiled. Its end of the bell goes with it."""
+"""An inverter's session, and whether it is compiled. The bell and a receipt go with it."""
 _WORD = struct.Struct("<q")
 _PATIENCE_S = 1.0
 
@@ -94,10 +96,10 @@ def request_slot(path: str, session: int, is_compiled: bool) -> Slot:
     """The inverter's end. Raises `OSError` if the emulator gives none."""
     ours, theirs = socket.socketpair()
     try:
-        with theirs, socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as caller:
-            caller.settimeout(_PATIENCE_S)
-            caller.connect(path)
-            socket.send_fds(caller, [REQUEST.pack(session, is_compiled)], [theirs.fileno()])
+        # macOS flushes a socket that only a message holds (`unp_gc` in XNU), so our copy stays
+        # open until the message has left the queue.
+        with theirs, _send_request(path, REQUEST.pack(session, is_compiled), theirs) as receipt:
+            select.select([receipt, ours], [], [])
         # It ends only when the emulator answers or drops the bell, however busy that is.
         mode, descriptors, _, _ = socket.recv_fds(ours, 1, 1)
         if not descriptors:
@@ -107,6 +109,22 @@ def request_slot(path: str, session: int, is_compiled: bool) -> Slot:
     except OSError:
         ours.close()
         raise
+
+
+def _send_request(path: str, request: bytes, bell: socket.socket) -> BinaryIO:
+    """Gives a receipt: a pipe that ends when the emulator has taken the request, or has died."""
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as caller:
+        caller.settimeout(_PATIENCE_S)
+        caller.connect(path)
+        reader, writer = os.pipe()
+        try:
+            socket.send_fds(caller, [request], [bell.fileno(), writer])
+        except OSError:
+            os.close(reader)
+            raise
+        finally:
+            os.close(writer)
+    return os.fdopen(reader, "rb")
 
 
 def limit_waits(end: socket.socket, seconds: float) -> None:
