@@ -2,6 +2,7 @@
 
 import os
 import sys
+from contextlib import suppress
 
 
 def main() -> None:
@@ -16,7 +17,12 @@ def main() -> None:
     if sys.argv[1:2] in (["simulate"], ["bench"]):
         end_soon_after_ctrl_c()
     with errors_reported():
-        app(prog_name="dvoc")
+        try:
+            app(prog_name="dvoc")
+        except SystemExit:
+            with suppress(BrokenPipeError):
+                print(end="", flush=True)  # Here a full disk can still be reported.
+            raise
 
 
 if __name__ == "__main__":

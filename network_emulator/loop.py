@@ -70,7 +70,6 @@ class Loop:
         finally:
             self._report.is_last = True
             self._send_report(monotonic())
-            self._reporter.drain()
 
     def _step_on(self) -> None:
         plant, exchange, membership = self._plant, self._exchange, self._membership

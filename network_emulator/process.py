@@ -3,12 +3,17 @@
 import gc
 import os
 import secrets
-import signal
 import socket
 import sys
-from contextlib import ExitStack
+import threading
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from functools import partial
+from multiprocessing.process import BaseProcess
 
 from dvoc.analysis.preparation import Prepared
+from dvoc.common.lifetime import GRACE_S
 from dvoc.compiler.jit import can_compile
 from dvoc.grid.plant import Plant
 from dvoc.link.address import LinkAddress
@@ -16,7 +21,7 @@ from dvoc.link.frames import Welcome
 from dvoc.messaging.broker import Broker
 from dvoc.operation.journal import log
 from dvoc.system.descriptors import allow_open_files
-from dvoc.system.processes import EXIT_CRASH, EXIT_FAILURE, start_child
+from dvoc.system.processes import EXIT_CRASH, EXIT_FAILURE, on_stop_signals, start_child, wake
 from dvoc.system.scheduling import choose_cores, machine, stay_on
 from network_emulator.exchange import Exchange, longest_wait_s
 from network_emulator.loop import Loop
@@ -28,28 +33,48 @@ from network_emulator.settings import Settings
 from network_emulator.shared_memory import SlotServer
 from network_emulator.waiting import Waiting
 
+_LAST_ROWS_S = 20.0
+
 
 def run_emulator(
     prepared: Prepared, settings: Settings, broker: Broker, address: LinkAddress
 ) -> None:
-    """One run, to its last step or until SIGINT or SIGTERM."""
+    """One run, to its last step or until SIGINT, SIGTERM or SIGHUP."""
     allow_open_files(len(prepared.scenario.units))
     run, udp = secrets.token_hex(8), bind_link(address)
     ours, theirs = socket.socketpair()
     reporter = start_child(run_reporter, prepared, settings, broker, run, theirs, os.getpid())
     theirs.close()
+    channel = Channel(ours)
     try:
         with ExitStack() as stack:
             stack.callback(reporter.join)
             stack.callback(ours.close)
+            stack.callback(channel.drain)
+            stack.callback(wake, reporter)
             stack.callback(SlotServer.remove, run)
-            _step(prepared, settings, address, run, udp, Channel(ours))
+            _step(prepared, settings, address, run, udp, channel, partial(_hurry, reporter, ours))
     except EOFError:
         if reporter.exitcode != EXIT_FAILURE:
             log.warning("the emulator's reporting process has died, so the run ends")
             sys.exit(EXIT_CRASH)
     if reporter.exitcode:
         sys.exit(EXIT_FAILURE)
+
+
+def _hurry(reporter: BaseProcess, end: socket.socket) -> None:
+    """After a signal, neither process waits long for a disk, a pipe or a silent inverter."""
+
+    def give_up() -> None:
+        time.sleep(_LAST_ROWS_S)
+        log.warning("the run has not ended %g s after the signal; cutting it short", _LAST_ROWS_S)
+        with suppress(OSError):
+            end.shutdown(socket.SHUT_WR)
+        time.sleep(GRACE_S)
+        reporter.kill()
+
+    wake(reporter)
+    threading.Thread(target=give_up, daemon=True).start()
 
 
 def _step(
@@ -59,6 +84,7 @@ def _step(
     run: str,
     udp: socket.socket,
     reporter: Channel,
+    on_stop: Callable[[], None],
 ) -> None:
     scenario = prepared.scenario
     waiting = Waiting(settings.period_s, len(scenario.units))
@@ -88,9 +114,13 @@ def _step(
     exchange = Exchange(plant, membership, udp, server, welcome)
     loop = Loop(plant, membership, exchange, reporter, settings, waiting)
     loop.compile(shares_memory=bool(server))
-    for number in (signal.SIGINT, signal.SIGTERM):
-        if signal.getsignal(number) != signal.SIG_IGN:
-            signal.signal(number, lambda *_: setattr(loop, "stopping", True))
+
+    def stop() -> None:
+        if not loop.stopping:
+            loop.stopping = True
+            on_stop()
+
+    on_stop_signals(stop)
     stay_on(home)
     gc.freeze()  # A full collection would otherwise stall a step for tens of milliseconds.
     loop.run()

@@ -1,1 +1,1 @@
-"""What every part uses: the errors, and reading and writing users' files."""
+"""What every part uses: the errors, users' files, and ending with a parent."""

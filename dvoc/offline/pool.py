@@ -2,12 +2,14 @@
 
 import os
 import pickle
+import signal
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager, suppress
 from typing import Any
 
 from dvoc.common.errors import InputError, RunError
+from dvoc.common.lifetime import die_with_parent, unwinding_before_death
 from dvoc.control.model import Model
 from dvoc.control.registry import is_built_in, load_models, model_named
 from dvoc.offline.pickling import Pickled
@@ -21,13 +23,21 @@ def processes(tasks: int) -> Iterator[Executor]:
     from loky import ProcessPoolExecutor, cpu_count
 
     threads = {name: os.environ.get(name, "1") for name in _THREAD_COUNTS}
-    pool = ProcessPoolExecutor(max(min(cpu_count(), tasks), 1), env=threads)
-    try:
-        yield pool
-    except KeyboardInterrupt:
-        pool.shutdown(kill_workers=True)
-        raise
-    finally:
+    workers = max(min(cpu_count(), tasks), 1)
+    with unwinding_before_death():
+        # loky's resource tracker starts here. It must outlive a closed terminal to clean up.
+        held = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})
+        try:
+            pool = ProcessPoolExecutor(
+                workers, initializer=die_with_parent, initargs=(os.getpid(),), env=threads
+            )
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, held)
+        try:
+            yield pool
+        except BaseException:
+            pool.shutdown(kill_workers=True)
+            raise
         pool.shutdown()
 
 

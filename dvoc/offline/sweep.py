@@ -89,6 +89,8 @@ def _results(futures: list[Future[Pickled]], cases: list[Changes]) -> list[Any]:
         try:
             results.append(future.result().load())
         except (Exception, SystemExit) as error:
+            if not future.done():
+                raise  # It is the caller's own, as from a handler of SIGTERM.
             results.append(error)
             failures.append((changes, error))
     if not failures:

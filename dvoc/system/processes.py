@@ -13,6 +13,7 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 from dvoc.common.errors import InputError, RunError
+from dvoc.common.lifetime import GRACE_S, when_orphaned
 from dvoc.system.descriptors import private_descriptors
 
 if TYPE_CHECKING:
@@ -21,12 +22,11 @@ if TYPE_CHECKING:
 EXIT_FAILURE = 1
 EXIT_BAD_INPUT = 2
 EXIT_CRASH = 3
-GRACE_S = 5.0
-"""How long a process that was told to stop has before it is killed."""
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 """A forked child starts at once and shares its parent's memory, but only Linux forks safely."""
-_PARENT_CHECK_S = 0.25
-_TO_UNWIND_S = 2.0
+_TO_UNWIND_S = {signal.SIGINT: 2.0, signal.SIGTERM: 20.0, signal.SIGHUP: 20.0}
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 @contextmanager
@@ -38,20 +38,32 @@ def errors_reported() -> Iterator[None]:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(EXIT_BAD_INPUT if isinstance(error, InputError) else EXIT_FAILURE)
     except OSError as error:
-        if error.errno not in (errno.EMFILE, errno.ENFILE):
+        if error.errno in (errno.EMFILE, errno.ENFILE):
+            print(f"error: {error.strerror}; raise the limit with `ulimit -n`", file=sys.stderr)
+        elif error.errno in _NO_ROOM:
+            where = error.filename or "the output"
+            print(f"error: {where}: cannot write: {error.strerror}", file=sys.stderr)
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # At its exit, Python would try again.
+        else:
             raise
-        print(f"error: {error.strerror}; raise the limit with `ulimit -n`", file=sys.stderr)
         sys.exit(EXIT_FAILURE)
+
+
+def on_stop_signals(act: Callable[[], object]) -> None:
+    """One that this process was started to ignore, as under `nohup`, stays ignored."""
+    for number in STOP_SIGNALS:
+        if signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, lambda *_: act())
 
 
 def end_soon_after_ctrl_c() -> None:
     """Python hears no signal while compiled code runs, and a user's may never return."""
 
     def wait(reader: int) -> None:
-        while os.read(reader, 1)[0] != signal.SIGINT:
+        while (number := os.read(reader, 1)[0]) not in STOP_SIGNALS:
             continue
-        time.sleep(_TO_UNWIND_S)
-        os._exit(128 + signal.SIGINT)
+        time.sleep(_TO_UNWIND_S[signal.Signals(number)])
+        os._exit(128 + number)
 
     reader, writer = os.pipe()
     os.set_blocking(writer, False)
@@ -80,7 +92,7 @@ def start_child(target: Callable[..., object], *arguments: Any) -> "BaseProcess"
         target=_live_as_child, args=(os.getpid(), unwanted, target, arguments)
     )
     # Until the child has its own handlers, it would run its parent's.
-    held = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGTERM})
+    held = signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)
     try:
         process.start()
     except OSError as error:
@@ -108,11 +120,17 @@ def _live_as_child(
 
 
 def end_with_parent(parent: int) -> None:
-    def wait() -> None:
-        while os.getppid() == parent:
-            time.sleep(_PARENT_CHECK_S)
+    """As on SIGTERM, so that it can finish what it writes."""
+
+    def end() -> None:
         os.kill(os.getpid(), signal.SIGTERM)
         time.sleep(GRACE_S)
         os._exit(EXIT_FAILURE)
 
-    threading.Thread(target=wait, daemon=True).start()
+    when_orphaned(parent, end, signal.SIGCONT)
+
+
+def wake(child: "BaseProcess") -> None:
+    """A frozen child could not end when it is asked to."""
+    if child.pid and child.is_alive():
+        os.kill(child.pid, signal.SIGCONT)

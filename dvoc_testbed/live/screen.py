@@ -6,8 +6,9 @@ import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
+from dvoc.common.lifetime import GRACE_S
 from dvoc.messaging.broker import Broker
-from dvoc.system.processes import GRACE_S, start_child
+from dvoc.system.processes import start_child, wake
 from dvoc_testbed.live.supervisor import call
 
 
@@ -24,6 +25,7 @@ def live_view(grid: str, broker: Broker, guide: list[str]) -> Iterator[None]:
     with ExitStack() as stack:
         stack.callback(view.kill)
         stack.callback(view.join, GRACE_S)
+        stack.callback(wake, view)
         stack.callback(inlet.close)
         for descriptor in filter(os.isatty, (1, 2)):
             stack.callback(os.dup2, os.dup(descriptor), descriptor)

@@ -3,7 +3,6 @@
 import gc
 import logging
 import math
-import os
 import signal
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,7 +12,8 @@ from time import monotonic, sleep
 from typing import Self
 
 from dvoc.common.errors import RunError
-from dvoc.system.processes import EXIT_BAD_INPUT, GRACE_S, start_child
+from dvoc.common.lifetime import GRACE_S
+from dvoc.system.processes import EXIT_BAD_INPUT, on_stop_signals, start_child, wake
 
 _BACK_OFF_S = (0.1, 10.0)
 _HEALTHY_AFTER_S = 10.0
@@ -48,9 +48,7 @@ class Supervisor:
         self._children: list[Child] = []
 
     def __enter__(self) -> Self:
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-            if signal.getsignal(number) != signal.SIG_IGN:
-                signal.signal(number, lambda *_: setattr(self, "stopping", True))
+        on_stop_signals(lambda: setattr(self, "stopping", True))
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -76,9 +74,8 @@ class Supervisor:
     def stop(self, *children: Child, patience_s: float = GRACE_S) -> None:
         processes = [child.process for child in children if child.process]
         for process in processes:
-            if process.pid and process.is_alive():
-                process.terminate()
-                os.kill(process.pid, signal.SIGCONT)
+            process.terminate()
+            wake(process)
         deadline = monotonic() + patience_s
         for process in processes:
             process.join(max(0, deadline - monotonic()))
