@@ -4,13 +4,14 @@ import json
 
 from dvoc.common.errors import RunError
 from dvoc.common.outputs import replay_path
+from dvoc.common.writing import write_file
 from dvoc.findings.finding import Finding
 from dvoc.grid.sampling import Samples
 from dvoc.messaging.telemetry import ClockState
 from dvoc.recording import Recording
 from dvoc.recording.metadata import Metadata
 from dvoc.recording.replay import ReplayFile, replayed
-from dvoc.recording.writer import AppendOnlyFile, RecordingFile
+from dvoc.recording.writer import RecordingFile
 from dvoc.scenario.model import Scenario
 from network_emulator.reports import Report
 from network_emulator.settings import Settings
@@ -60,4 +61,4 @@ class RunFiles:
         summary = clock.model_dump(include={"steps", "late_steps", "wall_time_s", "slips"})
         summary["grid_time_s"] = self._scenario.time_at(clock.steps)
         if path := self._settings.summary:
-            AppendOnlyFile(path).append(json.dumps(summary, indent=2) + "\n")
+            write_file(path, f"{json.dumps(summary, indent=2)}\n".encode())

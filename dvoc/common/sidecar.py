@@ -6,23 +6,21 @@ from typing import Any
 
 from pydantic import TypeAdapter, ValidationError
 
-from dvoc.common.errors import InputError, RunError
+from dvoc.common.errors import InputError
 from dvoc.common.text import read_text
+from dvoc.common.writing import failure_named, write_file
 
 MAX_SIDECAR_BYTES = 16 * 2**20
 
 
 def write_sidecar(path: Path, recording: Path, kind: Any, content: object) -> None:
     """Whole or not at all, whenever the run is killed. With no content, an old one is removed."""
-    try:
+    with failure_named(path):
         if not content:
             path.unlink(missing_ok=True)
         elif recording.is_file():
-            draft = path.with_suffix(".new")
-            draft.write_bytes(_adapter(kind).dump_json(content, indent=2) + b"\n")
-            draft.replace(path)
-    except OSError as error:
-        raise RunError(f"{path}: cannot write: {error.strerror}") from None
+            # A live run's telemetry would wait for the disk.
+            write_file(path, _adapter(kind).dump_json(content, indent=2) + b"\n", sync=False)
 
 
 def read_sidecar(path: Path, name: str, kind: Any) -> Any:

@@ -5,9 +5,9 @@ from typing import Annotated
 
 from typer import Option
 
+from dvoc.common.writing import write_file
 from dvoc_testbed.cli.options import DEFAULT_SCENARIO, ModelsOption, ScenarioArgument
 from dvoc_testbed.reporting import warn
-from dvoc_testbed.writing import write_file
 
 _LOWEST_HZ, _HIGHEST_HZ = 1e-4, 1e6
 

@@ -3,9 +3,11 @@
 import json
 import secrets
 from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from dvoc.common.errors import InputError, RunError
+from dvoc.common.errors import InputError
+from dvoc.common.writing import Drafts, failure_named
 from dvoc.control.registry import origin_of
 from dvoc.scenario.files import builtin_names, profile_copies, scenario_path, scenario_text
 from dvoc.scenario.model import Scenario
@@ -43,11 +45,7 @@ def write_project(scenario: Scenario, source: str, folder: Path, swarm: bool, fo
             _refuse_to_overwrite(folder, changed)
     except OSError as error:
         raise InputError(f"{error.filename}: cannot read it: {error.strerror}") from None
-    for name, content in changed.items():
-        try:
-            _write(folder, name, content)
-        except OSError as error:
-            raise RunError(f"{folder / name}: cannot write it: {error.strerror}") from None
+    _write(folder, changed)
 
 
 def _project_files(scenario: Scenario, source: str, swarm_seed: bytes | None) -> dict[str, bytes]:
@@ -134,15 +132,23 @@ def _refuse_to_overwrite(folder: Path, changed: Mapping[str, bytes]) -> None:
         )
 
 
-def _write(folder: Path, name: str, content: bytes) -> None:
-    """Whatever the umask, the containers' users can read all but the secrets."""
-    is_secret = name.startswith(f"{SECRETS_FOLDER}/")
-    folder.mkdir(parents=True, exist_ok=True)
-    for parent in reversed(Path(name).parents[:-1]):
-        if not (folder / parent).is_dir():
-            (folder / parent).mkdir()
-            (folder / parent).chmod(0o700 if is_secret else 0o755)
-    path = folder / name
-    path.touch()
-    path.chmod(0o600 if is_secret else 0o644)
-    path.write_bytes(content)
+def _write(folder: Path, files: Mapping[str, bytes]) -> None:
+    """All or none. Whatever the umask, the containers' users can read all but the secrets."""
+    with ExitStack() as unless_written:
+        with Drafts() as drafts:
+            for name, content in files.items():
+                path, is_secret = folder / name, name.startswith(f"{SECRETS_FOLDER}/")
+                with failure_named(path):
+                    for parent in reversed(path.parents):
+                        if not parent.is_dir():
+                            parent.mkdir()
+                            unless_written.callback(_remove_if_empty, parent)
+                            if folder in parent.parents:
+                                parent.chmod(0o700 if is_secret else 0o755)
+                drafts.add(path, content, 0o600 if is_secret else 0o644, sync=False)
+        unless_written.pop_all()
+
+
+def _remove_if_empty(folder: Path) -> None:
+    with suppress(OSError):
+        folder.rmdir()

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 from dvoc.common.errors import InputError, quoted, suggestion
+from dvoc.common.writing import write_file
 from dvoc.scenario.files import skim_scenario
 from dvoc.system.processes import errors_reported
 from dvoc_testbed.compose.credentials import SEED_BYTES, Credentials
@@ -16,7 +17,7 @@ VOLUMES = "/secrets"
 def main(asked: list[str], volumes: Path = Path(VOLUMES)) -> None:
     seed = volumes / "secrets" / "seed"
     if not seed.exists():
-        _replace(seed, secrets.token_bytes(SEED_BYTES), 0o400)
+        write_file(seed, secrets.token_bytes(SEED_BYTES), 0o400)
     credentials = Credentials(skim_scenario(os.environ["DVOC_SCENARIO"]), seed.read_bytes())
     answers = credentials.for_people()
     answers["console"] = f"{os.environ['CONSOLE_URL']}?token={answers['console-token']}"
@@ -38,19 +39,7 @@ def _hand_out(credentials: Credentials, volumes: Path) -> None:
             )
         for name, text in files.items():
             # The services run as different users, and no two mount the same volume.
-            _replace(volumes / service / name, text.encode(), 0o444)
-
-
-def _replace(path: Path, content: bytes, mode: int) -> None:
-    """A service that starts meanwhile, or after a power cut, never reads half a file."""
-    draft = path.with_suffix(".new")
-    draft.unlink(missing_ok=True)
-    with draft.open("wb") as file:
-        os.fchmod(file.fileno(), mode)
-        file.write(content)
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)
+            write_file(volumes / service / name, text.encode(), 0o444)
 
 
 if __name__ == "__main__":

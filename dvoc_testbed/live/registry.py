@@ -24,12 +24,14 @@ def registered(local: LocalGrid) -> Iterator[bool]:
     with ExitStack() as stack:
         try:
             path = _folder() / f"{os.getpid()}.json"
-            file = stack.enter_context(path.with_suffix(".new").open("w"))
+            draft = path.with_suffix(".new")
+            # With a buffer, a full disk would fail the closing as well.
+            file = stack.enter_context(draft.open("wb", buffering=0))
+            stack.callback(draft.unlink, missing_ok=True)
             # This kind of lock is not inherited, so it ends with this very process.
             fcntl.lockf(file, fcntl.LOCK_EX)
-            json.dump(local._asdict(), file)
-            file.flush()
-            Path(file.name).rename(path)
+            file.write(json.dumps(local._asdict()).encode())
+            draft.rename(path)
             stack.callback(path.unlink, missing_ok=True)
             is_listed = True
         except OSError:
