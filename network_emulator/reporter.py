@@ -5,7 +5,7 @@ import signal
 import socket
 import sys
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 
 from dvoc.analysis.preparation import Prepared
 from dvoc.common.errors import RunError
@@ -21,7 +21,7 @@ from dvoc.operation.journal import Journal, log, some_of
 from dvoc.operation.ledger import Bookkeeper
 from dvoc.operation.state import Snapshot, scope_of, state_of
 from dvoc.system.scheduling import leave_core_to_steps
-from dvoc.system.service import serve
+from dvoc.system.service import add_writer, readable, serve
 from network_emulator.files import RunFiles
 from network_emulator.reports import Channel, Report
 from network_emulator.settings import Settings
@@ -49,7 +49,7 @@ class Reporter:
 
     async def follow(self, stepper: Channel) -> None:
         """Until the stepping process has ended, however it did."""
-        loop, readable = asyncio.get_running_loop(), asyncio.Event()
+        loop = asyncio.get_running_loop()
 
         def flush() -> None:
             stepper.flush()
@@ -61,19 +61,16 @@ class Reporter:
                 if self._books.receive(order):
                     stepper.send(order)
                     if stepper.unsent:
-                        loop.add_writer(stepper.fileno(), flush)
+                        add_writer(stepper.fileno(), flush)
                 else:
                     self._publish_ledger()
 
         self._session.on(self._session.topics.order, pass_on)
-        loop.add_reader(stepper.fileno(), readable.set)
-        try:
-            while await readable.wait():
-                readable.clear()
+        with suppress(EOFError):
+            while True:
+                await readable(stepper.fileno())
                 for report in stepper.receive():
                     self._take(report)
-        except EOFError:
-            loop.remove_reader(stepper.fileno())
 
     def _describe(self) -> str:
         if not self._away:

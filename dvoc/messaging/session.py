@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import AsyncIterator, Callable
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
@@ -20,7 +20,7 @@ from dvoc.messaging.broker import Broker
 from dvoc.messaging.claim import Claim
 from dvoc.messaging.telemetry import HEARTBEAT_S, Status
 from dvoc.messaging.topics import Topics, matches
-from dvoc.system.service import race
+from dvoc.system.service import add_writer, race
 
 _RETRY_S = (0.05, 1.0)
 _MOST_QUEUED = 2000
@@ -41,6 +41,29 @@ class AccessError(RunError):
     """The broker is there and will not have us, so trying again is of no use."""
 
 
+class _Client(aiomqtt.Client):
+    def _on_disconnect(self, *arguments: Any, **keywords: Any) -> None:
+        super()._on_disconnect(*arguments, **keywords)
+        if self._disconnected.done() and not self._disconnected.cancelled():
+            self._disconnected.exception()  # Or asyncio would print it, if nothing awaits it.
+
+    def _on_socket_register_write(self, client: Any, userdata: Any, sock: Any) -> None:
+        """aiomqtt's would watch a descriptor that has since been reset, closed or reused."""
+
+        def write() -> None:
+            try:
+                client.loop_write()
+            except Exception as error:
+                if not self._disconnected.done():
+                    self._disconnected.set_exception(error)
+
+        def watch() -> None:
+            if sock and sock is client.socket():
+                add_writer(sock.fileno(), write)
+
+        self._loop.call_soon_threadsafe(watch)
+
+
 @asynccontextmanager
 async def connect(
     broker: Broker, deliver: Callable[[Message], None], will: aiomqtt.Will | None = None
@@ -56,7 +79,7 @@ async def connect(
             except Exception:
                 log.exception("could not handle a message on %r", item.topic.value)
 
-    client = aiomqtt.Client(
+    client = _Client(
         broker.host,
         broker.port,
         username=broker.username,

@@ -41,6 +41,27 @@ def report_unless_disconnection(loop: asyncio.AbstractEventLoop, context: dict[s
         loop.default_exception_handler(context)
 
 
+def add_writer(descriptor: int, write: Callable[[], object]) -> None:
+    """Safe on a connection that was reset.
+
+    uvloop then calls a descriptor's reader once, and closes its handle. That refuses a new writer
+    until it has been removed.
+    """
+    loop = asyncio.get_running_loop()
+    loop.remove_writer(descriptor)
+    loop.add_writer(descriptor, write)
+
+
+async def readable(descriptor: int) -> None:
+    """A reader that stayed would not be called for all that came before a reset."""
+    loop, is_ready = asyncio.get_running_loop(), asyncio.Event()
+    loop.add_reader(descriptor, is_ready.set)
+    try:
+        await is_ready.wait()
+    finally:
+        loop.remove_reader(descriptor)
+
+
 @contextmanager
 def listening(what: str, host: str, port: int) -> Iterator[None]:
     """Say why a server that is started inside cannot have its address."""

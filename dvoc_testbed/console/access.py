@@ -4,6 +4,7 @@ import hmac
 import ipaddress
 import os
 import socket
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Self
@@ -35,6 +36,13 @@ def _is_loopback(name: str) -> bool:
 
 def _same(given: str, expected: str) -> bool:
     return hmac.compare_digest(ascii(given), ascii(expected))
+
+
+async def _form(request: web.Request) -> Mapping[str, object]:
+    try:
+        return await request.post()
+    except (ValueError, LookupError, AssertionError, RuntimeError):
+        raise web.HTTPBadRequest(text="This form cannot be read.") from None
 
 
 @dataclass(frozen=True)
@@ -73,7 +81,7 @@ class Access:
         if self.token is None or request.path in _NEEDED_TO_SIGN_IN:
             return await handler(request)
         if request.path == "/":
-            form = await request.post() if request.method == "POST" else request.query
+            form = await _form(request) if request.method == "POST" else request.query
             if "token" in form:
                 return self._sign_in(str(form["token"]).strip())
         name, value = self._cookie()

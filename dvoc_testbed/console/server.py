@@ -69,7 +69,7 @@ def _application(
 
     async def watch(request: web.Request) -> web.WebSocketResponse:
         """A page asks for each batch when it has drawn the last, so nothing queues for it."""
-        socket = web.WebSocketResponse(heartbeat=30, max_msg_size=1024, compress=False)
+        socket = web.WebSocketResponse(heartbeat=20, max_msg_size=1024, compress=False)
         await socket.prepare(request)
         if feed.viewers >= MOST_VIEWERS:
             await socket.close(code=WSCloseCode.TRY_AGAIN_LATER)
