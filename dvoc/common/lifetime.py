@@ -64,3 +64,4 @@ def unwinding_before_death() -> Iterator[None]:
             signal.signal(number, signal.SIG_DFL)
         if received:
             signal.raise_signal(received[0])
+            os._exit(128 + received[0])  # A container's first process is spared its own signals.
