@@ -99,7 +99,7 @@ def request_slot(path: str, session: int, is_compiled: bool) -> Slot:
         # macOS flushes a socket that only a message holds (`unp_gc` in XNU), so our copy stays
         # open until the message has left the queue.
         with theirs, _send_request(path, REQUEST.pack(session, is_compiled), theirs) as receipt:
-            select.select([receipt, ours], [], [])
+            select.select([receipt.fileno(), ours.fileno()], [], [])
         # It ends only when the emulator answers or drops the bell, however busy that is.
         mode, descriptors, _, _ = socket.recv_fds(ours, 1, 1)
         if not descriptors:
