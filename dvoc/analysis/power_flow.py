@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.optimize import least_squares
 
 from dvoc.analysis.equilibrium import Point, islands_of, unmetered
+from dvoc.analysis.shifts import shifted_angles
 from dvoc.grid.arrays import Grid, Phasors, Reals
 
 FEASIBLE_BELOW_PU = 0.005
@@ -101,7 +102,7 @@ def share_balance(
 def _solutions(
     point: Point, members: Members, equations: _Equations
 ) -> Iterator[tuple[Point, Reals]]:
-    """By least squares: from the point's own angles, and then from a flat start."""
+    """By least squares: from the point's own angles, and then from those of no load."""
     own = _units(point, members)
     anchor, free = (members[-1], own) if has_source(point, members) else (own[0], own[1:])
 
@@ -128,13 +129,26 @@ def _solutions(
     def jacobian(x: Reals) -> Reals:
         return rows(*_slopes(moved(x), free, sized))
 
-    for angles in np.angle(point.e[free]), np.full(len(free), np.angle(point.e[anchor])):
+    def starts() -> Iterator[Reals]:
+        yield np.angle(point.e[free])
+        shifted = _shifted_angles(point.grid)
+        yield np.angle(point.e[anchor]) + shifted[free] - shifted[anchor]
+
+    for angles in starts():
         x = np.r_[angles, np.zeros(len(sized))]
         if len(x):
             x = least_squares(
                 errors, x, jacobian, method="lm", xtol=1e-13, ftol=1e-10, max_nfev=60
             ).x
         yield moved(x), errors(x)
+
+
+def _shifted_angles(grid: Grid) -> Reals:
+    """By driver."""
+    lines, closed = grid.lines, grid.lines.closed
+    shifts, size = np.angle(lines.taps[closed]), len(grid.buses.names)
+    by_bus = shifted_angles(lines.starts[closed], lines.ends[closed], shifts, size)
+    return by_bus[grid.drivers.buses]
 
 
 def _slopes(point: Point, free: list[int], sized: list[int]) -> tuple[Phasors, Reals]:
