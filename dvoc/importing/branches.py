@@ -1,20 +1,26 @@
 """From a case's branches to those that a scenario's lines can be."""
 
+import cmath
 from dataclasses import replace
+from statistics import median
 
 from dvoc.common.errors import InputError
-from dvoc.importing.case import Branch, Case, note
+from dvoc.importing.case import Branch, Case, full_note, note
 
 _SMALLEST_IMPEDANCE = 1e-7
 """Across less, the voltage is too near its rounding error to tell the current."""
 _SMALLEST_ADMITTANCE = 1e-9
 _RATIOS = 0.01, 100
+_SWITCH_SHARE = 1e-6
+"""Of the median impedance."""
 
 
 def with_usable_branches(case: Case) -> Case:
     """Refuse a branch that cannot be a line, unless it is out of service and so can be dropped."""
     usable, dropped, raised = [], [], []
-    for branch in case.branches:
+    switch = _switch_impedance(case)
+    for given in case.branches:
+        branch = given if given.closed or given.impedance else given._replace(impedance=switch)
         if (flaw := _flaw(branch)) and branch.closed:
             raise InputError(f"{branch.place}: the branch {flaw}")
         if flaw:
@@ -26,10 +32,21 @@ def with_usable_branches(case: Case) -> Case:
             usable.append(branch)
     notes = [
         *case.notes,
-        *note("branches out of service that could not be closed are dropped", dropped),
+        *full_note(
+            "open branches and switches with both ends on one bus, or an unusable ratio or "
+            "impedance, are dropped",
+            dropped,
+        ),
         *note(f"impedances under {_SMALLEST_IMPEDANCE:g} pu are raised to that", raised),
     ]
     return replace(case, branches=usable, notes=notes)
+
+
+def _switch_impedance(case: Case) -> complex:
+    """Too small to matter, and at the lines' median angle, which is the inverters' default κ."""
+    impedances = [branch.impedance for branch in case.branches if branch.impedance] or [1j]
+    size = max(_SWITCH_SHARE * median(map(abs, impedances)), 2 * _SMALLEST_IMPEDANCE)
+    return cmath.rect(size, median(map(cmath.phase, impedances)))
 
 
 def _flaw(branch: Branch) -> str | None:
@@ -49,7 +66,7 @@ def with_plain_branches(case: Case) -> Case:
     up the difference between a branch's two directions.
     """
     shunts = [0j] * len(case.buses)
-    plain, twins = [], []
+    plain, twins, simplified = [], [], []
     for branch in case.branches:
         line = branch._replace(conductance=0, uneven_shunt=0, uneven_impedance=0)
         if branch.closed and line != branch:
@@ -63,10 +80,16 @@ def with_plain_branches(case: Case) -> Case:
                 at_start, at_end = at_start + forth - mean - skew, at_end + back - mean - skew
             shunts[branch.start] += (at_start - 0.5j * line.charging) / branch.ratio**2
             shunts[branch.end] += at_end - 0.5j * line.charging
+        elif line != branch:
+            simplified.append(branch.name or branch.place)
         plain.append(line)
     notes = [
         *case.notes,
         *["iron and leakage losses are bus shunts, which stay if a line opens"] * any(shunts),
+        *full_note(
+            "open lines' iron and leakage losses, and differences by direction, are dropped",
+            simplified,
+        ),
         *note(
             "an impedance that differs by direction is two parallel lines, and shunts at its buses",
             [twin.place for twin in twins],

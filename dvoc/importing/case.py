@@ -18,16 +18,6 @@ class Kind(IntEnum):
     SLACK = 3
 
 
-class Start(Enum):
-    """What the buses' voltages are."""
-
-    FLAT = auto()
-    """Their angles say nothing, except at a slack."""
-    GUESS = auto()
-    SOLUTION = auto()
-    """Another tool's, which the power flow has to reproduce."""
-
-
 class Bus(NamedTuple):
     label: str
     """The 7 of `bus7`, `inv7` and `load7`."""
@@ -72,19 +62,19 @@ class Generator(NamedTuple):
     bus: int
     power: complex
     v: float
-    p_max: float
-    """What it adds to the rating of an inverter that stands for its bus."""
     plate: Nameplate
 
 
 class Injection(NamedTuple):
-    """What a converter feeds into a bus, such as one end of a DC line."""
+    """What is fed into a bus with no unit to stand for it, such as one end of a DC line."""
 
     name: str
     bus: int
     power: complex
     v: float | None = None
     """The voltage that its reactive power holds, unless a generator holds the bus."""
+    is_load: bool = False
+    """Whether it joins its bus's demand once the power flow is solved."""
 
 
 class Branch(NamedTuple):
@@ -92,6 +82,7 @@ class Branch(NamedTuple):
     start: int
     end: int
     impedance: complex
+    """That of an open switch may be 0."""
     charging: float
     ratio: float
     shift_deg: float
@@ -103,6 +94,7 @@ class Branch(NamedTuple):
     """What the conductance and charging are greater by, as the end sees them."""
     uneven_impedance: complex = 0
     """What the impedance is greater by, as the end sees it."""
+    has_open_switch: bool = False
 
     def admittances(self) -> tuple[complex, complex, complex, complex]:
         """Behind the ratio: the series ones that the start and the end see, then their shunts."""
@@ -123,11 +115,14 @@ class Case:
     notes: list[str]
     """What was dropped or assumed on the way here."""
     injections: Sequence[Injection] = ()
-    start: Start = Start.GUESS
+    is_solved: bool = False
+    """Whether the buses' voltages are another tool's, which the power flow has to reproduce."""
     saved_voltages: Mapping[int, complex] = field(default_factory=dict)
     """By bus: results that the file holds, which may be older than the rest of it."""
     followers: Sequence[Generator] = ()
     """Generators of a fixed power, which their bus's demand includes."""
+    standby: Sequence[Generator] = ()
+    """Generators on dead buses, which have no part in the power flow."""
 
     def loads(self) -> list[complex]:
         """By bus, the demand without the followers."""
@@ -146,3 +141,9 @@ def note(what: str, names: Sequence[str]) -> Iterator[str]:
     if names:
         more = f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else ""
         yield f"{what}: {', '.join(names[:_LISTED])}{more}"
+
+
+def full_note(what: str, names: Sequence[str]) -> Iterator[str]:
+    """The same with all of them, for what the scenario itself cannot show."""
+    if names:
+        yield f"{what}: {', '.join(names)}"

@@ -57,8 +57,14 @@ def assumptions(case: Case, flow: Flow, units: Units, scenario: Scenario) -> Ite
         "the ends of a DC line, and other converters, are fixed injections (constant-power loads)",
         [f"{x.name} at {names[x.bus]}" for x in case.injections],
     )
+    lines = list(zip(scenario.lines, case.branches, strict=True))
     yield from note(
-        "branches out of service are open lines", [x.name for x in scenario.lines if not x.closed]
+        "branches out of service are open lines",
+        [line.name for line, branch in lines if not (line.closed or branch.has_open_switch)],
+    )
+    yield from note(
+        "open switches are open lines, named for their branch if they have one",
+        [line.name for line, branch in lines if branch.has_open_switch],
     )
     yield from note(
         "buses that no generator reaches are dead",

@@ -1,15 +1,18 @@
 """What only pandapower can solve, held as its solution leaves it: FACTS, converters, ZIP loads."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from pandapower.pf.run_newton_raphson_pf import _run_newton_raphson_pf
-from pandapower.pypower import idx_bus, idx_ssc, idx_svc, idx_tcsc, idx_vsc
+from pandapower.pypower import idx_brch, idx_bus, idx_gen, idx_ssc, idx_svc, idx_tcsc, idx_vsc
 from pandapower.pypower.makeSbus import makeSbus
 
 from dvoc.common.errors import InputError
+from dvoc.grid.arrays import Reals
+from dvoc.importing.angles import StartingAngles
 from dvoc.importing.case import (
     Branch,
     Case,
@@ -18,7 +21,6 @@ from dvoc.importing.case import (
     Injection,
     Kind,
     Nameplate,
-    Start,
     note,
 )
 from dvoc.importing.optional import DEVICES
@@ -31,6 +33,7 @@ _OPTIONS = {
     **dict.fromkeys(("distributed_slack", "enforce_q_lims", "lightsim2grid", "numba"), False),
     **dict.fromkeys(("recycle", "tdpf", "use_umfpack", "v_debug"), False),
     "algorithm": "nr",
+    "init_va_degree": "flat",
     "max_iteration": 50,
     "permc_spec": None,
     "tolerance_mva": 1e-8,
@@ -42,20 +45,66 @@ _OPTIONS = {
 def solved(case: Case, matrices: Mapping[str, Any]) -> Case:
     """`matrices` are the same case as pandapower's solver takes it."""
     numbers = {table: range(1, len(matrices[table]) + 1) for table in DEVICES}
-    # In the order in which `runpp` would try them.
-    for start in ("flat", "dc") if any(numbers.values()) else ("dc", "flat"):
+    angles, starts = starting_angles({**matrices, "baseMVA": case.power_mva})
+    notes = [*case.notes, *angles.notes([case.bus_name(k) for k in range(len(case.buses))])]
+    for start in starts:
         given: dict[str, Any] = {name: np.copy(matrix) for name, matrix in matrices.items()}
         given |= {"baseMVA": case.power_mva, "internal": {"ref_gens": np.zeros(1, int)}}
-        result = _run_newton_raphson_pf(given, _OPTIONS | {"init_va_degree": start})
+        given["bus"][:, idx_bus.VA] = np.degrees(start)
+        result = _run_newton_raphson_pf(given, _OPTIONS)
         if result["success"]:
-            return at_solution(case, result["bus"], result["internal"], numbers)
+            return at_solution(
+                replace(case, notes=notes), result["bus"], result["internal"], numbers
+            )
     raise InputError("pandapower's power flow of this network does not converge")
+
+
+def starting_angles(matrices: Mapping[str, Any]) -> tuple[StartingAngles, list[Reals]]:
+    """Of pandapower's matrices of what is in service, with the starts in the order to try.
+
+    Its own starts fail where shifts of 330° and −30° meet, and past any shift if it has FACTS.
+    """
+    bus, gen = matrices["bus"], matrices["gen"]
+    branches = [branch_of(row) for row in matrices["branch"].real.tolist()]
+    for row in matrices["tcsc"].real.tolist():
+        branches.append(_line("tcsc", row[idx_tcsc.TCSC_F_BUS], row[idx_tcsc.TCSC_T_BUS], 0, 1))
+    for table, wanted in _CONVERTER_COLUMNS.items():
+        branches += [_line(table, *row[wanted]) for row in matrices[table].real]
+    slacks = np.flatnonzero(bus[:, idx_bus.BUS_TYPE] == idx_bus.REF).tolist()
+    held = {k: math.radians(bus[k, idx_bus.VA]) for k in slacks}
+    angles = StartingAngles(branches, held, len(bus))
+    p = -bus[:, idx_bus.PD] - bus[:, idx_bus.GS]
+    np.add.at(p, gen[:, idx_gen.GEN_BUS].astype(int), gen[:, idx_gen.PG])
+    starts = [angles.loaded(p / matrices["baseMVA"]), angles.unloaded]
+    # A DC power flow knows nothing of what the devices carry.
+    has_devices = any(len(matrices[table]) for table in DEVICES)
+    return angles, starts[::-1] if has_devices else starts
+
+
+def branch_of(row: Sequence[float], place: str = "branch", name: str | None = None) -> Branch:
+    return Branch(
+        place,
+        int(row[idx_brch.F_BUS]),
+        int(row[idx_brch.T_BUS]),
+        impedance=complex(row[idx_brch.BR_R], row[idx_brch.BR_X]),
+        charging=row[idx_brch.BR_B],
+        ratio=row[idx_brch.TAP] or 1,
+        shift_deg=row[idx_brch.SHIFT],
+        closed=bool(row[idx_brch.BR_STATUS]),
+        name=name,
+        conductance=row[idx_brch.BR_G],
+        uneven_shunt=complex(row[idx_brch.BR_G_ASYM], row[idx_brch.BR_B_ASYM]),
+        uneven_impedance=complex(row[idx_brch.BR_R_ASYM], row[idx_brch.BR_X_ASYM]),
+    )
 
 
 def at_solution(
     case: Case, bus_rows: Any, solution: Mapping[str, Any], numbers: Mapping[str, Sequence[int]]
 ) -> Case:
-    """`solution` has each table's devices in service, and `numbers` are for their names."""
+    """`solution` has each table's devices in service, and `numbers` are for their names.
+
+    `bus_rows` are those of the live buses, which come first in the case.
+    """
 
     def rows(table: str) -> Iterator[tuple[str, list[float]]]:
         for k, number in enumerate(numbers[table]):
@@ -64,10 +113,9 @@ def at_solution(
     magnitudes = bus_rows[:, idx_bus.VM]
     voltages = (magnitudes * np.exp(1j * np.radians(bus_rows[:, idx_bus.VA]))).tolist()
     demands = -makeSbus(case.power_mva, bus_rows, np.zeros((0, 8)), vm=magnitudes)
-    buses = [
-        bus._replace(voltage=voltage, demand=demand)
-        for bus, voltage, demand in zip(case.buses, voltages, demands.tolist(), strict=True)
-    ]
+    buses = list(case.buses)
+    for k, (voltage, demand) in enumerate(zip(voltages, demands.tolist(), strict=True)):
+        buses[k] = buses[k]._replace(voltage=voltage, demand=demand)
     branches, generators, injections = [*case.branches], [*case.generators], [*case.injections]
     for _, row in rows("svc"):
         at = int(row[idx_svc.SVC_BUS])
@@ -83,7 +131,7 @@ def at_solution(
             if table == "vsc" and row[idx_vsc.VSC_MODE_AC] == idx_vsc.VSC_MODE_AC_SL:
                 buses[link.end] = buses[link.end]._replace(kind=Kind.SLACK)
                 plate = Nameplate(name, Device.INVERTER)
-                generators.append(Generator(name, link.end, power, abs(inner), 0, plate))
+                generators.append(Generator(name, link.end, power, abs(inner), plate))
             else:
                 injections.append(Injection(name, link.end, power))
     notes = [
@@ -103,7 +151,7 @@ def at_solution(
         branches=branches,
         injections=injections,
         notes=notes,
-        start=Start.SOLUTION,
+        is_solved=True,
     )
 
 

@@ -14,14 +14,16 @@ from dvoc.common.text import read_bytes, read_text
 from dvoc.importing.branches import with_plain_branches, with_usable_branches
 from dvoc.importing.case import Case, Device, note
 from dvoc.importing.conversion import assumptions, scenario_of
+from dvoc.importing.demand import with_loads_apart, with_solved_loads
 from dvoc.importing.flow import solve_flow
 from dvoc.importing.matfile import read_mat
 from dvoc.importing.matpower import matpower_case
 from dvoc.importing.optional import needing_pandapower
 from dvoc.importing.script import read_script
 from dvoc.importing.to_mpc import is_from_to_mpc, to_mpc_case
-from dvoc.importing.trial import disagreement, instability, steady_point, with_safe_step
-from dvoc.importing.units import Units, with_inverters
+from dvoc.importing.trial import disagreement, with_safe_step
+from dvoc.importing.tuning import tuned
+from dvoc.importing.units import Tuning, Units, with_inverters
 from dvoc.scenario.checks import located
 from dvoc.scenario.files import MAX_FILE_BYTES, scenario_text
 from dvoc.scenario.model import Scenario
@@ -66,29 +68,38 @@ def _script_text(path: Path) -> str:
 
 
 def import_file(path: Path, frequency_hz: float | None = None, as_built: bool = False) -> Imported:
-    case = read_case(path, as_built)
+    case = with_loads_apart(read_case(path, as_built))
     case = replace(case, frequency_hz=frequency_hz or case.frequency_hz)
     name = re.sub(r"[^A-Za-z0-9_-]+", "-", path.stem).strip("-")[:64] or "grid"
     with located(f"{path}: "):
         if not case.generators:
             raise InputError("no generator is in service, so there would be no inverter")
         case = with_usable_branches(_with_a_unit(case) if as_built else with_inverters(case))
-        flow = solve_flow(case)
+        case, flow = with_solved_loads(case, solve_flow(case))
         case = with_plain_branches(case)
-        units = Units(case, flow)
-        usual = scenario_of(case, flow, units, name, f"Imported from {name}{path.suffix}")
-        point = steady_point(usual, flow)
-        scenario = with_safe_step(usual)
-        warnings = [*prepare(scenario).warnings, *instability(point), *disagreement(case, flow)]
-    notes = [*assumptions(case, flow, units, scenario), *flow.notes, *case.notes]
-    if scenario.run != usual.run:
+
+        def build(tuning: Tuning) -> tuple[Units, Scenario]:
+            units = Units(case, flow, tuning)
+            return units, scenario_of(case, flow, units, name, f"Imported from {name}{path.suffix}")
+
+        best = tuned(build, flow)
+        scenario = with_safe_step(best.scenario)
+        warnings = [*prepare(scenario).warnings, *best.warnings(), *disagreement(case, flow)]
+    notes = [
+        *assumptions(case, flow, best.units, scenario),
+        *best.notes(),
+        *flow.notes,
+        *case.notes,
+    ]
+    if scenario.run != best.scenario.run:
         notes.append(f"step_s is {scenario.run.step_s:g}: the grid is too fast for the usual step")
     lowest = min((abs(v), case.bus_name(k)) for k, v in enumerate(flow.voltages.tolist()) if v)
     return Imported(scenario, notes, warnings, lowest)
 
 
 def _with_a_unit(case: Case) -> Case:
-    if case.followers or any(x.plate.device is not Device.UTILITY for x in case.generators):
+    units = *case.generators, *case.followers, *case.standby
+    if any(x.plate.device is not Device.UTILITY for x in units):
         return case
     names = [x.plate.name for x in case.generators]
     remarks = note("a scenario needs a unit and there is none, so these become inverters", names)

@@ -1,5 +1,6 @@
 """A case's power flow, by MATPOWER's rules: constant-power loads and no reactive limits."""
 
+import cmath
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +9,14 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from dvoc.common.errors import InputError
-from dvoc.grid.arrays import Phasors, Reals, components
-from dvoc.importing.case import Case, Kind, Start, note
+from dvoc.grid.arrays import Phasors, components
+from dvoc.importing.angles import StartingAngles
+from dvoc.importing.case import Case, Kind, note
 
 TOLERANCE_PU = 1e-6
 """How far a bus's voltage may be from the case's."""
 _ITERATIONS = 30
+_DIVERGED_PU = 1e3
 _LAST_MOVE = 1e-7
 """Newton's method squares its error, so after a move this small only rounding is left."""
 
@@ -46,23 +49,28 @@ def solve_flow(case: Case) -> Flow:
     for converter in case.injections:
         injection[converter.bus] += converter.power
     live = np.isin(islands, islands[kinds == Kind.SLACK])
-    starts = [start]
-    if case.start is Start.FLAT:
-        starts.insert(0, _with_dc_angles(case, start, injection.real, live & (kinds != Kind.SLACK)))
-    for start in starts:
-        with np.errstate(all="ignore"):
-            solved = _newton(matrix[live][:, live], injection[live], start[live], kinds[live])
-        if solved is not None:
-            break
-    else:
+    starts = [start] if case.is_solved else _starts(case, start, kinds, injection, notes)
+    with np.errstate(all="ignore"):
+        found = [
+            _newton(matrix[live][:, live], injection[live], x[live], kinds[live]) for x in starts
+        ]
+    solutions = [x for x in found if x is not None]
+    if not solutions:
         raise InputError(
-            "the power flow does not converge from the case's voltages; "
-            "check that the loads are in MW and the impedances per unit"
+            "the power flow does not converge, from the case's voltages or from its transformers' "
+            "angles; check that the loads are in MW and the impedances per unit"
+        )
+    # The equations also hold at low voltages and wide angles, where the currents are larger.
+    solved = min(solutions, key=lambda x: abs(matrix[live][:, live] @ x).sum())
+    if (own := found[0]) is not None and abs(own - solved).max() > TOLERANCE_PU:
+        notes.append(
+            "the case's own voltages lead to another solution, with larger currents and a lowest "
+            f"voltage of {abs(own).min():.3f} pu, which is not used"
         )
     voltages = np.zeros(len(case.buses), complex)
     voltages[live] = solved
-    errors = abs(voltages - start)
-    if case.start is Start.SOLUTION and errors.max() > TOLERANCE_PU:
+    errors = abs(voltages - start) * live
+    if case.is_solved and errors.max() > TOLERANCE_PU:
         raise InputError(
             f"the network has something that a scenario cannot hold: without it, "
             f"{case.bus_name(int(errors.argmax()))} is off by {errors.max():.2g} pu"
@@ -125,20 +133,18 @@ def _start(case: Case, kinds: NDArray[np.int_], notes: list[str]) -> Phasors:
     return voltages
 
 
-def _with_dc_angles(case: Case, start: Phasors, p: Reals, free: NDArray[np.bool_]) -> Phasors:
-    """From flat angles, Newton's method does not get past a transformer that shifts by 150°."""
-    closed = [branch for branch in case.branches if branch.closed]
-    ends = sparse.eye_array(len(start), format="csr")
-    across = ends[[x.start for x in closed]] - ends[[x.end for x in closed]]
-    stiffness = np.array([1 / x.ratio / (x.impedance.imag or x.impedance.real) for x in closed])
-    angles, p = np.angle(start) * ~free, p - [bus.shunt.real for bus in case.buses]
-    flows = stiffness * (across @ angles - np.radians([x.shift_deg for x in closed]))
-    slopes = sparse.csr_array(across.T @ sparse.diags_array(stiffness) @ across)[free][:, free]
-    try:
-        angles[free] = splu(sparse.csc_array(slopes)).solve((p - across.T @ flows)[free])
-    except RuntimeError:
-        return start
-    return np.asarray(abs(start) * np.exp(1j * angles))
+def _starts(
+    case: Case, own: Phasors, kinds: NDArray[np.int_], injection: Phasors, notes: list[str]
+) -> list[Phasors]:
+    """The case's own voltages, which may be flat or stale, and then two that owe them nothing."""
+    is_slack = kinds == Kind.SLACK
+    slacks = {k: cmath.phase(case.buses[k].voltage) for k in np.flatnonzero(is_slack).tolist()}
+    angles = StartingAngles(case.branches, slacks, len(own))
+    notes += angles.notes({k: case.bus_name(k) for k in slacks})
+    magnitudes = np.where(kinds == Kind.PQ, 1, abs(own))
+    unloaded = magnitudes * np.exp(1j * angles.unloaded)
+    p = injection.real - [bus.shunt.real for bus in case.buses]
+    return [np.where(is_slack, unloaded, own), magnitudes * np.exp(1j * angles.loaded(p)), unloaded]
 
 
 def _newton(
@@ -170,4 +176,6 @@ def _newton(
         v = magnitudes * np.exp(1j * angles)
         if abs(move).max() < _LAST_MOVE:
             return np.asarray(v)
+        if not abs(magnitudes).max() < _DIVERGED_PU:
+            return None
     return None

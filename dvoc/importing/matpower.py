@@ -18,6 +18,7 @@ from dvoc.importing.case import (
     Injection,
     Kind,
     Nameplate,
+    full_note,
     note,
 )
 from dvoc.importing.expressions import Value
@@ -62,7 +63,7 @@ def matpower_case(fields: Mapping[str, Value]) -> Case:
     notes = list(note("not read, having no part in a power flow", _unread(fields)))
     buses, indices = _buses(fields, base, notes)
     generators = _generators(fields, base, indices, notes)
-    branches = _branches(fields, indices)
+    branches = _branches(fields, indices, notes)
     injections = _dc_line_ends(fields, base, indices, notes)
     frequency_hz = _positive(fields, "freq") if "freq" in fields else None
     return Case(base, frequency_hz, buses, generators, branches, notes, injections)
@@ -99,7 +100,7 @@ def _buses(
             )
         )
     isolated = [f"bus{number:.0f}" for number, index in indices.items() if index is None]
-    notes += note("isolated buses (type 4) are dropped, with all that is on them", isolated)
+    notes += full_note("isolated buses (type 4) are dropped, with all that is on them", isolated)
     return buses, indices
 
 
@@ -115,20 +116,24 @@ def _generators(
             power, p_max = row.phasor("PG", "QG") / base, row.unchecked("PMAX") / base
             p_min = row.unchecked("PMIN") / base
             plate = Nameplate(f"gen{count}", Device.MACHINE, p_min=p_min, p_max=p_max)
-            generators.append(Generator(row.place, bus, power, row.number("VG"), p_max, plate))
-    notes += note("generators out of service are dropped", idle)
+            generators.append(Generator(row.place, bus, power, row.number("VG"), plate))
+    notes += full_note("generators out of service are dropped", idle)
     return generators
 
 
-def _branches(fields: Mapping[str, Value], indices: Mapping[float, int | None]) -> list[Branch]:
-    branches = []
+def _branches(
+    fields: Mapping[str, Value], indices: Mapping[float, int | None], notes: list[str]
+) -> list[Branch]:
+    branches, dropped = [], []
     rows = list(_rows(fields, "branch", columns.BRANCH, "BR_STATUS"))
     extras = [_by_branch(fields, name, len(rows)) for name in BRANCH_EXTRAS]
     for row, uneven_r, uneven_x, g, uneven_g, uneven_b in zip(rows, *extras, strict=True):
         start, end = _bus_index(row, "F_BUS", indices), _bus_index(row, "T_BUS", indices)
         if row.number("BR_STATUS") not in (0, 1):
             raise row.refusal("BR_STATUS", "must be 0 or 1")
-        if start is not None and end is not None:
+        if start is None or end is None:
+            dropped.append(row.place)
+        else:
             branches.append(
                 Branch(
                     row.place,
@@ -144,6 +149,7 @@ def _branches(fields: Mapping[str, Value], indices: Mapping[float, int | None]) 
                     uneven_impedance=complex(uneven_r, uneven_x),
                 )
             )
+    notes += full_note("branches to isolated buses are dropped", dropped)
     return branches
 
 
@@ -184,7 +190,7 @@ def _dc_line_ends(
                 raise row.refusal(v, "must be positive")
             power = complex(p, row.number(q)) / base
             ends.append(Injection(f"dcline{count}-{side}", bus, power, row.number(v)))
-    notes += note("DC lines out of service are dropped", idle)
+    notes += full_note("DC lines out of service are dropped", idle)
     return ends
 
 

@@ -9,10 +9,8 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandapower
-from pandapower.pypower import idx_brch, idx_bus, idx_gen
+from pandapower.pypower import idx_bus, idx_gen
 
-from dvoc.common.errors import InputError
 from dvoc.importing.case import (
     Branch,
     Bus,
@@ -23,11 +21,14 @@ from dvoc.importing.case import (
     Kind,
     Nameplate,
     Store,
+    full_note,
     note,
 )
-from dvoc.importing.devices import at_solution
+from dvoc.importing.devices import at_solution, branch_of
 from dvoc.importing.netfile import read_network
+from dvoc.importing.netflow import Solved, solve_network
 from dvoc.importing.optional import DEVICES
+from dvoc.importing.switches import open_switch, reachable_buses, with_only, with_open_ties
 
 _NOT_AS_BUILT = {
     "ext_grid": "external grids become inverters",
@@ -46,24 +47,19 @@ _BUILT_AS = {
     "sgen": Device.INVERTER,
     "storage": Device.INVERTER,
 }
-_WINDINGS = ("hv", "mv", "lv")
+_AT_A_BUS = ("gen", "load", "shunt", "motor", "ward", "dcline", "line_dc", *DEVICES)
+_TERMINALS = {
+    "line": {"": ("from_bus", "to_bus")},
+    "trafo": {"": ("hv_bus", "lv_bus")},
+    "trafo3w": {"-hv": ("hv_bus", None), "-mv": (None, "mv_bus"), "-lv": (None, "lv_bus")},
+}
+"""The branches that can have switches: by the end of their names, the columns of their buses."""
 
 
 def pandapower_case(text: str, as_built: bool) -> Case:
     notes: list[str] = []
     net = read_network(text, notes)
-    _solve(net)
-    return _Reduction(net, notes).case(as_built)
-
-
-def _solve(net: Any) -> None:
-    for start in ("auto", "flat"):
-        try:
-            pandapower.runpp(net, init=start, max_iteration=50, numba=False, lightsim2grid=False)
-        except pandapower.LoadflowNotConverged:
-            continue
-        return
-    raise InputError("pandapower's power flow of this network does not converge")
+    return _Reduction(net, solve_network(net), notes).case(as_built)
 
 
 def _elements(net: Any, table: str, in_service: bool = True) -> list[str]:
@@ -73,40 +69,88 @@ def _elements(net: Any, table: str, in_service: bool = True) -> list[str]:
 
 
 class _Reduction:
-    """Reads the solved matrices that `runpp` leaves behind. Their rows are called nodes here."""
+    """Reads the solved matrices that pandapower leaves behind. Their rows are called nodes here.
 
-    def __init__(self, net: Any, notes: list[str]) -> None:
-        self._net, self._notes = net, notes
+    The live nodes come first. Each is a bus, until those that nothing could supply are dropped.
+    """
+
+    def __init__(self, net: Any, solved: Solved, notes: list[str]) -> None:
+        self._net, self._solved, self._notes = net, solved, notes
         self._matrices, self._lookups = net._ppc, net._pd2ppc_lookups
         self._base = float(self._matrices["baseMVA"])
-        live = np.flatnonzero(self._matrices["bus"][:, idx_bus.BUS_TYPE] != idx_bus.NONE)
-        self._indices = {int(node): index for index, node in enumerate(live)}
+        self._live = np.count_nonzero(self._matrices["bus"][:, idx_bus.BUS_TYPE] != idx_bus.NONE)
+        self._numbers: dict[int, list[int]] = defaultdict(list)
+        """By node, the network's own buses."""
+        for number in sorted(net.bus.index):
+            self._numbers[self._node(number)].append(number)
+        self._unused = {self._node(number) for number in net.bus.index[~net.bus.in_service]}
+        self._dropped: list[str] = []
+        """Branches and switches."""
 
     def case(self, as_built: bool) -> Case:
         net = self._net
         for table, remark in (_REMARKS if as_built else _NOT_AS_BUILT | _REMARKS).items():
             self._notes += note(remark, _elements(net, table))
-        others = (
-            "gen",
-            "load",
-            "shunt",
-            "motor",
-            "ward",
-            "dcline",
-            "line_dc",
-            *DEVICES,
-            *_NOT_AS_BUILT,
-            *_REMARKS,
-        )
-        idle = [place for table in others for place in _elements(net, table, in_service=False)]
-        self._notes += note("elements out of service are dropped", idle)
-        generators, branches = self._generators(), self._branches()
+        tables = *_AT_A_BUS, *_NOT_AS_BUILT, *_REMARKS
+        idle = [place for table in tables for place in _elements(net, table, in_service=False)]
+        self._notes += full_note("elements out of service are dropped", idle)
+        generators, (branches, switched) = self._generators(), self._branches()
         buses = self._buses({generator.bus for generator in generators})
+        branches += self._open_couplers()
         ends = list(self._dc_line_ends())
         case = Case(self._base, float(net.f_hz), buses, generators, branches, self._notes, ends)
+        case = replace(case, standby=list(self._standby()))
         case = replace(case, followers=list(self._followers())) if as_built else case
         solution = self._matrices["internal"]
-        return at_solution(case, self._matrices["bus"][: len(buses)], solution, self._devices())
+        case = at_solution(case, self._matrices["bus"][: self._live], solution, self._devices())
+        return self._without_lost_buses(with_open_ties(case, switched))
+
+    def _node(self, bus: int) -> int:
+        return int(self._lookups["bus"][bus])
+
+    def _without_lost_buses(self, case: Case) -> Case:
+        kept = reachable_buses(case)
+        buses, inner = list(case.buses), sorted(kept - self._numbers.keys())
+        for count, node in enumerate(inner, 1):
+            buses[node] = buses[node]._replace(label=f"-aux{count}")
+        case = replace(case, buses=buses)
+        lost, joined = [], []
+        for node, numbers in self._numbers.items():
+            if node in kept:
+                joined += [f"bus{number} in bus{numbers[0]}" for number in numbers[1:]]
+            else:
+                lost += [f"bus{number}" for number in numbers]
+        dropped = [*self._dropped, *(x.place for x in case.branches if x.start not in kept)]
+        notes = [
+            *self._solved.angles.notes([case.bus_name(node) for node in range(len(buses))]),
+            *full_note(
+                "buses out of service, or that nothing could supply, are dropped with all that is "
+                "on them",
+                lost,
+            ),
+            *full_note(
+                "branches and switches to dropped buses are dropped", [*dict.fromkeys(dropped)]
+            ),
+            *full_note(
+                "extended wards' sources, DC lines and FACTS devices on dead buses are dropped",
+                list(self._on_dead_buses(kept)),
+            ),
+            *full_note("buses that closed switches join are one", joined),
+            *note(
+                "star points, inner sources and open ends of branches are new buses",
+                [case.bus_name(node) for node in inner],
+            ),
+        ]
+        return with_only(replace(case, notes=[*case.notes, *notes]), kept)
+
+    def _on_dead_buses(self, kept: set[int]) -> Iterator[str]:
+        """What pandapower has not solved, and so has no set-points."""
+        for table in "xward", "dcline", *DEVICES:
+            elements = self._net[table]
+            columns = [name for name in ("bus", "from_bus", "to_bus") if name in elements]
+            for k, *buses in elements.loc[elements.in_service, columns].itertuples():
+                if any(node >= self._live and node in kept for node in map(self._node, buses)):
+                    yield f"{table} {k}"
 
     def _devices(self) -> dict[str, list[int]]:
         """The indices of those that the solution has."""
@@ -119,37 +163,14 @@ class _Reduction:
             numbers[table] = [known[k] for k in np.flatnonzero(present)]
         return numbers
 
-    def _labels(self) -> dict[int, str]:
-        labels: dict[int, str] = {}
-        joined, dropped = [], []
-        for number in sorted(self._net.bus.index):
-            node = int(self._lookups["bus"][number])
-            if node not in self._indices:
-                dropped.append(f"bus{number}")
-            elif labels.setdefault(node, str(number)) != str(number):
-                joined.append(f"bus{number} in bus{labels[node]}")
-        inner = [node for node in self._indices if node not in labels]
-        labels |= {node: f"-aux{count}" for count, node in enumerate(inner, 1)}
-        self._notes += [
-            *note("buses out of service or supply are dropped, with all that is on them", dropped),
-            *note("buses that closed switches join are one", joined),
-            *note(
-                "star points, inner sources and ends at open switches are new buses",
-                [f"bus{labels[node]}" for node in inner],
-            ),
-        ]
-        return labels
-
     def _buses(self, generating: set[int]) -> list[Bus]:
-        labels, rows = self._labels(), self._matrices["bus"]
         buses = []
-        for node, index in self._indices.items():
-            row = rows[node].tolist()
+        for node, row in enumerate(self._solved.bus_rows.tolist()):
             is_slack = row[idx_bus.BUS_TYPE] == idx_bus.REF
             buses.append(
                 Bus(
-                    label=labels[node],
-                    kind=Kind.SLACK if is_slack else Kind.PV if index in generating else Kind.PQ,
+                    label=str(self._numbers[node][0]) if node in self._numbers else "",
+                    kind=Kind.SLACK if is_slack else Kind.PV if node in generating else Kind.PQ,
                     demand=complex(row[idx_bus.PD], row[idx_bus.QD]) / self._base,
                     shunt=complex(row[idx_bus.GS], row[idx_bus.BS]) / self._base,
                     voltage=1,
@@ -159,28 +180,32 @@ class _Reduction:
         return buses
 
     def _generators(self) -> list[Generator]:
-        generators, limits = [], self._limits()
+        generators = []
         rows = np.delete(self._matrices["gen"], self._dc_line_rows(), axis=0).tolist()
         elements = [x for table in self._net._gen_order for x in self._in_service(table)]
         for row, element in zip(rows, elements, strict=True):
-            if (node := int(row[idx_gen.GEN_BUS])) in self._indices:
+            if (node := int(row[idx_gen.GEN_BUS])) < self._live:
                 power = complex(row[idx_gen.PG], row[idx_gen.QG]) / self._base
                 v = float(self._matrices["bus"][node, idx_bus.VM])
-                p_max = limits.pop(node, 0)
-                generators.append(
-                    Generator("gen", self._indices[node], power, v, p_max, self._plate(*element))
-                )
+                generators.append(Generator("gen", node, power, v, self._plate(*element)))
         return generators
 
+    def _standby(self) -> Iterator[Generator]:
+        for gen in self._net.gen[self._net.gen.in_service].itertuples():
+            if (node := self._node(gen.bus)) >= self._live:
+                power, plate = gen.p_mw * gen.scaling / self._base, self._plate("gen", gen.Index)
+                yield Generator(f"gen {gen.Index}", node, complex(power), gen.vm_pu, plate)
+
     def _followers(self) -> Iterator[Generator]:
-        for table, k in *self._in_service("sgen"), *self._in_service("storage"):
-            node = int(self._lookups["bus"][self._net[table].at[k, "bus"]])
-            if node in self._indices:
-                results = self._net[f"res_{table}"]
-                power = complex(results.at[k, "p_mw"], results.at[k, "q_mvar"]) / self._base
-                given = -power if table == "storage" else power
-                plate = self._plate(table, k)
-                yield Generator(f"{table} {k}", self._indices[node], given, 1, 0, plate)
+        for table in "sgen", "storage":
+            elements, results = self._net[table], self._net[f"res_{table}"]
+            for k in elements.index[elements.in_service]:
+                if (node := self._node(elements.at[k, "bus"])) < self._live:
+                    power = complex(*results.loc[k, ["p_mw", "q_mvar"]])
+                else:
+                    power = complex(*elements.loc[k, ["p_mw", "q_mvar"]]) * elements.scaling[k]
+                given = (-power if table == "storage" else power) / self._base
+                yield Generator(f"{table} {k}", node, given, 1, self._plate(table, k))
 
     def _in_service(self, table: str) -> list[tuple[str, int]]:
         index = self._net[table].index
@@ -216,53 +241,51 @@ class _Reduction:
     def _dc_line_ends(self) -> Iterator[Injection]:
         lines, results = self._net.dcline, self._net.res_dcline
         for k, side in product(lines.index[lines.in_service], ("from", "to")):
-            node = int(self._lookups["bus"][lines.at[k, f"{side}_bus"]])
-            if node in self._indices:
+            if (node := self._node(lines.at[k, f"{side}_bus"])) < self._live:
                 drawn = complex(results.at[k, f"p_{side}_mw"], results.at[k, f"q_{side}_mvar"])
-                yield Injection(f"dcline{k}-{side}", self._indices[node], -drawn / self._base)
+                yield Injection(f"dcline{k}-{side}", node, -drawn / self._base)
 
-    def _limits(self) -> dict[int, float]:
-        """Each node's Pmax. The matrices have a placeholder where the network gives none."""
-        limits: dict[int, float] = defaultdict(float)
-        for table in (self._net.gen, self._net.ext_grid):
-            if "max_p_mw" in table:
-                for row in table[table.in_service & (table.max_p_mw > 0)].itertuples():
-                    limits[int(self._lookups["bus"][row.bus])] += row.max_p_mw / self._base
-        return limits
-
-    def _branches(self) -> list[Branch]:
-        branches, dropped = [], []
-        for (place, name), row in zip(
-            self._branch_names(), self._matrices["branch"].real.tolist(), strict=True
-        ):
-            start, end = (self._indices.get(int(row[k])) for k in (idx_brch.F_BUS, idx_brch.T_BUS))
-            if start is None or end is None:
-                dropped.append(place)
+    def _branches(self) -> tuple[list[Branch], dict[int, int]]:
+        """With the node of each open switch, by the node that pandapower gives the branch's end."""
+        branches, switched = [], {}
+        rows = self._matrices["branch"].real.tolist()
+        for (table, k, suffix), row in zip(self._branch_elements(), rows, strict=True):
+            branch = branch_of(row, f"{table} {k}", f"{table}{k}{suffix}")
+            ends = branch.start, branch.end
+            if table == "xward" and branch.end >= self._live:
                 continue
-            branches.append(
-                Branch(
-                    place,
-                    start,
-                    end,
-                    impedance=complex(row[idx_brch.BR_R], row[idx_brch.BR_X]),
-                    charging=row[idx_brch.BR_B],
-                    ratio=row[idx_brch.TAP] or 1,
-                    shift_deg=row[idx_brch.SHIFT],
-                    closed=bool(row[idx_brch.BR_STATUS]),
-                    name=name,
-                    conductance=row[idx_brch.BR_G],
-                    uneven_shunt=complex(row[idx_brch.BR_G_ASYM], row[idx_brch.BR_B_ASYM]),
-                    uneven_impedance=complex(row[idx_brch.BR_R_ASYM], row[idx_brch.BR_X_ASYM]),
-                )
-            )
-        self._notes += note("branches to dropped buses are dropped", dropped)
-        return branches
+            if self._unused.intersection(ends):
+                self._dropped.append(branch.place)
+                continue
+            branches.append(branch)
+            for end, column in zip(ends, _TERMINALS.get(table, {}).get(suffix, ()), strict=False):
+                own = self._node(self._net[table].at[k, column]) if column else end
+                if own in self._unused:
+                    self._dropped.append(f"the end of {branch.place}")
+                elif own != end:
+                    switched[end] = own
+        return branches, switched
 
-    def _branch_names(self) -> Iterator[tuple[str, str]]:
-        """Each row's place in the file, and its name in the scenario."""
+    def _branch_elements(self) -> Iterator[tuple[str, int, str]]:
+        """Each row's table and index, and the end of its name."""
         for table in self._lookups["branch"]:
             numbers = self._net[table].index
             if table == "switch":
                 numbers = numbers[self._net._impedance_bb_switches]
-            for suffix in [f"-{side}" for side in _WINDINGS] if table == "trafo3w" else [""]:
-                yield from ((f"{table} {k}", f"{table}{k}{suffix}") for k in numbers)
+            for suffix in _TERMINALS.get(table, [""]):
+                yield from ((table, k, suffix) for k in numbers)
+
+    def _open_couplers(self) -> Iterator[Branch]:
+        """pandapower's matrices have no trace of an open switch between two buses."""
+        switches = self._net.switch
+        direction = complex(self._net._options["switch_rx_ratio"], 1)
+        for switch in switches[(switches.et == "b") & ~switches.closed].itertuples():
+            place, name = f"switch {switch.Index}", f"switch{switch.Index}"
+            ends = self._node(switch.bus), self._node(switch.element)
+            if self._unused.intersection(ends):
+                self._dropped.append(place)
+                continue
+            base_ohm = self._net.bus.vn_kv[switch.bus] ** 2 / self._base
+            size = switch.z_ohm / base_ohm if switch.z_ohm > 0 else 0
+            impedance = complex(size * direction / abs(direction))
+            yield open_switch(place, name, *ends, impedance)

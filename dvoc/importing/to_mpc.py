@@ -4,21 +4,24 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dvoc.common.errors import InputError
 from dvoc.importing import columns
-from dvoc.importing.case import Case, Kind, Start
+from dvoc.importing.case import Case, Kind
 from dvoc.importing.expressions import Matrix, Value
 from dvoc.importing.matpower import BRANCH_EXTRAS, matpower_case
 from dvoc.importing.optional import DEVICES, needing_pandapower
 
 _TABLES = (*DEVICES, "bus_dc", "branch_dc", "source_dc")
 _VM, _VA = columns.BUS["VM"] - 1, columns.BUS["VA"] - 1
-_VG, _PMAX = columns.GEN["VG"] - 1, columns.GEN["PMAX"] - 1
+_PG, _VG, _PMAX, _PMIN = (columns.GEN[name] - 1 for name in ("PG", "VG", "PMAX", "PMIN"))
 _LOAD_SHARES = [13, 14, 16, 17]
 """The columns of `bus` with the constant-current and constant-impedance shares of p, then of q."""
 _SHARED_BRANCH_COLUMNS = 21
 _NO_LIMIT_MW = 1e9
+_SLACKNESS_MW = 1e-6
+"""pandapower widens each limit by less than this."""
 
 
 def is_from_to_mpc(fields: Mapping[str, Value]) -> bool:
@@ -30,13 +33,14 @@ def to_mpc_case(fields: Mapping[str, Value]) -> Case:
     plain = _matpower_fields(fields)
     case = matpower_case(plain)
     case.notes.append(
-        "to_mpc numbers the buses anew from 1, and leaves out any dcline or vsc_stacked and, "
-        "unless told, the loads' dependence on voltage; to_json keeps them"
+        "to_mpc numbers the buses anew from 1, and leaves out open switches, what is out of "
+        "service, any dcline or vsc_stacked and, unless told, the loads' dependence on voltage; "
+        "to_json keeps them"
     )
     # A bus with a load is one of the network's own, so pandapower has a result for it.
     loaded = {k: x.voltage for k, x in enumerate(case.buses) if x.demand and x.kind == Kind.PQ}
     has_results = any(abs(abs(voltage) - 1) > 1e-12 for voltage in loaded.values())
-    case = replace(case, saved_voltages=loaded) if has_results else replace(case, start=Start.FLAT)
+    case = replace(case, saved_voltages=loaded) if has_results else case
 
     needs = [name for name in DEVICES if _matrix(fields, name).size]
     if _load_shares(plain).any():
@@ -73,17 +77,32 @@ def _matpower_fields(fields: Mapping[str, Value]) -> dict[str, Value]:
     for name in plain.keys() & BRANCH_EXTRAS:
         if (extra := _matrix(fields, name)).size == in_service.size:
             plain[name] = Value(extra.reshape(1, -1)[:, in_service])
-    if (gen := _matrix(fields, "gen").copy()).shape[1] > _PMAX:
+    if (gen := _matrix(fields, "gen").copy()).shape[1] > _PMIN:
         # Controllable loads and static generators come later, and their set-point is a placeholder.
         _, first, bus_of = np.unique(gen[:, 0], return_index=True, return_inverse=True)
         gen[:, _VG] = gen[first[bus_of], _VG]
         gen[gen[:, _PMAX] >= _NO_LIMIT_MW, _PMAX] = np.inf
+        _mark_loads(gen, first, _matrix(fields, "bus"))
         plain["gen"] = Value(gen)
     if (bus := _matrix(fields, "bus").copy()).shape[1] > _VA:
         if np.isnan(bus[:, [_VM, _VA]]).any():
             bus[bus[:, 1] != Kind.SLACK, _VM : _VA + 1] = 1, 0
         plain["bus"] = Value(bus)
     return plain
+
+
+def _mark_loads(gen: Matrix, first: NDArray[np.intp], bus: Matrix) -> None:
+    """In place: controllable loads and storage get the limits of MATPOWER's dispatchable loads.
+
+    They are the rows that hold no voltage, and draw power or may do so.
+    """
+    holds_voltage = np.zeros(len(gen), bool)
+    if bus.shape[1] > 1:
+        holds_voltage[first] = np.isin(gen[first, 0], bus[bus[:, 1] != Kind.PQ, 0])
+    may_draw = (gen[:, _PMIN] > -_NO_LIMIT_MW) & (gen[:, _PMIN] < -_SLACKNESS_MW)
+    is_load = ~holds_voltage & (may_draw | (gen[:, _PG] < 0))
+    is_load |= may_draw & (gen[:, _PMAX] < _SLACKNESS_MW)
+    gen[is_load, _PMIN], gen[is_load, _PMAX] = -np.inf, 0
 
 
 def _load_shares(fields: Mapping[str, Value]) -> Matrix:

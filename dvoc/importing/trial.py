@@ -15,7 +15,7 @@ from dvoc.importing.flow import TOLERANCE_PU, Flow
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import SHORTEST_STEP_S
 
-_GROWING_PER_S = 1e-4
+GROWING_PER_S = 1e-4
 """Above the error with which an island's rotation, an eigenvalue of 0, is computed."""
 
 
@@ -55,10 +55,6 @@ def disagreement(case: Case, flow: Flow) -> Iterator[str]:
         )
 
 
-def instability(point: Point) -> Iterator[str]:
-    growth = np.linalg.eigvals(static_jacobian(point, point.units)).real.max()
-    if growth > _GROWING_PER_S:
-        yield (
-            f"with these gains the power flow is unstable: a disturbance grows at {growth:.3g} /s; "
-            "`dvoc check` tells more"
-        )
+def growth_per_s(point: Point) -> float:
+    """Of the fastest-growing disturbance."""
+    return float(np.linalg.eigvals(static_jacobian(point, point.units)).real.max(initial=0))

@@ -3,10 +3,10 @@
 import cmath
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from statistics import median
-from typing import Any
+from typing import Any, NamedTuple
 
 from dvoc.common.errors import InputError
 from dvoc.control.registry import model_named
@@ -17,7 +17,6 @@ from dvoc.importing.rounding import powers, short
 from dvoc.models import FOLLOWER_LAW, GENERATOR_LAW
 from dvoc.scenario.parts import INVERTER_VOLTAGES
 
-GAIN = 0.01
 OUTPUT_IMPEDANCE = 0.01 + 0.1j
 HEADROOM = 1.2
 CURRENT_HEADROOM = 1.01
@@ -34,32 +33,52 @@ _LARGEST_P_MAX = 1e6
 
 Keys = dict[str, Any]
 
-_OUTPUT = {"r_out_pu": OUTPUT_IMPEDANCE.real, "x_out_pu": OUTPUT_IMPEDANCE.imag}
-_BEHIND = f"behind {OUTPUT_IMPEDANCE.real} + {OUTPUT_IMPEDANCE.imag}j pu"
+
+class Tuning(NamedTuple):
+    """Of the inverters that form the grid."""
+
+    eta: float
+    alpha: float
+    impedance: complex
+    """The output impedance, on the rating."""
 
 
 def with_inverters(case: Case) -> Case:
     """Whatever its generators are as built."""
-    generators = [
-        x._replace(plate=x.plate._replace(device=Device.INVERTER)) for x in case.generators
-    ]
-    return replace(case, generators=generators)
+
+    def as_inverters(generators: Sequence[Generator]) -> list[Generator]:
+        return [x._replace(plate=x.plate._replace(device=Device.INVERTER)) for x in generators]
+
+    return replace(
+        case, generators=as_inverters(case.generators), standby=as_inverters(case.standby)
+    )
 
 
 class Units:
     """The `tables` of inverters, generators and sources, and what was assumed for them."""
 
-    def __init__(self, case: Case, flow: Flow) -> None:
-        self._case, self._flow = case, flow
+    def __init__(self, case: Case, flow: Flow, tuning: Tuning) -> None:
+        self._case, self._tuning = case, tuning
+        self._voltages = [v or 1 for v in flow.voltages.tolist()]
+        """By bus. A dead one has what its units would be set to."""
+        generation = flow.generation.copy()
+        for generator in case.standby:
+            self._voltages[generator.bus] = generator.v
+            generation[generator.bus] += generator.power
         self.tables: dict[str, list[Keys]] = defaultdict(list)
         self.shared: list[str] = []
         """The buses on which several generators are one inverter."""
         self._assumed: dict[str, list[str]] = defaultdict(list)
         by_bus = defaultdict(list)
-        for generator in case.generators:
+        for generator in *case.generators, *case.standby:
             by_bus[generator.bus].append(generator)
         for bus, generators in by_bus.items():
-            self._add_bus(generators, flow.generation[bus])
+            self._add_bus(generators, generation[bus])
+        dead = {case.bus_name(generator.bus) for generator in case.standby}
+        for unit in *self.tables["inverters"], *self.tables["generators"]:
+            if unit["bus"] in dead:
+                unit["closed"] = False
+                self._assumed["generators on dead buses are open units"].append(unit["name"])
         self.tables["inverters"] += map(self._follower, case.followers)
 
     def assumptions(self) -> Iterator[str]:
@@ -68,9 +87,10 @@ class Units:
         else:
             holder = "a converter that forms the grid is"
         if any("eta" in inverter for inverter in self.tables["inverters"]):
+            eta, alpha, impedance = self._tuning
             yield (
-                f"{holder} a dVOC inverter with eta = alpha = {GAIN}, {_BEHIND}; "
-                "reactive limits are not kept"
+                f"{holder} a dVOC inverter with eta = {eta} and alpha = {alpha}, "
+                f"{_behind(impedance)}; reactive limits are not kept"
             )
         for what, names in self._assumed.items():
             yield from note(what, names)
@@ -94,11 +114,11 @@ class Units:
     def _inverter(self, generators: list[Generator], power: complex) -> Keys:
         """Its set-points are those of the source behind the output impedance."""
         bus = generators[0].bus
-        voltage, bus_name = self._flow.voltages[bus], self._case.bus_name(bus)
-        p_max = math.fsum(x.p_max for x in generators if 0 < x.p_max < _LARGEST_P_MAX)
+        voltage, bus_name = self._voltages[bus], self._case.bus_name(bus)
+        p_max = math.fsum(x.plate.p_max for x in generators if 0 < x.plate.p_max < _LARGEST_P_MAX)
         current = (power / voltage).conjugate()
         rating = _rating(power, voltage, p_max, SMALLEST_RATING)
-        source = voltage + OUTPUT_IMPEDANCE / rating * current
+        source = voltage + self._tuning.impedance / rating * current
         _check_voltage(abs(source), generators[0].place, f"inverter at {bus_name}")
         self.shared += [bus_name] * (len(generators) > 1)
         return {
@@ -107,15 +127,15 @@ class Units:
             **powers(source * current.conjugate()),
             "v": short(abs(source)),
             "rating_pu": rating,
-            "eta": GAIN,
-            "alpha": GAIN,
-            **_OUTPUT,
+            "eta": self._tuning.eta,
+            "alpha": self._tuning.alpha,
+            **_output(self._tuning.impedance),
         }
 
     def _source(self, generators: list[Generator], power: complex) -> Keys:
         first, impedances = generators[0], [x.plate.impedance for x in generators]
         impedance = 1 / sum(1 / z for z in impedances) if all(impedances) else 0j
-        voltage = self._flow.voltages[first.bus]
+        voltage = self._voltages[first.bus]
         source = voltage + impedance * (power / voltage).conjugate()
         if not impedance:
             self._assume("sources with no s_sc_max_mva and rx_max are ideal", first)
@@ -141,7 +161,7 @@ class Units:
         )
         if self._case.buses[unit.bus].kind is Kind.SLACK:
             self._assume("a generator at a slack bus is like any other, at its solved power", unit)
-        v = abs(self._flow.voltages[unit.bus])
+        v = abs(self._voltages[unit.bus])
         _check_voltage(v, unit.place, f"generator at {self._case.bus_name(unit.bus)}")
         power = complex(*powers(power).values())
         rating = self._own_rating(unit, power, -ABSORBING_HEADROOM * power.imag / v**2)
@@ -168,8 +188,8 @@ class Units:
 
     def _follower(self, unit: Generator) -> Keys:
         self._assume(
-            f"static generators and storage are grid-following inverters {_BEHIND}, "
-            f"with i_max_pu = {FOLLOWER_CURRENT_LIMIT}",
+            f"static generators and storage are grid-following inverters "
+            f"{_behind(OUTPUT_IMPEDANCE)}, with i_max_pu = {FOLLOWER_CURRENT_LIMIT}",
             unit,
         )
         rating = self._own_rating(unit, unit.power)
@@ -180,7 +200,7 @@ class Units:
             "q": short(unit.power.imag),
             "rating_pu": rating,
             "i_max_pu": FOLLOWER_CURRENT_LIMIT,
-            **_OUTPUT,
+            **_output(OUTPUT_IMPEDANCE),
             **self._limits(unit, unit.power.real, rating),
             "battery": unit.plate.store and self._battery(unit, unit.plate.store, rating),
         }
@@ -214,7 +234,7 @@ class Units:
 
     def _own_rating(self, unit: Generator, power: complex, least: float = 0) -> float:
         """The nameplate's, if that carries the power."""
-        voltage, given = self._flow.voltages[unit.bus], unit.plate.rating
+        voltage, given = self._voltages[unit.bus], unit.plate.rating
         needed = max(abs(power) * max(FULL_POWER_FROM_PU / abs(voltage), 1), least)
         if 0 < given < _LARGEST_P_MAX and short(given) >= short(needed):
             return short(given)
@@ -249,6 +269,14 @@ class Units:
 
     def _assume(self, what: str, unit: Generator) -> None:
         self._assumed[what].append(unit.plate.name)
+
+
+def _output(impedance: complex) -> Keys:
+    return {"r_out_pu": impedance.real, "x_out_pu": impedance.imag}
+
+
+def _behind(impedance: complex) -> str:
+    return f"behind {impedance.real} + {impedance.imag}j pu"
 
 
 def _rating(power: complex, voltage: complex, *least: float) -> float:

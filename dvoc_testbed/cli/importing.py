@@ -1,5 +1,6 @@
 """`dvoc import`."""
 
+import textwrap
 from pathlib import Path
 from typing import Annotated
 
@@ -7,6 +8,8 @@ from typer import Argument, Option
 
 from dvoc.common.errors import InputError
 from dvoc_testbed.reporting import warn
+
+_LONGEST_NOTE = 300
 
 
 def import_case(
@@ -49,5 +52,10 @@ def import_case(
     print(f"Wrote {output}: {counts}")
     print("Lowest voltage: {:.5f} pu, at {}".format(*imported.lowest_voltage))
     for text in imported.notes:
-        print(f"- {text}")
+        print(
+            "-",
+            textwrap.shorten(
+                text, _LONGEST_NOTE, placeholder=f" and more, listed in {output.name[:100]}"
+            ),
+        )
     warn(*imported.warnings)

@@ -44,7 +44,10 @@ def test_the_equilibrium_is_pandapowers_power_flow(change, init, tmp_path):
 
 def test_a_heavily_loaded_case_is_solved_with_no_results_to_start_from(tmp_path):
     pp.runpp(net := networks.case145(), numba=False)
-    assert_agrees(net, saved(net, tmp_path, init="flat"))
+    result = import_file(saved(net, tmp_path, init="flat"))
+    assert reference.error_of(result.scenario, nets.as_to_mpc_names_them(net)) < 1e-6
+    (warning,) = result.warnings
+    assert "when a load is lost" in warning
 
 
 def test_the_iron_losses_of_a_lone_branch_count(tmp_path):
