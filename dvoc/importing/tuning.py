@@ -6,7 +6,7 @@ a grid in which each load is small, and one with a few large loads needs a large
 
 import math
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -67,7 +67,7 @@ class Candidate:
 
     def _outcome(self, loss: Loss) -> str:
         if math.isinf(loss.used):
-            return "the grid has no stable equilibrium"
+            return "no stable equilibrium is found"
         name, before = self.scenario.buses[loss.bus].name, self._band.voltages[loss.bus]
         return f"{name} goes from {before:.4f} to {loss.voltage:.4f} pu"
 
@@ -98,13 +98,14 @@ def tuned(build: Callable[[Tuning], tuple[Units, Scenario]], flow: Flow) -> Cand
     If none does, with the firmest that is stable behind the usual output impedance.
     """
 
-    def candidate(tuning: Tuning, with_margin: bool = False) -> Candidate:
+    @cache
+    def candidate(tuning: Tuning, with_margin: bool) -> Candidate:
         return Candidate(*build(tuning), flow, with_margin)
 
     for tuning in (*_GENTLE, *_FIRM):
-        if (trial := candidate(tuning, with_margin=tuning in _GENTLE)).holds():
+        if (trial := candidate(tuning, tuning in _GENTLE)).holds():
             return trial
     for tuning in _FIRM[0], _GENTLE[1]:
-        if (trial := candidate(tuning)).is_stable:
+        if (trial := candidate(tuning, False)).is_stable:
             return trial
-    return candidate(_GENTLE[0])
+    return candidate(_GENTLE[0], False)

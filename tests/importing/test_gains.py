@@ -82,7 +82,7 @@ def test_a_loss_that_the_lines_cannot_carry_away_is_told(tmp_path):
     buses = [bus(1, 3, 400), bus(2, 2, 400)]
     case = {"bus": buses, "gen": [gen(1, p_max=500), gen(2, 400, p_max=500)]}
     result = small.imported(tmp_path, small.case() | case | {"branch": [branch(1, 2, 0, 2)]})
-    assert "(the worst of 2 loads), the grid has no stable equilibrium" in result.warnings[0]
+    assert "(the worst of 2 loads), no stable equilibrium is found" in result.warnings[0]
 
 
 def test_buses_that_start_beyond_a_tenth_are_listed(tmp_path):
