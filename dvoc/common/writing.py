@@ -78,8 +78,10 @@ def _is_replaceable(path: Path, mode: int | None) -> bool:
         status = path.stat()
     except FileNotFoundError:
         return True
-    is_plain = stat.S_ISREG(status.st_mode) and _descriptor_named(path) is None
-    return is_plain and (mode is not None or (status.st_nlink == 1 and os.access(path, os.W_OK)))
+    if not stat.S_ISREG(status.st_mode) or _descriptor_named(path) is not None:
+        return False
+    is_writable = os.access(path, os.W_OK, effective_ids=True)
+    return mode is not None or (is_writable and status.st_nlink == 1)
 
 
 @contextmanager

@@ -7,6 +7,7 @@ import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pytest
 
@@ -15,6 +16,7 @@ from dvoc.common.sidecar import write_sidecar
 from dvoc.common.writing import write_file
 from tests.support import DVOC, run_dvoc
 
+NOBODY = 65534
 ROOM = 2000
 LARGE = b"new " * ROOM
 
@@ -44,6 +46,20 @@ def run_with_little_room(command, folder, stdout=subprocess.DEVNULL):
         stderr=subprocess.PIPE,
         text=True,
     )
+
+
+@contextmanager
+def as_an_ordinary_user(folder):
+    """Permissions do not bind root."""
+    if os.getuid():
+        yield
+        return
+    os.chown(folder, NOBODY, -1)
+    os.seteuid(NOBODY)
+    try:
+        yield
+    finally:
+        os.seteuid(0)
 
 
 def contents(folder):
@@ -169,3 +185,17 @@ def test_printing_to_a_full_disk_is_an_error(tmp_path, command):
 def test_standard_output_may_be_named():
     printed = run_dvoc("schema").stdout
     assert run_dvoc("schema", "-o", "/dev/stdout").stdout == f"{printed}Wrote /dev/stdout\n"
+
+
+def test_a_read_only_file_is_refused_and_one_in_a_read_only_folder_is_not():
+    with TemporaryDirectory() as folder, as_an_ordinary_user(folder):
+        locked, path = Path(folder, "locked"), Path(folder, "open")
+        locked.touch(0o444)
+        path.touch()
+        with pytest.raises(RunError, match="locked: cannot write: Permission denied"):
+            write_file(locked, LARGE)
+        Path(folder).chmod(0o555)
+        write_file(path, LARGE)
+        with pytest.raises(RunError, match="new: cannot write: Permission denied"):
+            write_file(Path(folder, "new"), LARGE)
+        assert contents(Path(folder)) == {locked: b"", path: LARGE}
