@@ -13,6 +13,9 @@ V0_2 = V0_1.with_name("release-0.2")
 RELEASES = [V0_1, V0_2]
 # The scenario behind each release's `surface/report.json`.
 CHECKED = {V0_1: V0_1 / "scenarios/three-inverter.toml", V0_2: V0_2 / "surface/checked.toml"}
+# For these recordings and units, 0.2.0 counted the loss in the current limit's virtual resistor
+# as energy that the unit had supplied.
+_WRONG_SUPPLIES = {("limited-fault-static.csv", "former"), ("limited-fault-dynamic.csv", "former")}
 _JSON_TYPES = {
     bool: ["boolean"],
     int: ["integer", "number"],
@@ -53,10 +56,6 @@ def assert_keeps(release, surface, facts):
     assert not lost, "true of the release, and not today:\n" + "\n".join(lost)
 
 
-# These counted the loss in a current limit's virtual resistor as energy that the unit had given.
-WRONG_SUPPLIES = ("limited-fault-static.csv", "limited-fault-dynamic.csv")
-
-
 def assert_repeats(recording, path):
     stored = dvoc.read_recording(path)
     assert recording.inverters == stored.inverters
@@ -71,10 +70,12 @@ def assert_repeats(recording, path):
             error = np.angle(np.exp(1j * error))
         np.testing.assert_allclose(error, 0, atol=1e-7, err_msg=column)
     if stored.energy:
-        for total in "delivered_kwh", "curtailed_kwh", "shed_kwh", "supplied_kwh":
-            if total != "supplied_kwh" or path.name not in WRONG_SUPPLIES:
-                kwh = pytest.approx(getattr(stored.energy, total), abs=1e-7)
-                assert getattr(recording.energy, total) == kwh, total
+        for total in "delivered_kwh", "curtailed_kwh", "shed_kwh":
+            kwh = pytest.approx(getattr(stored.energy, total), abs=1e-7)
+            assert getattr(recording.energy, total) == kwh, total
+        for unit, kwh in stored.energy.supplied_kwh.items():
+            if (path.name, unit) not in _WRONG_SUPPLIES:
+                assert recording.energy.supplied_kwh[unit] == pytest.approx(kwh, abs=1e-7), unit
 
 
 def assert_has_shape(value, stored):

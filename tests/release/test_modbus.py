@@ -1,15 +1,13 @@
 """The Modbus map as pysunspec2's client finds it, on a grid from the live Python API."""
 
 import re
-from contextlib import suppress
 
 import pytest
-from sunspec2.modbus.client import SunSpecModbusClientDeviceTCP, SunSpecModbusClientError
-from sunspec2.modbus.modbus import ModbusClientException
 
 import dvoc_testbed
+from tests.modbus.patient import PatientDevice
 from tests.release.stored import V0_2, assert_keeps, read_json
-from tests.support import PATIENCE_S, wait_for
+from tests.support import PATIENCE_S
 
 pytestmark = pytest.mark.xdist_group("release-modbus")
 
@@ -25,32 +23,10 @@ def grid():
         yield grid
 
 
-def insist(request):
-    """The server refuses while it has no news of the grid, as in a stall of the machine."""
-
-    def attempt():
-        with suppress(ModbusClientException):
-            return [request()]
-        return None
-
-    return wait_for(attempt, "an answer over Modbus")[0]
-
-
 def scan(port, unit):
     """The unit's models by their ids."""
-    device = SunSpecModbusClientDeviceTCP(unit, "127.0.0.1", port, timeout=PATIENCE_S)
-
-    def whole():
-        with suppress(SunSpecModbusClientError):
-            device.scan()
-            # A refusal in the middle cuts a scan short without an error.
-            last = device.model_list[-1]
-            return device.read(last.model_addr + last.model_len + 2, 1) == b"\xff\xff"
-        return False
-
-    wait_for(lambda: insist(whole), f"the models of unit {unit}")
-    for model in device.model_list:
-        insist(model.read)
+    device = PatientDevice(unit, port)
+    device.scan()
     return {model.model_id: model for model in device.model_list}
 
 
@@ -101,5 +77,5 @@ def test_a_write_and_the_live_api_move_a_set_point(grid, units):
     for name, value in ("WSet", 10_000), ("WSetEna", 1):
         point = units["2"][704].points[name]
         point.cvalue = value
-        insist(point.write)
+        point.write()
     grid.wait_until(lambda state: setpoint(state) == pytest.approx(0.1, abs=0.01), PATIENCE_S)

@@ -110,7 +110,7 @@ def take_tour(release, folder):
         seen.metrics = set(metric_facts(grid, LAST_METRIC[release]))
 
         commands = read_json(release / "live/commands.json")
-        seen.replies = [client.insist(**command) for command in commands]
+        seen.replies = [client.ask(**command) for command in commands]
         seen.statuses = [
             run_dvoc(*x.split(), status=None).returncode for x in COMMAND_LINES[release]
         ]
