@@ -14,6 +14,7 @@ from dvoc.recording import Recording
 from dvoc.recording.replay import changed_laws, replay_of, replayed
 from dvoc.scenario.files import DEFAULT_SCENARIO
 from dvoc.scenario.model import Scenario
+from dvoc.scenario.profile_notes import profile_warnings
 from dvoc.scenario.timing import check_seconds
 
 if TYPE_CHECKING:
@@ -31,10 +32,12 @@ def simulate(
 ) -> Recording:
     """Run a scenario, by default to 5 s past its last event and with a row every 0.01 s.
 
-    Raises `InputError` if it cannot start, and `RunError` if it diverges. Each finding is
-    also a `RunWarning`.
+    Raises `InputError` if it cannot start, and `RunError` if it diverges. Each finding, and
+    each warning about a profile, is also a `RunWarning`.
     """
     grid = Simulation(scenario, record_every_s=record_every_s)
+    for text in profile_warnings(grid._prepared.scenario):
+        warnings.warn(text, RunWarning, stacklevel=2)
     try:
         grid.run(duration_s)
     finally:

@@ -376,6 +376,11 @@ def test_a_written_scenario_keeps_the_keys(tmp_path, name, keys):
     assert fault("temp", time_unit="h").fingerprint() != fault("temp").fingerprint()
 
 
+def test_python_is_warned():
+    with pytest.warns(dvoc.RunWarning, match="25200 s"):
+        dvoc.simulate(fault("offset"), duration_s=0.01)
+
+
 def test_the_summary():
     assert list(profile_summaries(fault("newest"))) == [
         'Profile "data" from newest.csv: "Read Value" against "Read Date and End Time", '
