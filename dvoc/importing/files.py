@@ -1,16 +1,15 @@
 """From a case's file to a scenario's file."""
 
-import os
 import re
-import shutil
 import textwrap
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 from dvoc.analysis.preparation import prepare
-from dvoc.common.errors import InputError, RunError
+from dvoc.common.errors import InputError
 from dvoc.common.text import read_bytes, read_text
+from dvoc.common.writing import write_file
 from dvoc.importing.branches import with_plain_branches, with_usable_branches
 from dvoc.importing.case import Case, Device, note
 from dvoc.importing.conversion import assumptions, scenario_of
@@ -113,24 +112,4 @@ def write_scenario(imported: Imported, path: Path) -> None:
         for remark in (*imported.warnings, *imported.notes)
     )
     text = "\n".join(["# From `dvoc import`:", *comments, "", scenario_text(imported.scenario)])
-    try:
-        if path.exists() and not path.is_file():
-            path.write_text(text, encoding="utf-8")
-        else:
-            _replace(path.resolve(), text)
-    except OSError as error:
-        raise RunError(f"{path}: cannot write: {error.strerror}") from None
-
-
-def _replace(path: Path, text: str) -> None:
-    draft = path.with_name(f".dvoc-import-{os.urandom(6).hex()}")
-    try:
-        with draft.open("x", encoding="utf-8") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            shutil.copymode(path, draft)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    write_file(path, text.encode())

@@ -1,9 +1,9 @@
 """The scenario, and the file, from which a run can be repeated."""
 
 from collections.abc import Iterable
-from contextlib import closing
 from pathlib import Path
 
+from dvoc.common.writing import write_file
 from dvoc.control.registry import built_in_laws, digest_of
 from dvoc.grid.agenda import Happening
 from dvoc.recording.writer import AppendOnlyFile
@@ -68,7 +68,6 @@ class ReplayFile(AppendOnlyFile):
 
     def write(self, events: Iterable[Event], duration_s: float) -> None:
         for file, path in self._copies.items() if self.is_new else ():
-            with closing(AppendOnlyFile(path)) as copy:
-                copy.append(file.text)
+            write_file(path, file.text.encode(), sync=False)
         self.append((self._head if self.is_new else "") + "".join(map(event_text, events)))
         self.overwrite(self._duration_at, f"{duration_s!r:<24}")

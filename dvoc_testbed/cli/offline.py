@@ -9,6 +9,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from dvoc.common.writing import write_file
 from dvoc_testbed.cli.options import (
     DEFAULT_SCENARIO,
     DurationOption,
@@ -19,7 +20,6 @@ from dvoc_testbed.cli.options import (
     StrictOption,
 )
 from dvoc_testbed.reporting import warn
-from dvoc_testbed.writing import write_file
 
 
 def simulate(

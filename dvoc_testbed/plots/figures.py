@@ -6,7 +6,7 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from dvoc.common.errors import InputError
-from dvoc_testbed.writing import write_file
+from dvoc.common.writing import write_file
 
 _FORMATS = ("png", "svg", "pdf", "jpg", "jpeg", "eps")
 

@@ -7,12 +7,12 @@ from importlib.metadata import version
 from pathlib import Path
 from xml.etree.ElementTree import Element, tostring
 
+from dvoc.common.writing import write_file
 from dvoc.conformance.criteria import Criterion
 from dvoc.conformance.rig import Specimen
 from dvoc.conformance.verdicts import Bench, Outcome
 from dvoc.control.model import keys_of
 from dvoc_testbed.plots.bench import figure_of
-from dvoc_testbed.writing import write_file
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
