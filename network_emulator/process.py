@@ -6,7 +6,6 @@ import secrets
 import socket
 import sys
 import threading
-import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import partial
@@ -14,6 +13,7 @@ from multiprocessing.process import BaseProcess
 
 from dvoc.analysis.preparation import Prepared
 from dvoc.common.lifetime import GRACE_S
+from dvoc.common.patience import sleep_awake
 from dvoc.compiler.jit import can_compile
 from dvoc.grid.plant import Plant
 from dvoc.link.address import LinkAddress
@@ -66,11 +66,11 @@ def _hurry(reporter: BaseProcess, end: socket.socket) -> None:
     """After a signal, neither process waits long for a disk, a pipe or a silent inverter."""
 
     def give_up() -> None:
-        time.sleep(_LAST_ROWS_S)
+        sleep_awake(_LAST_ROWS_S)
         log.warning("the run has not ended %g s after the signal; cutting it short", _LAST_ROWS_S)
         with suppress(OSError):
             end.shutdown(socket.SHUT_WR)
-        time.sleep(GRACE_S)
+        sleep_awake(GRACE_S)
         reporter.kill()
 
     wake(reporter)

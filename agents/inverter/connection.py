@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 from agents.inverter.setpoints import Mailbox
 from agents.inverter.stepper import Nameplate, Stepper
 from dvoc.common.errors import RunError
+from dvoc.common.patience import Patience
 from dvoc.compiler.jit import can_compile, is_loaded
 from dvoc.link import frames
 from dvoc.link.address import LinkAddress, is_loopback
@@ -40,7 +41,8 @@ class Connection:
         self._transport = "UDP"
         self._hello_due = 0.0
         self._alone_since: float | None = time.monotonic()
-        self._refused_since: float | None = None
+        self._patience: Patience | None = None
+        """For a place that is taken to come free."""
 
     def describe(self) -> str:
         if not (stepper := self._stepper):
@@ -99,7 +101,7 @@ class Connection:
     def _join(self, welcome: frames.Welcome) -> None:
         if welcome.nonce != self._nonce:
             return
-        self._alone_since = self._refused_since = None
+        self._alone_since = self._patience = None
         self._hello_due = time.monotonic() + _SILENT_AFTER_S
         if not self._stepper or self._stepper.session != welcome.session:
             self._stepper = Stepper(self._plate, welcome, self._mailbox)
@@ -139,8 +141,8 @@ class Connection:
         if refusal.nonce not in (None, self._nonce):
             return
         self._alone_since = None
-        self._refused_since = self._refused_since or time.monotonic()
-        if time.monotonic() - self._refused_since >= refusal.retry_s:
+        self._patience = self._patience or Patience(refusal.retry_s)
+        if self._patience.is_over():
             raise RunError(f'the emulator refused "{self._plate.name}": {refusal.reason}')
 
 

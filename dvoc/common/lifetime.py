@@ -8,6 +8,8 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
+from dvoc.common.patience import sleep_awake
+
 GRACE_S = 5.0
 """How long a process that was told to stop has before it is killed."""
 _PARENT_CHECK_S = 0.25
@@ -34,6 +36,11 @@ def when_orphaned(parent: int, act: Callable[[], object], on_linux: signal.Signa
     threading.Thread(target=wait, daemon=True).start()
 
 
+def exit_after(seconds: float, status: int) -> None:
+    sleep_awake(seconds)
+    os._exit(status)
+
+
 class _Signalled(BaseException):
     """No `except Exception` on its way out can stop it."""
 
@@ -48,7 +55,7 @@ def unwinding_before_death() -> Iterator[None]:
     def unwind(number: int, _: object) -> None:
         if not received:
             received.append(number)
-            threading.Timer(GRACE_S, os._exit, [128 + number]).start()
+            threading.Thread(target=exit_after, args=(GRACE_S, 128 + number), daemon=True).start()
             raise _Signalled
 
     received: list[int] = []

@@ -2,6 +2,7 @@
 
 import faulthandler
 import multiprocessing
+import os
 import resource
 import struct
 import warnings
@@ -16,6 +17,7 @@ import numpy as np
 from scipy.io import loadmat
 
 from dvoc.common.errors import InputError, quoted
+from dvoc.common.lifetime import die_with_parent
 from dvoc.importing.expressions import Value
 
 _MATRICES = {"bus", "gen", "branch"}
@@ -28,14 +30,15 @@ _UNREADABLE = "damaged, or not a MAT-file of version 7 or earlier; in MATLAB or 
 def read_mat(data: bytes) -> dict[str, Value]:
     """In a process of its own, since a damaged file can crash SciPy's reader or fill the memory."""
     fork = multiprocessing.get_context("fork")
-    with ProcessPoolExecutor(1, fork, initializer=_confine) as pool:
+    with ProcessPoolExecutor(1, fork, initializer=_confine, initargs=(os.getpid(),)) as pool:
         try:
             return pool.submit(_fields, data).result()
         except BrokenProcessPool:
             raise InputError(_UNREADABLE) from None
 
 
-def _confine() -> None:
+def _confine(parent: int) -> None:
+    die_with_parent(parent)
     faulthandler.disable()
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
     if (sizes := Path("/proc/self/statm")).exists():

@@ -16,6 +16,7 @@ import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
 
 from dvoc.common.errors import RunError
+from dvoc.common.patience import Stopwatch
 from dvoc.messaging.broker import Broker
 from dvoc.messaging.claim import Claim
 from dvoc.messaging.telemetry import HEARTBEAT_S, Status
@@ -23,6 +24,8 @@ from dvoc.messaging.topics import Topics, matches
 from dvoc.system.service import add_writer, race
 
 _RETRY_S = (0.05, 1.0)
+_SENDS_WITHIN_S = 30.0
+"""Longer than a stall. It is the keep-alive that finds a broker gone."""
 _MOST_QUEUED = 2000
 _REFUSED_CREDENTIALS = (4, 5, 134, 135)
 
@@ -103,6 +106,7 @@ async def connect(
                 stack.pop_all()
                 _abandon(client)
                 raise
+            client.timeout = _SENDS_WITHIN_S
             yield client
     except MqttConnectError as error:
         if getattr(error.rc, "value", error.rc) not in _REFUSED_CREDENTIALS:
@@ -171,6 +175,8 @@ class Session:
         )
         self._status_topic = topics.status(role, name or role)
         self._claim, self._is_sole = Claim(self._status.incarnation), sole
+        self._stopwatch = Stopwatch(1.5 * HEARTBEAT_S)
+        """A rival has not fallen silent because we stood still ourselves."""
         self._handlers: list[tuple[str, Callable[[Message], None]]] = []
         self._retained: dict[str, bytes] = {}
         self._latest: dict[str, tuple[bytes, bool]] = {}
@@ -253,7 +259,7 @@ class Session:
     def _hear_status(self, message: Message) -> None:
         if not (status := Status.decode(message.payload)):
             return
-        if self._claim.hear(status, time.monotonic()) or self._claim.is_refused:
+        if self._claim.hear(status, self._stopwatch.read()) or self._claim.is_refused:
             self._beat_now.set()
         self._transmit_now.set()
 
@@ -295,7 +301,7 @@ class Session:
         claim, has_told, is_listening = self._claim, False, True
         while True:
             self._beat_now.clear()
-            if claim.may_beat(time.monotonic(), time.time()):
+            if claim.may_beat(self._stopwatch.read(), time.time()):
                 now = {"sent_at": time.time(), "since": claim.since, "detail": self.detail()}
                 status = self._status.model_copy(update={"online": True, **now})
                 await client.publish(self._status_topic, status.encode(), retain=True)

@@ -7,13 +7,13 @@ import signal
 import socket
 import sys
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any
 
 from dvoc.common.errors import InputError, RunError
-from dvoc.common.lifetime import GRACE_S, when_orphaned
+from dvoc.common.lifetime import GRACE_S, exit_after, when_orphaned
+from dvoc.common.patience import Patience
 from dvoc.system.descriptors import private_descriptors
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 START_METHOD = "fork" if sys.platform == "linux" else "spawn"
 """A forked child starts at once and shares its parent's memory, but only Linux forks safely."""
 _TO_UNWIND_S = {signal.SIGINT: 2.0, signal.SIGTERM: 20.0, signal.SIGHUP: 20.0}
+_JOIN_EVERY_S = 0.05
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
@@ -62,8 +63,7 @@ def end_soon_after_ctrl_c() -> None:
     def wait(reader: int) -> None:
         while (number := os.read(reader, 1)[0]) not in STOP_SIGNALS:
             continue
-        time.sleep(_TO_UNWIND_S[signal.Signals(number)])
-        os._exit(128 + number)
+        exit_after(_TO_UNWIND_S[signal.Signals(number)], 128 + number)
 
     reader, writer = os.pipe()
     os.set_blocking(writer, False)
@@ -124,10 +124,14 @@ def end_with_parent(parent: int) -> None:
 
     def end() -> None:
         os.kill(os.getpid(), signal.SIGTERM)
-        time.sleep(GRACE_S)
-        os._exit(EXIT_FAILURE)
+        exit_after(GRACE_S, EXIT_FAILURE)
 
     when_orphaned(parent, end, signal.SIGCONT)
+
+
+def join(child: "BaseProcess", patience: Patience) -> None:
+    while child.is_alive() and not patience.is_over():
+        child.join(_JOIN_EVERY_S)
 
 
 def wake(child: "BaseProcess") -> None:

@@ -39,7 +39,6 @@ _REPLY_MARGIN_S = 2.0
 _LOOK_EVERY_S = 0.002
 _RECONNECT_AFTER_S = 0.2
 _CONNECTS_WITHIN_S = 2.0
-_SENDS_WITHIN_S = 30.0
 _EVERY_GRID = Topics("+")
 
 Found = TypeVar("Found")
@@ -145,7 +144,6 @@ class GridClient:
                 held = self._client and nullcontext(self._client)
                 async with held or connect(self._broker, self._hear) as client:
                     if not held:
-                        client.timeout = _SENDS_WITHIN_S
                         await client.subscribe([(topics.any_status, 0), (topics.state, 0)])
                     was_connected = True
                     yield client

@@ -2,13 +2,16 @@
 
 import itertools
 import logging
+import os
 import socket
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from multiprocessing.process import BaseProcess
 from typing import TYPE_CHECKING
 
+from dvoc.common.lifetime import die_with_parent
 from dvoc.compiler.jit import can_compile
 from dvoc.link.address import DEFAULT_LINK_PORT, LinkAddress
 from dvoc.messaging.broker import Broker
@@ -148,8 +151,14 @@ def _supervise_units(scenario: Scenario, broker: Broker, link: LinkAddress) -> N
             PlainSteps.of(plate.controller(), 0.0)
     with Supervisor() as supervisor:
         for name, plate in plates.items():
-            supervisor.start(name, run_inverter, plate, broker, link)
+            supervisor.start(name, _run_unit, os.getpid(), run_inverter, plate, broker, link)
         supervisor.watch()
+
+
+def _run_unit(parent: int, run: Callable[..., None], *arguments: object) -> None:
+    """A law that never lets go of the interpreter would keep its unit from ending by itself."""
+    die_with_parent(parent)
+    run(*arguments)
 
 
 def _start_emulator(

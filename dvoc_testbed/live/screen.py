@@ -7,8 +7,9 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 from dvoc.common.lifetime import GRACE_S
+from dvoc.common.patience import Patience
 from dvoc.messaging.broker import Broker
-from dvoc.system.processes import start_child, wake
+from dvoc.system.processes import join, start_child, wake
 from dvoc_testbed.live.supervisor import call
 
 
@@ -24,7 +25,7 @@ def live_view(grid: str, broker: Broker, guide: list[str]) -> Iterator[None]:
     lines.close()
     with ExitStack() as stack:
         stack.callback(view.kill)
-        stack.callback(view.join, GRACE_S)
+        stack.callback(lambda: join(view, Patience(GRACE_S)))
         stack.callback(wake, view)
         stack.callback(inlet.close)
         for descriptor in filter(os.isatty, (1, 2)):

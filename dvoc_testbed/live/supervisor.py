@@ -8,16 +8,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from multiprocessing.process import BaseProcess
 from pkgutil import resolve_name
-from time import monotonic, sleep
+from time import sleep
 from typing import Self
 
 from dvoc.common.errors import RunError
 from dvoc.common.lifetime import GRACE_S
-from dvoc.system.processes import EXIT_BAD_INPUT, on_stop_signals, start_child, wake
+from dvoc.common.patience import Patience, Stopwatch
+from dvoc.system.processes import EXIT_BAD_INPUT, join, on_stop_signals, start_child, wake
 
 _BACK_OFF_S = (0.1, 10.0)
 _HEALTHY_AFTER_S = 10.0
 _LOOK_EVERY_S = 0.05
+_LONGEST_PAUSE_S = 0.5
 _MOST_FAILED_STARTS = 3
 _STOPPED_FROM_OUTSIDE = (0, -signal.SIGKILL, -signal.SIGTERM)
 
@@ -46,6 +48,8 @@ class Supervisor:
     def __init__(self) -> None:
         self.stopping = False
         self._children: list[Child] = []
+        self._watched = Stopwatch(_LONGEST_PAUSE_S)
+        """A child has not run well for having died while we were busy, or stood still."""
 
     def __enter__(self) -> Self:
         on_stop_signals(lambda: setattr(self, "stopping", True))
@@ -76,15 +80,15 @@ class Supervisor:
         for process in processes:
             process.terminate()
             wake(process)
-        deadline = monotonic() + patience_s
+        patience = Patience(patience_s)
         for process in processes:
-            process.join(max(0, deadline - monotonic()))
+            join(process, patience)
             process.kill()
             process.join()
 
     def _start(self, child: Child) -> None:
         gc.freeze()  # Or a child's collector would touch, and so copy, every page that it shares.
-        child.process, child.started_at = child.start(child.starts), monotonic()
+        child.process, child.started_at = child.start(child.starts), self._watched.read()
         child.starts, child.due_at = child.starts + 1, math.inf
 
     def _look_after(self, child: Child) -> None:
@@ -94,16 +98,16 @@ class Supervisor:
                 return
             child.process.close()
             child.process = None
-            if monotonic() - child.started_at > _HEALTHY_AFTER_S:
+            if self._watched.read() - child.started_at > _HEALTHY_AFTER_S:
                 child.delay_s, child.must_start = _BACK_OFF_S[0], False
             child.must_start &= code not in _STOPPED_FROM_OUTSIDE
             if child.must_start and (code == EXIT_BAD_INPUT or child.starts >= _MOST_FAILED_STARTS):
                 why = "see the error above" if code > 0 else f"it {_fate(code)}"
                 raise RunError(f"{child.name} cannot start, so the run ends: {why}")
             log.warning("%s %s; restarting in %g s", child.name, _fate(code), child.delay_s)
-            child.due_at = monotonic() + child.delay_s
+            child.due_at = self._watched.read() + child.delay_s
             child.delay_s = min(2 * child.delay_s, _BACK_OFF_S[1])
-        if monotonic() >= child.due_at and not self.stopping:
+        if self._watched.read() >= child.due_at and not self.stopping:
             self._start(child)
 
 

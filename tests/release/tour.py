@@ -13,7 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from tests.live import Grid
 from tests.release.stored import V0_1, V0_2, read_json, shape
-from tests.support import run_dvoc, wait_for
+from tests.support import is_held_up, run_dvoc, wait_for
 
 TOKEN = "0123456789abcdef"
 ROLES = ("emulator", "dispatcher", "exporter", "console")
@@ -82,7 +82,9 @@ async def http_facts(grid):
         await visit("console GET /", "GET", console)
         await visit("console GET / by a listed name", "GET", console, headers={"Host": "yard.test"})
         command = {"target": "solar", "p": 0.1, "dry_run": True}
-        reply = await visit("console POST /command", "POST", f"{console}/command", json=command)
+        post = "console POST /command", "POST", f"{console}/command"
+        while is_held_up(reply := await visit(*post, json=command)):
+            await asyncio.sleep(0.2)
         facts |= shape("console POST /command gives reply", json.loads(reply))
         async with session.ws_connect(f"{console}/feed") as feed:
             facts.add(f"console /feed sends a JSON {type(await feed.receive_json()).__name__}")

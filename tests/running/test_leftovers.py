@@ -31,6 +31,22 @@ dvoc.sweep(wait, "village", "battery.p", [0.1 + k / 100 for k in range(20)])
 """
 
 
+STUCK_INVERTERS = """
+import ctypes, signal
+import agents.inverter
+from dvoc_testbed.__main__ import main
+
+def hold_the_interpreter(*_):
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    print("stuck", flush=True)
+    while True:
+        ctypes.PyDLL(None).pause()
+
+agents.inverter.run_inverter = hold_the_interpreter
+main()
+"""
+
+
 def freeze(process):
     def is_frozen():
         process.suspend()
@@ -113,6 +129,14 @@ def test_an_emulator_takes_its_frozen_reporter_with_it(tmp_path, number):
             for process in family:
                 freeze(process)
         assert number == signal.SIGKILL or emulator.wait() == 0
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only a forked child has the stand-in")
+def test_inverters_that_hear_no_signal_end_with_their_parent(tmp_path):
+    with Grid(tmp_path, command=[sys.executable, "-c", STUCK_INVERTERS], awaited=False) as grid:
+        wait_for(lambda: grid.output().count("stuck") == 3, "the inverters")
+        with leaving_nothing(grid, signal.SIGTERM):
+            pass
 
 
 def test_a_reporter_that_waits_for_a_pipes_reader_is_given_up(tmp_path):
