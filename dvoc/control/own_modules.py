@@ -10,6 +10,7 @@ import builtins
 import os
 import sys
 import sysconfig
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import lru_cache
@@ -28,6 +29,8 @@ _NEVER_THE_USERS = {
     *("dvoc", "dvoc_testbed", "__main__", "__future__"),
     *sys.builtin_module_names,
 }
+
+_laws_folders: set[str] = set()
 
 
 class Source(NamedTuple):
@@ -166,7 +169,8 @@ class OwnModules(Loader):
             return _found(last, [package.folder]) if package and package.folder else None
         if not name or name in _NEVER_THE_USERS:
             return None
-        path = _found(name, [self._file.parent, *sys.path])
+        usual = [folder for folder in sys.path if folder not in _laws_folders]
+        path = _found(name, [self._file.parent, *usual]) or _found(name, sys.path)
         if path == self._file:  # A law in control.py may import the package of that name.
             path = _found(name, [x for x in sys.path if Path(x).resolve() != path.parent]) or path
         if not path or _is_installed(path):
@@ -176,6 +180,13 @@ class OwnModules(Loader):
         # A package with machine code of its own cannot be imported twice.
         is_built = path.name == "__init__.py" and any(path.parent.rglob("*.so"))
         return None if is_built else path
+
+
+def add_to_path(folder: Path) -> None:
+    """So that the user's program can import a law's modules too."""
+    if (name := str(folder)) not in sys.path:
+        sys.path.append(name)
+        _laws_folders.add(name)
 
 
 def importer_of(its_builtins: dict[str, Any]) -> OwnModules | None:
@@ -208,12 +219,20 @@ def _taken_from_python(top: str) -> dict[str, ModuleType]:
 
 
 def _is_newer_than_this_process(source: Source) -> bool:
+    with suppress(OSError):
+        return source.text is not None and source.path.stat().st_ctime > _process_started_at()
+    return True
+
+
+def _process_started_at() -> float:
     import psutil
 
-    with suppress(OSError):
-        started_at: float = psutil.Process().create_time()
-        return source.text is not None and source.path.stat().st_ctime > started_at
-    return True
+    started_at: float = psutil.Process().create_time()
+    if sys.platform == "linux":
+        # It counts whole ticks from the boot, whose own time psutil knows only to the second.
+        booted_at = time.time() - time.clock_gettime(time.CLOCK_BOOTTIME)
+        started_at += booted_at - psutil.boot_time() + 1 / os.sysconf("SC_CLK_TCK")
+    return started_at
 
 
 @lru_cache(maxsize=256)

@@ -20,7 +20,7 @@ from dvoc.compiler.jit import note
 from dvoc.control.mistakes import mistake
 from dvoc.control.model import Model, keys_of
 from dvoc.control.origin import MAX_MODEL_BYTES, Origin, digest_of_code, origin_by_inspection
-from dvoc.control.own_modules import OwnModules
+from dvoc.control.own_modules import OwnModules, add_to_path
 
 ENTRY_POINT_GROUP = "dvoc.models"
 _TAKEN_KEYS = {
@@ -143,8 +143,7 @@ def _run(file: Path) -> tuple[ModuleType, Origin]:
     source, own = read_text(file, MAX_MODEL_BYTES), OwnModules(file)
     module = ModuleType(f"dvoc_model_{Origin(file, source).digest[:16]}")
     module.__file__, sys.modules[module.__name__] = str(file), module
-    if (folder := str(file.resolve().parent)) not in sys.path:
-        sys.path.append(folder)
+    add_to_path(file.resolve().parent)
     try:
         own.run(source, module)
     except BaseException as error:
