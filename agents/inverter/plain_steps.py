@@ -1,17 +1,19 @@
 """The inverter's compiled loop, for steps on shared memory that bring nothing but a current."""
 
 import cmath
+import logging
 from array import array
 from functools import cache
 from typing import Any
 
 import numpy as np
 
+from dvoc.common.errors import InputError, RunError
 from dvoc.compiler.jit import compile_for, compiled, inlined
 from dvoc.compiler.machine import acquire, call, load_real, release, store_real
 from dvoc.control.controller import CURRENT, LIMITS, VOLTAGE, Controller
 from dvoc.control.controller import SLIP as OWN_SLIP
-from dvoc.control.native import NativeControllers, compiled_controllers
+from dvoc.control.native import Callbacks, NativeControllers, compiled_controllers
 from dvoc.link.frames import OPEN
 from dvoc.link.signals import (
     ALPHA,
@@ -33,8 +35,10 @@ from dvoc.link.signals import (
 from dvoc.link.slot import Slot
 
 _NEVER = 2**62
-_addresses: dict[object, int] = {}
+_callbacks: Callbacks = {}
 """An inverter that is forked has its parent's."""
+
+log = logging.getLogger(__name__)
 
 
 def plain_steps(
@@ -91,13 +95,14 @@ def _compile_loop() -> None:
 
 class PlainSteps:
     def __init__(self, native: NativeControllers, step_rad: float) -> None:
-        self._native, self._step_rad = native, step_rad
+        self._native: NativeControllers | None = native
+        self._step_rad = step_rad
 
     @classmethod
     def of(cls, controller: Controller, step_rad: float) -> "PlainSteps | None":
         """Compile all that shared memory needs. None if the model must be interpreted."""
         _compile_loop()
-        native = compiled_controllers([controller], _addresses)
+        native = compiled_controllers([controller], _callbacks)
         return cls(native, step_rad) if native else None
 
     def take(
@@ -105,11 +110,19 @@ class PlainSteps:
     ) -> tuple[int, bool]:
         """Give the last step answered, and whether a frame waits. Raises `EOFError` like a slot."""
         native, ends = self._native, (slot.incoming, slot.outgoing, slot.bell.fileno())
-        with native.running():
-            law = int(native.functions[0]), native.memory[0], holding.buffer_info()[0], cue, trim
-            step, outcome = compiled(plain_steps)(
-                *ends, slot.is_strict, *law, self._step_rad, step, int(min(until, _NEVER))
-            )
+        if not native or not native.is_ready():
+            return step, slot.wait(sleeps=True)
+        law = int(native.functions[0]), native.memory[0], holding.buffer_info()[0], cue, trim
+        try:
+            with native.running():
+                step, outcome = compiled(plain_steps)(
+                    *ends, slot.is_strict, *law, self._step_rad, step, int(min(until, _NEVER))
+                )
+        except (InputError, RunError) as error:
+            self._native = None
+            # The frame of a step that has failed still waits, and the stepper tells its mistake.
+            if not native.unanswered:
+                log.warning("%s", error)
         if outcome == CLOSED:
             raise EOFError
         return step, outcome == ARRIVED

@@ -29,8 +29,8 @@ _MOST_FILES = 300
 class Cache:
     cache_path = None
 
-    def __init__(self, digest: str) -> None:
-        self._digest = digest
+    def __init__(self, digest: str, is_kept: bool) -> None:
+        self._digest, self._is_kept = digest, is_kept
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # A file that is missing, damaged or someone else's is only a miss.
@@ -45,17 +45,20 @@ class Cache:
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        if result.library.has_dynamic_globals:
+        if not self._is_kept or result.library.has_dynamic_globals:
             return
         with suppress(OSError, RuntimeError, pickle.PicklingError):
             data = serialize.dumps(result._reduce())
             path = self._path(signature, result.target_context)
             path.parent.mkdir(parents=True, exist_ok=True)
             descriptor, draft = tempfile.mkstemp(dir=path.parent)
-            with os.fdopen(descriptor, "wb") as file:
-                file.write(hashlib.sha256(data).digest() + data)
-                os.fchmod(descriptor, 0o644)
-            Path(draft).replace(path)
+            try:
+                with os.fdopen(descriptor, "wb") as file:
+                    file.write(hashlib.sha256(data).digest() + data)
+                    os.fchmod(descriptor, 0o644)
+                Path(draft).replace(path)
+            finally:
+                Path(draft).unlink(missing_ok=True)
             files = sorted(path.parent.iterdir(), key=lambda one: -one.stat().st_atime)
             for unused in files[_MOST_FILES:]:
                 unused.unlink()

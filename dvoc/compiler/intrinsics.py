@@ -119,12 +119,12 @@ def _ask(_: Any, address: Any, *arguments: Any) -> Any:
 ask, borrowed = intrinsic(_ask), intrinsic(_borrowed)
 
 
-def constructor(fields: type, methods: Mapping[str, Callable[..., Any]]) -> Any:
-    """Makes a named tuple that has these methods, from a plain one."""
+def constructor(fields: type, methods: Mapping[str, tuple[Callable[..., Any], Any]]) -> Any:
+    """Makes a named tuple from a plain one, with these methods and Numba's options for each."""
     kind: Any = type(fields.__name__, (types.NamedTuple,), {})
     register_model(kind)(models.TupleModel)
-    for name, method in methods.items():
-        _add_method(kind, name, method)
+    for name, (method, options) in methods.items():
+        _add_method(kind, name, method, options)
 
     def typing(_: Any, values: Any) -> Any:
         def code(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -136,11 +136,10 @@ def constructor(fields: type, methods: Mapping[str, Callable[..., Any]]) -> Any:
     return intrinsic(typing)
 
 
-def _add_method(kind: Any, name: str, method: Callable[..., Any]) -> None:
+def _add_method(kind: Any, name: str, method: Callable[..., Any], options: Any) -> None:
     def choose(*_: Any, **__: Any) -> Any:
         return method
 
     # Numba reads the method's own arguments through this.
     choose.__dict__["__wrapped__"] = method
-    options = {"error_model": "numpy", "boundscheck": True}
     overload_method(kind, name, jit_options=options, strict=False)(choose)

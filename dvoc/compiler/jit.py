@@ -7,6 +7,8 @@ from importlib.util import find_spec
 from types import CodeType, FunctionType
 from typing import Any, NamedTuple, TypeVar, cast
 
+from dvoc.compiler.interrupts import ctrl_c_held
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -54,7 +56,8 @@ def can_compile() -> bool:
     if sys.modules.get("numba", True) is None or not find_spec("numba"):
         return False
     try:
-        from numba import config
+        with ctrl_c_held():
+            from numba import config
     except ImportError as error:
         note(f"running interpreted, since Numba does not load: {error}")
         return False
@@ -71,9 +74,10 @@ def compiled(function: Function) -> Function:
     """With all that it calls, at its first call for each set of argument types."""
     if not can_compile():
         return function
-    from dvoc.compiler.translation import entry_point
+    with ctrl_c_held():
+        from dvoc.compiler.entry_points import entry_point
 
-    return cast(Function, entry_point(function))
+        return cast(Function, entry_point(function))
 
 
 def compile_for(function: Callable[..., Any], *arguments: Any) -> int:

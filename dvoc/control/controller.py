@@ -2,7 +2,7 @@
 
 import cmath
 from collections.abc import Callable, MutableSequence, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 from dvoc.compiler.jit import inlined
@@ -72,7 +72,7 @@ class Controller:
         (v, slip), model = start, self.model
         matched = model.synchronised if step else model.start
         state = self._ask(model.black_start) if slip is None else self._ask(matched, v, i, slip)
-        entries = self.form.entries(state)
+        entries = self._ask(self.form.entries, state)
         self.memory[STATE : STATE + len(entries)] = entries
         self.restart()
 
@@ -82,7 +82,7 @@ class Controller:
     def dispatch(self, p: float, q: float, v: float) -> None:
         model = self.model
         if (p, q, v) != (model.p_set, model.q_set, model.v_set):
-            self.model = changed(model, p_set=p, q_set=q, v_set=v)
+            self.model = self._ask(partial(changed, model, p_set=p, q_set=q, v_set=v))
             self.restart()
 
     def limit(self, limits: complex) -> None:

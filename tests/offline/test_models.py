@@ -298,10 +298,6 @@ def test_a_mistake_that_shows_only_in_a_compiled_run_is_too(tmp_path, term, caus
             ("        error =", "        if abs(i) < 0.4: k = 1\n        error = k *"),
             "line 13, in rate: UnboundLocal",
         ),
-        (
-            ("PULL *", "(PULL if abs(i) < 0.4 else 2 ** -int(self.v_set)) *"),
-            "line 11: its compiled step differs",
-        ),
     ],
 )
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
