@@ -1,11 +1,12 @@
 """The inverter's half of a step: a measurement in, a voltage out. No sockets."""
 
+import logging
 from cmath import rect
 from dataclasses import dataclass
 from typing import Any
 
 from agents.inverter.setpoints import Mailbox, Setpoints
-from dvoc.common.errors import InputError, quoted, suggestion
+from dvoc.common.errors import InputError, RunError, quoted, suggestion
 from dvoc.control.controller import Controller, Start
 from dvoc.control.origin import Origin
 from dvoc.control.parts import Parts
@@ -25,6 +26,8 @@ from dvoc.link.frames import (
 from dvoc.scenario.model import Scenario
 
 _unpack, _pack = OWN_MEASUREMENT_FRAME.unpack, OWN_VOLTAGE_FRAME.pack
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -93,17 +96,29 @@ class Stepper:
         self.controller = plate.controller()
         self.setpoints = Setpoints(mailbox, welcome.run)
         self.step, self.trim = -1, 0j
-        self._mailbox = mailbox
+        self.mistake: str | None = None
+        """Its law's. It then sits out the run, since it would only close and fail again."""
+        self._name, self._mailbox = plate.name, mailbox
         self.step_rad = self.controller.model.omega0 * plate.step_s
 
     def answer(self, frame: bytes) -> bytes | None:
         """A repeated step is answered from memory, and an older one not at all."""
+        try:
+            return self._answer(frame)
+        except (InputError, RunError) as error:
+            self.mistake, self.step = str(error), -1
+            log.error("error: %s; %s stays off until its process is restarted", error, self._name)
+            return None
+
+    def _answer(self, frame: bytes) -> bytes | None:
         _, session, step, flags, cue, *signals = _unpack(frame)
         i_alpha, i_beta, v_alpha, v_beta, slip, p_low, p_high, p_trim, v_trim = signals
         if session != self.session or step < self.step:
             return None
         if flags & ROLL_CALL:
             return self.present(step, cue)
+        if self.mistake:
+            return None
         controller, setpoints = self.controller, self.setpoints
         if step > self.step:
             trim = complex(p_trim, v_trim)
@@ -127,5 +142,6 @@ class Stepper:
         return _pack(VOLTAGE, session, step, 0, ticket, v.real, v.imag, controller.slip)
 
     def present(self, step: int, cue: int) -> bytes:
-        flags = ROLL_CALL if self.setpoints.catch_up(cue) else ROLL_CALL | UNREADY
+        is_ready = self.setpoints.catch_up(cue) and not self.mistake
+        flags = ROLL_CALL if is_ready else ROLL_CALL | UNREADY
         return _pack(VOLTAGE, self.session, step, flags, cue, 0, 0, 0)
