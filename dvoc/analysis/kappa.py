@@ -30,10 +30,11 @@ def origin_of_kappa(grid: Scenario) -> str:
 
 
 def kappa_warnings(grid: Scenario) -> Iterator[str]:
+    """A follower keeps its own current below the limit, so the angle hardly matters to it."""
     own_deg = {
         x.name: math.degrees(cmath.phase(x.impedance))
         for x in grid.inverters
-        if x.kappa_deg is None and _is_limited(x) and x.impedance
+        if x.kappa_deg is None and _is_limited(x) and x.impedance and x.model_class.forms_grid
     }
     taken = default_kappa_deg(grid) or 0
     if far := [name for name, own in own_deg.items() if abs(own - taken) > _FAR_DEG]:

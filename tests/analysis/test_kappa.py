@@ -5,6 +5,7 @@ import math
 import pytest
 
 import dvoc
+from dvoc.scenario.files import builtin_names
 from tests.offline.test_devices import CASES, case
 from tests.support import run_dvoc
 
@@ -34,3 +35,8 @@ def test_a_default_that_nothing_takes_is_not_shown(keys):
     tables["inverters"][0] |= keys
     report = report_on(tables)
     assert (report.default_kappa_deg, report.warnings) == (None, ())
+
+
+@pytest.mark.parametrize("name", builtin_names())
+def test_no_built_in_scenario_is_warned_of(name):
+    assert dvoc.simulate(name, duration_s=0).warnings == ()
