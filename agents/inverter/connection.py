@@ -47,6 +47,8 @@ class Connection:
     def describe(self) -> str:
         if not (stepper := self._stepper):
             return f"looking for the emulator at {self._address}"
+        if stepper.mistake:
+            return f"off, after a mistake in its law: {stepper.mistake}"
         if stepper.setpoints.ticket is None:
             return "waiting for set-points from the dispatcher"
         law = stepper.controller.model

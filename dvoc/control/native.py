@@ -103,7 +103,6 @@ class NativeControllers:
 
         Raises the mistake of a step that has failed.
         """
-        self.is_ready()
         for row, controller in zip(self.memory, self._controllers, strict=True):
             row[: len(controller.memory)] = controller.memory
         yield

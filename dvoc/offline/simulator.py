@@ -1,6 +1,6 @@
 """The offline run: the live run's controllers and plant, in one process and unpaced."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from copy import deepcopy
 from dataclasses import replace
 from time import monotonic
@@ -125,8 +125,9 @@ class OfflineRun:
     def _answer(self, until: int, until_s: float) -> None:
         """Have the units answer this step, and take the plain steps that follow it."""
         plant, sampler = self.plant, self._sampler
-        if not self._native or plant.eventful or plant.step + 1 >= until:
-            self._take_step()
+        is_plain = not plant.eventful and plant.step + 1 < until
+        if not (is_plain and self._native and self._native.is_ready()):
+            self._take_step(range(len(self._controllers)))
             return
         with self._native.running():
             arguments = (
@@ -144,12 +145,14 @@ class OfflineRun:
         sampler.review()
         if not is_solved:
             raise plant.failure()
+        if self._native.unanswered:
+            self._take_step(self._native.unanswered)
 
-    def _take_step(self) -> None:
+    def _take_step(self, units: Container[int]) -> None:
         plant = self.plant
         given = plant.drives.closed, plant.currents.tolist(), plant.devices.stores.limits.tolist()
         for k, (is_closed, i, limits) in enumerate(zip(*given, strict=False)):
-            if is_closed:
+            if is_closed and k in units:
                 controller = self._controllers[k]
                 controller.limit(limits)
                 self._v[k], plant.slips[k] = controller.advance(i), controller.slip
