@@ -201,6 +201,7 @@ class Units:
             "rating_pu": rating,
             "i_max_pu": FOLLOWER_CURRENT_LIMIT,
             **_output(OUTPUT_IMPEDANCE),
+            "kappa_deg": round(math.degrees(cmath.phase(OUTPUT_IMPEDANCE))),
             **self._limits(unit, unit.power.real, rating),
             "battery": unit.plate.store and self._battery(unit, unit.plate.store, rating),
         }
