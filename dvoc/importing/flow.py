@@ -50,10 +50,9 @@ def solve_flow(case: Case) -> Flow:
         injection[converter.bus] += converter.power
     live = np.isin(islands, islands[kinds == Kind.SLACK])
     starts = [start] if case.is_solved else _starts(case, start, kinds, injection, notes)
+    energised = matrix[live][:, live]
     with np.errstate(all="ignore"):
-        found = [
-            _newton(matrix[live][:, live], injection[live], x[live], kinds[live]) for x in starts
-        ]
+        found = [_newton(energised, injection[live], x[live], kinds[live]) for x in starts]
     solutions = [x for x in found if x is not None]
     if not solutions:
         raise InputError(
@@ -61,7 +60,7 @@ def solve_flow(case: Case) -> Flow:
             "angles; check that the loads are in MW and the impedances per unit"
         )
     # The equations also hold at low voltages and wide angles, where the currents are larger.
-    solved = min(solutions, key=lambda x: abs(matrix[live][:, live] @ x).sum())
+    solved = min(solutions, key=lambda x: np.abs(energised @ x).sum())
     if (own := found[0]) is not None and abs(own - solved).max() > TOLERANCE_PU:
         notes.append(
             "the case's own voltages lead to another solution, with larger currents and a lowest "

@@ -48,7 +48,7 @@ _BUILT_AS = {
     "storage": Device.INVERTER,
 }
 _AT_A_BUS = ("gen", "load", "shunt", "motor", "ward", "dcline", "line_dc", *DEVICES)
-_TERMINALS = {
+_TERMINALS: dict[str, dict[str, tuple[str | None, str | None]]] = {
     "line": {"": ("from_bus", "to_bus")},
     "trafo": {"": ("hv_bus", "lv_bus")},
     "trafo3w": {"-hv": ("hv_bus", None), "-mv": (None, "mv_bus"), "-lv": (None, "lv_bus")},

@@ -188,7 +188,7 @@ class Units:
 
     def _follower(self, unit: Generator) -> Keys:
         self._assume(
-            f"static generators and storage are grid-following inverters "
+            "static generators and storage are grid-following inverters "
             f"{_behind(OUTPUT_IMPEDANCE)}, with i_max_pu = {FOLLOWER_CURRENT_LIMIT}",
             unit,
         )
