@@ -221,7 +221,16 @@ class Client:
     def insist(self, **command):
         """Send it, under one id, until a grid that is recovering takes it."""
         command = {"id": next(self._ids)} | command
-        return wait_for(lambda: (r := self.ask_once(2, **command)) and r["ok"] and r, "an ok")
+        wait_s = 2
+
+        def attempt():
+            """Ever less often, or the repeats would swamp a grid that is only slow."""
+            nonlocal wait_s
+            if not (reply := self.ask_once(wait_s, **command)):
+                wait_s = min(2 * wait_s, _ANSWERED_WITHIN_S)
+            return reply and reply["ok"] and reply
+
+        return wait_for(attempt, "an ok")
 
     def ready(self):
         self.insist(type="open", target=next(iter(self.state()["inverters"])), dry_run=True)

@@ -8,6 +8,7 @@ import pytest
 import dvoc
 from agents.dispatcher.emulator_clock import EmulatorClock
 from agents.inverter.setpoints import Mailbox, Setpoints
+from agents.refusals import is_transient
 from dvoc.analysis.preparation import prepare
 from dvoc.grid.plant import Plant
 from dvoc.messaging.orders import Ledger, Order
@@ -19,6 +20,7 @@ from network_emulator.clock import Clock
 from network_emulator.membership import Membership
 from network_emulator.order_queue import OrderQueue
 from tests.offline.grids import builtin, pair
+from tests.support import is_held_up
 
 
 class Rig:
@@ -151,6 +153,15 @@ def test_a_dispatch_that_one_inverter_misses_changes_nothing():
     assert rig.reply() is None
     rig.step(wall_time_s=6)
     assert '"b" did not get it' in rig.reply().error
+    assert rig.plant.scenario == rig.scenario
+
+
+@pytest.mark.parametrize("deaf", [[], ["a"]])
+def test_an_order_that_a_stall_has_let_expire_may_be_sent_again(deaf):
+    rig = Rig(pair())
+    rig.order(target="a", p=0.1, deaf=deaf)
+    rig.step(wall_time_s=6)
+    assert is_transient(rig.reply().error) and is_held_up(rig.reply().error)
     assert rig.plant.scenario == rig.scenario
 
 

@@ -34,7 +34,7 @@ def test_a_large_grid_runs_with_few_open_files_and_small_socket_buffers(tmp_path
         client = grid.client
         client.state_after(2)
         # With reports behind, a command is dated in the past, and has expired when it arrives.
-        behind_s = client.insist(type="dispatch")["at_s"] - client.state()["time_s"]
+        behind_s = client.ask(type="dispatch")["at_s"] - client.state()["time_s"]
         assert behind_s <= 0
         first, last = (psutil.Process(client.pid_of("inverter", x)) for x in ("inv0", "inv39"))
         assert last.num_fds() == first.num_fds()

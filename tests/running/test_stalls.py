@@ -1,0 +1,31 @@
+"""A stall of the whole machine uses up no time-out."""
+
+import os
+import signal
+import sys
+
+from tests.live import Process, hold_for
+
+WAITING = """
+import pathlib, dvoc_testbed
+
+def is_told(state):
+    print("after" if pathlib.Path("thawed").exists() else "before", flush=True)
+    return pathlib.Path("told").exists()
+
+with dvoc_testbed.start() as grid:
+    grid.wait_until(is_told, timeout_s=5)
+    print(grid.command({"target": "inv1", "p": 0.1})["ok"])
+"""
+
+
+def test_a_script_that_stood_still_goes_on_waiting(tmp_path):
+    with Process(tmp_path, sys.executable, "-c", WAITING) as script:
+        script.says("before")
+        os.kill(script.pid, signal.SIGSTOP)
+        hold_for(5.5)
+        (tmp_path / "thawed").touch()
+        os.kill(script.pid, signal.SIGCONT)
+        script.says("after\nafter")
+        (tmp_path / "told").touch()
+        assert script.wait() == 0 and script.output().endswith("True\n")
