@@ -72,7 +72,7 @@ class Process:
         return wait_for(look, f"{pattern!r} in the output")
 
     def wait(self):
-        return self.popen.wait(3 * PATIENCE_S)
+        return self.popen.wait(6 * PATIENCE_S)
 
     def stop(self, number=signal.SIGTERM):
         self.popen.send_signal(number)

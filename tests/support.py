@@ -22,6 +22,8 @@ _HELD_UP = re.compile(
     "the emulator is silent or has not started|held up by a stall|the grid is starting"
     "|(behind others|held up for 5 s|did not get it for 5 s); nothing has changed"
 )
+_PROGRESS = re.compile(r"(?m)^\S+ of \S+ s \(\d+%\)\n")
+"""The lines that any run prints if the machine makes it last some seconds."""
 _RESEND_AFTER_S = 0.2
 _STALL_S = 1.0
 
@@ -84,12 +86,13 @@ def _run_once(arguments, options):
     with TemporaryFile("w+") as stdout, TemporaryFile("w+") as stderr:
         process = start([*DVOC, *arguments], stdout, stderr, **options)
         try:
-            process.wait(240)
+            process.wait(6 * PATIENCE_S)
         finally:
             process.send_signal(signal.SIGKILL)
         stdout.seek(0)
         stderr.seek(0)
-        done = CompletedProcess(process.args, process.returncode, stdout.read(), stderr.read())
+        told = _PROGRESS.sub("", stderr.read())
+        done = CompletedProcess(process.args, process.returncode, stdout.read(), told)
     assert "Traceback" not in done.stderr, done.stderr
     return done
 
