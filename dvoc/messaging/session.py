@@ -16,7 +16,7 @@ import aiomqtt
 from aiomqtt.exceptions import MqttConnectError
 
 from dvoc.common.errors import RunError
-from dvoc.common.patience import Stopwatch
+from dvoc.common.patience import Patience, Stopwatch
 from dvoc.messaging.broker import Broker
 from dvoc.messaging.claim import Claim
 from dvoc.messaging.telemetry import HEARTBEAT_S, Status
@@ -26,6 +26,7 @@ from dvoc.system.service import add_writer, race
 _RETRY_S = (0.05, 1.0)
 _SENDS_WITHIN_S = 30.0
 """Longer than a stall. It is the keep-alive that finds a broker gone."""
+_LOOK_EVERY_S = 0.1
 _MOST_QUEUED = 2000
 _REFUSED_CREDENTIALS = (4, 5, 134, 135)
 
@@ -45,6 +46,15 @@ class AccessError(RunError):
 
 
 class _Client(aiomqtt.Client):
+    async def _wait_for(self, fut: Any, timeout: float | None) -> Any:
+        """A stall of our own does not use up the wait for the broker's first answer."""
+        if fut is self._connected:
+            patience = Patience(self.timeout)
+            while not fut.done() and not patience.is_over():
+                await asyncio.wait([fut], timeout=_LOOK_EVERY_S)
+            timeout = 0
+        return await super()._wait_for(fut, timeout)
+
     def _on_disconnect(self, *arguments: Any, **keywords: Any) -> None:
         super()._on_disconnect(*arguments, **keywords)
         if self._disconnected.done() and not self._disconnected.cancelled():

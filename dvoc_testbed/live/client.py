@@ -138,7 +138,7 @@ class GridClient:
     async def _connected(self) -> AsyncIterator[aiomqtt.Client]:
         """A broker that is only just starting, or restarting, is given a moment."""
         topics, was_connected = Topics(self._grid or "+"), False
-        patience, has_timed_out = Patience(_CONNECTS_WITHIN_S), False
+        patience = Patience(_CONNECTS_WITHIN_S)
         while True:
             try:
                 held = self._client and nullcontext(self._client)
@@ -149,11 +149,7 @@ class GridClient:
                     yield client
                     return
             except aiomqtt.MqttError as error:
-                # aiomqtt's first time-out may be a stall of our own.
-                is_first_time_out = "Operation timed out" in str(error) and not has_timed_out
-                has_timed_out |= is_first_time_out
-                may_pass = is_first_time_out or "refused" in str(error)
-                if was_connected or not may_pass or patience.is_over():
+                if was_connected or "refused" not in str(error) or patience.is_over():
                     raise RunError(f"cannot reach the broker at {self._broker}: {error}") from None
             await asyncio.sleep(_RECONNECT_AFTER_S)
 
