@@ -60,7 +60,7 @@ def solve_flow(case: Case) -> Flow:
             "angles; check that the loads are in MW and the impedances per unit"
         )
     # The equations also hold at low voltages and wide angles, where the currents are larger.
-    solved = min(solutions, key=lambda x: np.abs(energised @ x).sum())
+    solved = min(solutions, key=lambda x: abs(np.asarray(energised @ x)).sum())
     if (own := found[0]) is not None and abs(own - solved).max() > TOLERANCE_PU:
         notes.append(
             "the case's own voltages lead to another solution, with larger currents and a lowest "
