@@ -258,7 +258,10 @@ def _is_row(row: _Row, above: list[_Row], shape: _Shape, place: int) -> bool:
         return has_number and bool(above)  # pandas heads a series with ",0".
     if kind_of(cell) is not Kind.TEXT:
         return True
-    is_no_name = cell.lower() in (*BLANKS, "inf", "-inf") or _SPREADSHEET_ERROR.fullmatch(cell)
+    is_error = _SPREADSHEET_ERROR.fullmatch(cell)
+    if is_error and len(row.kinds) == len(shape):
+        return True
+    is_no_name = is_error or cell.lower() in (*BLANKS, "inf", "-inf")
     if len(shape) == 1:
         return bool(is_no_name or (above and re.search(r"\d\W\d+$", cell)))
     is_under_names = (

@@ -168,6 +168,11 @@ def test_a_damaged_first_row_is_no_header(profile, cell):
         profile(f"name,time,x\na,{cell},1\na,10,2\na,20,3\n").rows()
 
 
+def test_a_first_row_of_nothing_but_errors_is_no_header(profile):
+    with pytest.raises(InputError, match="row 2"):
+        profile("time,x\n#REF!,#REF!\n10,2\n20,3\n").rows()
+
+
 def test_one_column_with_decimal_commas(profile):
     assert rows(profile("Last\n20,5\n18,25\n17\n17,5\n", step_s=2))[1] == [20.5, 18.25, 17, 17.5]
     assert rows(profile("20,5\n18,25\n", step_s=2, decimal=".", column=2))[1] == [5, 25]
