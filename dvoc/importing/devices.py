@@ -47,6 +47,9 @@ def solved(case: Case, matrices: Mapping[str, Any]) -> Case:
     numbers = {table: range(1, len(matrices[table]) + 1) for table in DEVICES}
     angles, starts = starting_angles({**matrices, "baseMVA": case.power_mva})
     notes = [*case.notes, *angles.notes([case.bus_name(k) for k in range(len(case.buses))])]
+    if case.saved_voltages:
+        # A controlled series capacitor has two solutions, and the saved one is meant.
+        starts.insert(0, np.radians(matrices["bus"][:, idx_bus.VA]))
     for start in starts:
         given: dict[str, Any] = {name: np.copy(matrix) for name, matrix in matrices.items()}
         given |= {"baseMVA": case.power_mva, "internal": {"ref_gens": np.zeros(1, int)}}
