@@ -12,8 +12,8 @@ from dvoc.analysis.preparation import prepare
 from dvoc.compiler.jit import can_compile
 from dvoc.control.controller import Controller
 from dvoc.control.registry import built_in_laws
-from dvoc.grid.plant import Plant
 from dvoc.offline.simulation import simulate
+from dvoc.plant.plant import Plant
 from dvoc.scenario.files import DEFAULT_SCENARIO, read_scenario
 from dvoc.scenario.model import Scenario
 from network_emulator.exchange import Exchange

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from dvoc.grid.plant import Plant
 from dvoc.link import frames
 from dvoc.link.frames import (
     MEASUREMENT,
@@ -21,6 +20,7 @@ from dvoc.link.frames import (
     ROLL_CALL,
     VOLTAGE_FRAME,
 )
+from dvoc.plant.plant import Plant
 from network_emulator.membership import Member, Membership
 from network_emulator.plain_steps import ANSWERED, AWAITED, HOLDING, Links
 from network_emulator.reports import Channel

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from dvoc.compiler.jit import can_compile, compile_for, compiled
-from dvoc.grid.courses import NEVER
-from dvoc.grid.plant import Plant
-from dvoc.grid.sampling import Sampler
 from dvoc.link.slot import Slot
 from dvoc.messaging.telemetry import STATE_PERIOD_S
 from dvoc.operation.state import Snapshot
+from dvoc.plant.plant import Plant
+from dvoc.plant.ramps import NEVER
+from dvoc.plant.sampling import Sampler
 from network_emulator.clock import Clock
 from network_emulator.exchange import Exchange
 from network_emulator.membership import Membership

@@ -1,8 +1,8 @@
 """The one place where an order takes effect, or is refused for good. No sockets."""
 
-from dvoc.grid.plant import Plant
 from dvoc.messaging.orders import COMMAND_LIFE_S, Order
 from dvoc.operation.ledger import Verdict, enact
+from dvoc.plant.plant import Plant
 from dvoc.scenario.events import Close, Set
 from network_emulator.membership import Member
 

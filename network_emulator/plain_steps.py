@@ -13,13 +13,6 @@ from dvoc.compiler.machine import (
     store_real,
     usleep,
 )
-from dvoc.grid.arrays import Indices, Mask, Phasors, Reals
-from dvoc.grid.circuit import Branches
-from dvoc.grid.devices import Devices, step_devices_at
-from dvoc.grid.ports import Ports
-from dvoc.grid.sampling import Buffers, is_due, sample
-from dvoc.grid.solver import Equations
-from dvoc.grid.step import Drives, advance, is_bounded, measure_at
 from dvoc.link.frames import OPEN
 from dvoc.link.signals import (
     ALPHA,
@@ -37,6 +30,13 @@ from dvoc.link.signals import (
     arrival,
     post,
 )
+from dvoc.network.arrays import Indices, Mask, Phasors, Reals
+from dvoc.network.circuit import Branches
+from dvoc.network.ports import Ports
+from dvoc.network.solver import Equations
+from dvoc.plant.devices import Devices, step_devices_at
+from dvoc.plant.sampling import Buffers, is_due, sample
+from dvoc.plant.step import Drives, advance, is_bounded, measure_at
 from network_emulator.clock import finish_step
 
 # The columns of `Links.table`. The loop writes the last two.

@@ -15,11 +15,11 @@ from dvoc.analysis.preparation import Prepared
 from dvoc.common.lifetime import GRACE_S
 from dvoc.common.patience import sleep_awake
 from dvoc.compiler.jit import can_compile
-from dvoc.grid.plant import Plant
 from dvoc.link.address import LinkAddress
 from dvoc.link.frames import Welcome
 from dvoc.messaging.broker import Broker
 from dvoc.operation.journal import log
+from dvoc.plant.plant import Plant
 from dvoc.system.descriptors import allow_open_files
 from dvoc.system.processes import EXIT_CRASH, EXIT_FAILURE, on_stop_signals, start_child, wake
 from dvoc.system.scheduling import choose_cores, machine, stay_on

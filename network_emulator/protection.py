@@ -1,6 +1,6 @@
 """The breakers of inverters whose processes go away and come back. No sockets."""
 
-from dvoc.grid.plant import Plant
+from dvoc.plant.plant import Plant
 from dvoc.scenario.events import SILENCE, Close, Open
 from network_emulator.membership import Member
 

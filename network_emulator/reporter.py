@@ -11,7 +11,6 @@ from dvoc.analysis.preparation import Prepared
 from dvoc.common.errors import RunError
 from dvoc.findings.finding import Finding, fail_on
 from dvoc.findings.watch import Watch
-from dvoc.grid.sampling import Samples
 from dvoc.messaging.broker import Broker
 from dvoc.messaging.orders import Order
 from dvoc.messaging.session import Message, Session
@@ -20,6 +19,7 @@ from dvoc.messaging.topics import Topics
 from dvoc.operation.journal import Journal, log, some_of
 from dvoc.operation.ledger import Bookkeeper
 from dvoc.operation.state import Snapshot, scope_of, state_of
+from dvoc.plant.sampling import Samples
 from dvoc.system.scheduling import leave_core_to_steps
 from dvoc.system.service import add_writer, readable, serve
 from network_emulator.files import RunFiles

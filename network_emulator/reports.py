@@ -6,10 +6,10 @@ import socket
 from dataclasses import dataclass, field
 from typing import Any
 
-from dvoc.grid.agenda import Happening
-from dvoc.grid.sampling import Batch
 from dvoc.operation.ledger import Verdict
 from dvoc.operation.state import Snapshot
+from dvoc.plant.agenda import Happening
+from dvoc.plant.sampling import Batch
 
 _LENGTH_BYTES = 4
 _MOST_UNSENT_BYTES = 16 * 2**20

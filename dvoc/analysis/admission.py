@@ -11,9 +11,9 @@ from dvoc.analysis.kappa import kappa_warnings
 from dvoc.analysis.step import longest_inner_step, longest_step, round_down
 from dvoc.common.errors import InputError, RunError
 from dvoc.control.inner_loops import LONGEST_STEP_S
-from dvoc.grid.arrays import Grid, Reals
-from dvoc.grid.network import Network
-from dvoc.grid.ports import CONSTANT_POWER_ABOVE_PU
+from dvoc.network.arrays import Grid, Reals
+from dvoc.network.linear import Network
+from dvoc.network.ports import CONSTANT_POWER_ABOVE_PU
 from dvoc.recording.replay import changed_laws
 from dvoc.scenario.checks import located
 from dvoc.scenario.events import Event, Fault, Open, Set

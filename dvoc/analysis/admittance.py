@@ -10,8 +10,8 @@ from scipy.optimize import brentq
 from dvoc.analysis.dynamics import linearised
 from dvoc.analysis.equilibrium import Point, find_equilibrium
 from dvoc.common.errors import InputError, quoted, suggestion
-from dvoc.grid.arrays import Grid, Phasors, Reals
-from dvoc.grid.network import real_form
+from dvoc.network.arrays import Grid, Phasors, Reals
+from dvoc.network.linear import real_form
 from dvoc.scenario.model import Scenario
 
 _POINTS_PER_DECADE = 100

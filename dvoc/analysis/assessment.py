@@ -9,7 +9,7 @@ from dvoc.analysis.limits import setpoints_beyond_limits
 from dvoc.analysis.operating_point import OperatingPoint, analyse
 from dvoc.analysis.settling import frequency_at, network_of
 from dvoc.common.errors import InputError, RunError
-from dvoc.grid.arrays import Grid
+from dvoc.network.arrays import Grid
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import Line
 

@@ -14,7 +14,7 @@ from scipy.linalg import eigvalsh, null_space
 from dvoc.analysis.equilibrium import Point, has_power_limits
 from dvoc.analysis.power_flow import Members, has_source, unit_islands
 from dvoc.control.model import is_marked
-from dvoc.grid.arrays import Phasors
+from dvoc.network.arrays import Phasors
 
 _SAME_ANGLE_RAD = 1e-5
 

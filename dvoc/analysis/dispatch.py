@@ -17,7 +17,7 @@ from dvoc.analysis.power_flow import (
 )
 from dvoc.analysis.settling import network_of, settling_of
 from dvoc.common.errors import InputError, RunError
-from dvoc.grid.arrays import Grid, Reals
+from dvoc.network.arrays import Grid, Reals
 from dvoc.scenario.checks import check_event
 from dvoc.scenario.events import Dispatch, Set
 from dvoc.scenario.model import Scenario

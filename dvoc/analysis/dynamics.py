@@ -9,7 +9,7 @@ from dvoc.control.mistakes import blamed, no_number
 from dvoc.control.model import Model
 from dvoc.control.state import form_of
 from dvoc.control.steady_state import residuals
-from dvoc.grid.arrays import Reals
+from dvoc.network.arrays import Reals
 
 _NUDGE = 1e-6
 _JUMP = 10

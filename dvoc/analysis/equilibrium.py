@@ -11,11 +11,11 @@ from dvoc.analysis.dynamics import residual_slopes
 from dvoc.common.errors import InputError, RunError
 from dvoc.control.mistakes import place_of
 from dvoc.control.model import UNLIMITED, Model
-from dvoc.grid.arrays import Grid, Indices, Mask, Phasors, Reals
-from dvoc.grid.network import Network, group_islands
-from dvoc.grid.ports import CONSTANT_POWER_ABOVE_PU
-from dvoc.grid.readings import OVERLOADED_ABOVE, loading
-from dvoc.grid.solver import Solver
+from dvoc.network.arrays import Grid, Indices, Mask, Phasors, Reals
+from dvoc.network.linear import Network, group_islands
+from dvoc.network.ports import CONSTANT_POWER_ABOVE_PU
+from dvoc.network.solver import Solver
+from dvoc.plant.readings import OVERLOADED_ABOVE, loading
 
 _TOLERANCE = 1e-13
 _ACCEPTABLE = 1e-10

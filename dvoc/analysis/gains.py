@@ -18,7 +18,7 @@ from dvoc.analysis.settling import settling_of
 from dvoc.analysis.step import round_down
 from dvoc.control.model import is_marked
 from dvoc.control.registry import model_named
-from dvoc.grid.arrays import Grid, Reals
+from dvoc.network.arrays import Grid, Reals
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import Inverter
 

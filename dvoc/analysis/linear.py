@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from dvoc.analysis.dynamics import Linear, linearised
 from dvoc.analysis.equilibrium import Point
-from dvoc.grid.arrays import Reals
+from dvoc.network.arrays import Reals
 
 _MOST_DENSE_BLOCKS = 50
 

@@ -9,10 +9,10 @@ from scipy.sparse.linalg import splu
 from dvoc.analysis.equilibrium import Point
 from dvoc.analysis.linear import linear_controllers, static_jacobian
 from dvoc.analysis.power_flow import has_source, unit_islands
-from dvoc.grid.arrays import Phasors
-from dvoc.grid.circuit import LOAD_LAG_S
-from dvoc.grid.exports import LOCKING_PER_S2, TRACKING_S, damping_of
-from dvoc.grid.ports import CONSTANT_POWER_ABOVE_PU, extra_demand
+from dvoc.network.arrays import Phasors
+from dvoc.network.circuit import LOAD_LAG_S
+from dvoc.network.exports import LOCKING_PER_S2, TRACKING_S, damping_of
+from dvoc.network.ports import CONSTANT_POWER_ABOVE_PU, extra_demand
 
 NEUTRAL_PER_S = 1e-6
 """Growth below this is rounding, as in the current that circles a loop of lossless lines."""

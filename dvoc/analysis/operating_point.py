@@ -11,7 +11,7 @@ from dvoc.analysis.equilibrium import Point, nominal_point
 from dvoc.analysis.limits import setpoints_beyond_limits
 from dvoc.analysis.power_flow import FEASIBLE_BELOW_PU, fit_setpoints, unit_islands
 from dvoc.analysis.settling import network_of, settling_of
-from dvoc.grid.arrays import Grid
+from dvoc.network.arrays import Grid
 from dvoc.scenario.model import Scenario
 
 _Certificate = TypeVar("_Certificate")

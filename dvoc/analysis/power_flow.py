@@ -13,7 +13,7 @@ from scipy.optimize import least_squares
 
 from dvoc.analysis.equilibrium import Point, islands_of, unmetered
 from dvoc.analysis.shifts import shifted_angles
-from dvoc.grid.arrays import Grid, Phasors, Reals
+from dvoc.network.arrays import Grid, Phasors, Reals
 
 FEASIBLE_BELOW_PU = 0.005
 SOLVED_BELOW_PU = 1e-8

@@ -7,7 +7,7 @@ from dvoc.analysis.admission import admit, admit_events, overloads
 from dvoc.analysis.equilibrium import find_equilibrium
 from dvoc.common.errors import InputError
 from dvoc.control.controller import Start
-from dvoc.grid.arrays import Grid
+from dvoc.network.arrays import Grid
 from dvoc.scenario.checks import check_scenario, located
 from dvoc.scenario.events import Dispatch, Event
 from dvoc.scenario.files import DEFAULT_SCENARIO, read_scenario

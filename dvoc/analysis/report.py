@@ -16,7 +16,7 @@ from dvoc.analysis.preparation import plan_events, prepare
 from dvoc.analysis.step import longest_step
 from dvoc.common import notebook
 from dvoc.common.errors import InputError, RunError
-from dvoc.grid.arrays import Grid
+from dvoc.network.arrays import Grid
 from dvoc.scenario.checks import check_scenario, located
 from dvoc.scenario.events import Fault
 from dvoc.scenario.files import DEFAULT_SCENARIO, read_scenario

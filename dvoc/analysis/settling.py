@@ -10,9 +10,9 @@ from dvoc.analysis.equilibrium import Point, find_equilibrium, settle
 from dvoc.analysis.modes import eigenvalues, is_stable
 from dvoc.analysis.power_flow import Members, has_source, intended_powers
 from dvoc.common.errors import RunError
-from dvoc.grid.arrays import Grid, Phasors, Reals
-from dvoc.grid.network import Network
-from dvoc.grid.solver import Solver
+from dvoc.network.arrays import Grid, Phasors, Reals
+from dvoc.network.linear import Network
+from dvoc.network.solver import Solver
 
 _NETWORKS_KEPT = 8
 _networks: dict[object, Network] = {}

@@ -9,7 +9,7 @@ from heapq import heappop, heappush
 
 import numpy as np
 
-from dvoc.grid.arrays import Indices, Reals
+from dvoc.network.arrays import Indices, Reals
 
 
 def shifted_angles(starts: Indices, ends: Indices, shifts: Reals, size: int) -> Reals:

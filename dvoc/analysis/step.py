@@ -8,8 +8,8 @@ from dvoc.analysis.dynamics import linearised
 from dvoc.analysis.equilibrium import nominal_point
 from dvoc.analysis.linear import static_jacobian
 from dvoc.control.inner_loops import InnerLoops
-from dvoc.grid.arrays import Grid, Phasors, Reals
-from dvoc.grid.network import real_form
+from dvoc.network.arrays import Grid, Phasors, Reals
+from dvoc.network.linear import real_form
 
 # Below this product of step and eigenvalue, even an undamped mode grows by under 3e-5 a step.
 _HARMLESS = 0.1

@@ -12,7 +12,7 @@ from dvoc.analysis.admission import STEP_MARGIN, inner_step_limit
 from dvoc.analysis.equilibrium import Point, find_equilibrium
 from dvoc.analysis.step import longest_step, round_down
 from dvoc.common.errors import InputError, quoted, suggestion
-from dvoc.grid.arrays import Grid
+from dvoc.network.arrays import Grid
 from dvoc.scenario.events import Fault
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import SHORTEST_STEP_S, Bus, Inverter, Load, Run, Source, Unit

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from dvoc.conformance.rig import active_rating
-from dvoc.grid.arrays import Mask, Reals
+from dvoc.network.arrays import Mask, Reals
 from dvoc.recording import Recording
 from dvoc.scenario.events import Set
 from dvoc.scenario.model import Scenario

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dvoc.findings.finding import LASTING_S, Finding, seconds
-from dvoc.grid.arrays import Indices, Reals
-from dvoc.grid.sampling import Layout, Samples
+from dvoc.network.arrays import Indices, Reals
+from dvoc.plant.sampling import Layout, Samples
 from dvoc.scenario.model import Scenario
 
 _LONGEST_S = 20.0

@@ -6,8 +6,8 @@ import numpy as np
 
 from dvoc.findings.finding import LASTING_S, Finding, Findings, seconds, span
 from dvoc.findings.voltages import COLLAPSED_BELOW_PU
-from dvoc.grid.arrays import Indices, Phasors, Reals
-from dvoc.grid.readings import (
+from dvoc.network.arrays import Indices, Phasors, Reals
+from dvoc.plant.readings import (
     FAR_SLIP,
     FULL_POWER_FROM_PU,
     OVERLOADED_ABOVE,
@@ -15,7 +15,7 @@ from dvoc.grid.readings import (
     loading,
     slips_of,
 )
-from dvoc.grid.sampling import Samples
+from dvoc.plant.sampling import Samples
 from dvoc.scenario.model import Scenario
 
 _WORDS = {

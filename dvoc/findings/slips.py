@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from dvoc.findings.finding import Finding, Findings, seconds
-from dvoc.grid.arrays import Indices, Mask, Phasors, Reals
-from dvoc.grid.meters import Readings
-from dvoc.grid.readings import at_limit
-from dvoc.grid.sampling import Layout, Samples
+from dvoc.network.arrays import Indices, Mask, Phasors, Reals
+from dvoc.plant.meters import Readings
+from dvoc.plant.readings import at_limit
+from dvoc.plant.sampling import Layout, Samples
 from dvoc.scenario.model import Scenario
 
 # A unit that pulls in again ends short of the whole turn if its load has fallen meanwhile, and no

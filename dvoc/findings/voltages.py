@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from dvoc.findings.finding import LASTING_S, Finding, Findings, span
-from dvoc.grid.arrays import Indices, Reals
-from dvoc.grid.network import Network
-from dvoc.grid.ports import CONSTANT_POWER_ABOVE_PU
-from dvoc.grid.sampling import Layout
+from dvoc.network.arrays import Indices, Reals
+from dvoc.network.linear import Network
+from dvoc.network.ports import CONSTANT_POWER_ABOVE_PU
+from dvoc.plant.sampling import Layout
 from dvoc.scenario.model import Scenario
 
 COLLAPSED_BELOW_PU = CONSTANT_POWER_ABOVE_PU

@@ -10,9 +10,9 @@ from dvoc.findings.overloads import Overloads
 from dvoc.findings.silences import Silences
 from dvoc.findings.slips import Slips
 from dvoc.findings.voltages import Blackouts, Excursions
-from dvoc.grid.arrays import Grid, Indices
-from dvoc.grid.network import Network
-from dvoc.grid.sampling import Batch, Layout, watch_stride
+from dvoc.network.arrays import Grid, Indices
+from dvoc.network.linear import Network
+from dvoc.plant.sampling import Batch, Layout, watch_stride
 from dvoc.scenario.model import Scenario
 
 _CONTROLLED_LIMIT = 0.95

@@ -8,8 +8,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from dvoc.analysis.shifts import shifted_angles, wrapped
-from dvoc.grid.arrays import Reals, components
 from dvoc.importing.case import Branch, note
+from dvoc.network.arrays import Reals, components
 
 _SUSPECT_SHIFT = math.radians(25)
 _IMPOSSIBLE_SHIFT = math.radians(45)

@@ -11,7 +11,6 @@ from pandapower.pypower import idx_brch, idx_bus, idx_gen, idx_ssc, idx_svc, idx
 from pandapower.pypower.makeSbus import makeSbus
 
 from dvoc.common.errors import InputError
-from dvoc.grid.arrays import Reals
 from dvoc.importing.angles import StartingAngles
 from dvoc.importing.case import (
     Branch,
@@ -24,6 +23,7 @@ from dvoc.importing.case import (
     note,
 )
 from dvoc.importing.optional import DEVICES
+from dvoc.network.arrays import Reals
 
 _CONVERTER_COLUMNS = {
     "ssc": [idx_ssc.SSC_BUS, idx_ssc.SSC_INTERNAL_BUS, idx_ssc.SSC_R, idx_ssc.SSC_X],

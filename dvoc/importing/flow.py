@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from dvoc.common.errors import InputError
-from dvoc.grid.arrays import Phasors, components
 from dvoc.importing.angles import StartingAngles
 from dvoc.importing.case import Case, Kind, note
+from dvoc.network.arrays import Phasors, components
 
 TOLERANCE_PU = 1e-6
 """How far a bus's voltage may be from the case's."""

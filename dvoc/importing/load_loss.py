@@ -16,10 +16,10 @@ from scipy.linalg import lu_factor, lu_solve
 from dvoc.analysis.equilibrium import Point, settle
 from dvoc.analysis.linear import linear_controllers, static_jacobian
 from dvoc.common.errors import InputError, RunError
-from dvoc.grid.arrays import Indices, Reals
-from dvoc.grid.network import Network
-from dvoc.grid.solver import Solver
 from dvoc.importing.trial import GROWING_PER_S, growth_per_s
+from dvoc.network.arrays import Indices, Reals
+from dvoc.network.linear import Network
+from dvoc.network.solver import Solver
 
 LOWEST_PU, HIGHEST_PU = 0.9, 1.1
 _ON_THE_LIMIT_PU = 1e-6

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dvoc.grid.arrays import components
 from dvoc.importing.case import Branch, Case, note
+from dvoc.network.arrays import components
 
 _NEGLIGIBLE_PU = 1e-5
 """A change of voltage."""

@@ -9,9 +9,9 @@ from dvoc.analysis.equilibrium import Point, find_equilibrium
 from dvoc.analysis.linear import static_jacobian
 from dvoc.analysis.step import longest_step, round_down
 from dvoc.common.errors import InputError
-from dvoc.grid.arrays import Grid
 from dvoc.importing.case import Case
 from dvoc.importing.flow import TOLERANCE_PU, Flow
+from dvoc.network.arrays import Grid
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import SHORTEST_STEP_S
 

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 from dvoc.common.errors import InputError
 from dvoc.control.registry import model_named
-from dvoc.grid.readings import FULL_POWER_FROM_PU
 from dvoc.importing.case import Case, Device, Generator, Kind, Store, note
 from dvoc.importing.flow import Flow
 from dvoc.importing.rounding import powers, short
 from dvoc.models import FOLLOWER_LAW, GENERATOR_LAW
+from dvoc.plant.readings import FULL_POWER_FROM_PU
 from dvoc.scenario.parts import INVERTER_VOLTAGES
 
 OUTPUT_IMPEDANCE = 0.01 + 0.1j

@@ -2,13 +2,13 @@
 
 from dvoc.compiler.machine import borrowed, call, monotonic
 from dvoc.control.controller import CURRENT, LIMITS, SLIP, VOLTAGE
-from dvoc.grid.arrays import Indices, Phasors
-from dvoc.grid.circuit import Branches
-from dvoc.grid.devices import Devices, step_devices_at
-from dvoc.grid.ports import Ports
-from dvoc.grid.sampling import Buffers, is_due, sample
-from dvoc.grid.solver import Equations
-from dvoc.grid.step import Drives, advance, is_bounded, measure_at
+from dvoc.network.arrays import Indices, Phasors
+from dvoc.network.circuit import Branches
+from dvoc.network.ports import Ports
+from dvoc.network.solver import Equations
+from dvoc.plant.devices import Devices, step_devices_at
+from dvoc.plant.sampling import Buffers, is_due, sample
+from dvoc.plant.step import Drives, advance, is_bounded, measure_at
 
 _STEPS_BETWEEN_LOOKS_AT_THE_CLOCK = 16
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from dvoc.analysis.preparation import prepare, prepare_file
 from dvoc.common.errors import RunError, RunWarning
-from dvoc.grid.agenda import Happening
 from dvoc.offline.simulator import OfflineRun
+from dvoc.plant.agenda import Happening
 from dvoc.recording import Recording
 from dvoc.recording.replay import changed_laws, replay_of, replayed
 from dvoc.scenario.files import DEFAULT_SCENARIO

@@ -14,10 +14,10 @@ from dvoc.control.controller import Controller
 from dvoc.control.native import compiled_controllers
 from dvoc.findings.finding import Finding
 from dvoc.findings.watch import Watch
-from dvoc.grid.agenda import OWN, Happening
-from dvoc.grid.plant import Plant
-from dvoc.grid.sampling import Sampler, Samples
 from dvoc.offline.plain_steps import plain_steps
+from dvoc.plant.agenda import OWN, Happening
+from dvoc.plant.plant import Plant
+from dvoc.plant.sampling import Sampler, Samples
 from dvoc.recording import Recording
 from dvoc.recording.metadata import Metadata
 from dvoc.scenario.events import WAITING, Open

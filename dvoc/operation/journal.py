@@ -6,8 +6,8 @@ from itertools import groupby
 from typing import Literal
 
 from dvoc.findings.finding import Finding
-from dvoc.grid.agenda import Happening
 from dvoc.messaging.telemetry import ClockState, Log, Notice
+from dvoc.plant.agenda import Happening
 from dvoc.scenario.events import WAITING, Close, Open, Set
 from dvoc.scenario.model import Scenario
 

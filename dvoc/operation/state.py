@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dvoc.common.energy import Energy
-from dvoc.grid.arrays import Indices, Phasors, Reals
-from dvoc.grid.meters import Readings
-from dvoc.grid.plant import Plant
-from dvoc.grid.readings import QUANTITIES, TERMINAL_QUANTITIES
-from dvoc.grid.sampling import Samples
 from dvoc.messaging.telemetry import ClockState, Scope, State
+from dvoc.network.arrays import Indices, Phasors, Reals
 from dvoc.operation.journal import Journal
+from dvoc.plant.meters import Readings
+from dvoc.plant.plant import Plant
+from dvoc.plant.readings import QUANTITIES, TERMINAL_QUANTITIES
+from dvoc.plant.sampling import Samples
 from dvoc.recording import Recording
 from dvoc.scenario.model import Scenario
 

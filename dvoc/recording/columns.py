@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection, Iterable, Sequence
 
 from dvoc.common.errors import InputError, quoted
-from dvoc.grid.readings import QUANTITIES
+from dvoc.plant.readings import QUANTITIES
 
 _OF_SUPPLIES = ("soc", "available")
 _OF_A_PART = re.compile(

@@ -10,7 +10,7 @@ from operator import itemgetter
 import numpy as np
 
 from dvoc.common.errors import InputError, quoted
-from dvoc.grid.arrays import Reals
+from dvoc.network.arrays import Reals
 from dvoc.recording.columns import find_columns
 
 _MOST_TITLE_LINES = 50

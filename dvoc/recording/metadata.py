@@ -13,7 +13,7 @@ from dvoc.scenario.fields import NonNegative, Positive
 from dvoc.scenario.model import Scenario
 
 if TYPE_CHECKING:
-    from dvoc.grid.agenda import Happening
+    from dvoc.plant.agenda import Happening
 
 MOST_OUTAGES = 1000
 

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from dvoc.common.errors import InputError, RunError, quoted
-from dvoc.grid.arrays import Reals
+from dvoc.network.arrays import Reals
 from dvoc.recording.columns import find_columns
 
 MAX_NUMBERS = 2**28

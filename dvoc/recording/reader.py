@@ -10,8 +10,8 @@ from dvoc.common.errors import InputError
 from dvoc.common.outputs import is_parquet
 from dvoc.common.text import read_text
 from dvoc.findings.file import read_findings
-from dvoc.grid.arrays import Reals
-from dvoc.grid.step import DIVERGED_ABOVE_PU
+from dvoc.network.arrays import Reals
+from dvoc.plant.step import DIVERGED_ABOVE_PU
 from dvoc.recording.csv_reader import parse_csv
 from dvoc.recording.metadata import read_metadata
 from dvoc.recording.table import Recording

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from dvoc.common.writing import write_file
 from dvoc.control.registry import built_in_laws, digest_of
-from dvoc.grid.agenda import Happening
+from dvoc.plant.agenda import Happening
 from dvoc.recording.writer import AppendOnlyFile
 from dvoc.scenario.events import Event
 from dvoc.scenario.files import event_text, profile_copies, scenario_text

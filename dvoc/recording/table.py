@@ -10,16 +10,16 @@ from dvoc.common import notebook
 from dvoc.common.energy import Energy
 from dvoc.common.errors import quoted, suggestion
 from dvoc.findings.finding import Finding
-from dvoc.grid.arrays import Indices, Reals
-from dvoc.grid.meters import Readings
-from dvoc.grid.readings import (
+from dvoc.network.arrays import Indices, Reals
+from dvoc.plant.meters import Readings
+from dvoc.plant.readings import (
     QUANTITIES,
     TERMINAL_QUANTITIES,
     slips_of,
     terminal_readings,
     unit_readings,
 )
-from dvoc.grid.sampling import Samples
+from dvoc.plant.sampling import Samples
 from dvoc.recording.columns import columns, units_in
 from dvoc.recording.metadata import Metadata
 from dvoc.scenario.model import Scenario

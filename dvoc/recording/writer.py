@@ -10,7 +10,7 @@ from dvoc.common.errors import RunError
 from dvoc.common.outputs import is_parquet
 from dvoc.findings.file import write_findings
 from dvoc.findings.finding import Finding
-from dvoc.grid.arrays import Reals
+from dvoc.network.arrays import Reals
 from dvoc.recording.metadata import Metadata, write_metadata
 from dvoc.recording.table import Recording
 

@@ -7,9 +7,9 @@ from time import monotonic
 
 from dvoc.common.errors import RunError
 from dvoc.control.controller import Controller
-from dvoc.grid.plant import Plant
 from dvoc.link.address import LinkAddress
 from dvoc.link.frames import Welcome
+from dvoc.plant.plant import Plant
 from dvoc.scenario.events import SILENCE
 from network_emulator.exchange import Exchange
 from network_emulator.membership import ROLL_CALL_EVERY_S, Member, Membership

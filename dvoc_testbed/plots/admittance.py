@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, NullLocator
 
 from dvoc.analysis.admittance import passivity
-from dvoc.grid.arrays import Phasors, Reals
+from dvoc.network.arrays import Phasors, Reals
 from dvoc_testbed.palette import colour
 from dvoc_testbed.views.scan import ENTRIES
 

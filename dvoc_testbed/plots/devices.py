@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MultipleLocator
 
 from dvoc.common.energy import kilowatt_hours
-from dvoc.grid.arrays import Reals
+from dvoc.network.arrays import Reals
 from dvoc.recording import Recording
 from dvoc_testbed.palette import colour
 from dvoc_testbed.plots.panels import (

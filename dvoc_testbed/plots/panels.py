@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from dvoc.grid.arrays import Reals
+from dvoc.network.arrays import Reals
 from dvoc.recording import Recording
 from dvoc_testbed.palette import colour
 from dvoc_testbed.reporting import some_of

@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 from dvoc.analysis.gains import Gains, certifiable_flows, largest_alphas, oscillators, stable_region
 from dvoc.analysis.operating_point import OperatingPoint
 from dvoc.analysis.report import Report
-from dvoc.grid.arrays import Reals
+from dvoc.network.arrays import Reals
 from dvoc.scenario.model import Scenario
 from dvoc_testbed.palette import colour
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from dvoc.analysis.admittance import Admittance, passivity
 from dvoc.analysis.modes import is_stable
-from dvoc.grid.arrays import Phasors, Reals
+from dvoc.network.arrays import Phasors, Reals
 from dvoc.scenario.parts import Unit
 
 ENTRIES = ("dd", "dq", "qd", "qq")

@@ -11,7 +11,7 @@ import dvoc
 from dvoc.analysis.admittance import admittance_of, passivity
 from dvoc.analysis.equilibrium import find_equilibrium
 from dvoc.control.controller import Controller, Start
-from dvoc.grid.arrays import Grid
+from dvoc.network.arrays import Grid
 from tests.offline.grids import BASE, OMEGA0, event, line, pair
 from tests.support import run_dvoc
 

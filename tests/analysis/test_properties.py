@@ -8,8 +8,8 @@ from scipy.integrate import solve_ivp
 
 import dvoc
 from dvoc.analysis.dispatch import plan_dispatch
-from dvoc.grid.arrays import Grid
-from dvoc.grid.network import Network
+from dvoc.network.arrays import Grid
+from dvoc.network.linear import Network
 from dvoc.scenario.events import Dispatch
 from tests.analysis.grids import OMEGA0, last_point, random_grid, seeds, voltages
 

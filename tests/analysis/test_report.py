@@ -12,8 +12,8 @@ from dvoc.analysis.assessment import assess, forecast
 from dvoc.analysis.dispatch import plan_dispatch
 from dvoc.analysis.gains import stable_region
 from dvoc.analysis.settling import settling_of
-from dvoc.grid.arrays import Grid
 from dvoc.importing.files import import_file
+from dvoc.network.arrays import Grid
 from dvoc.scenario.events import Dispatch, Open, Set
 from dvoc.scenario.files import read_scenario
 from tests.analysis.grids import (

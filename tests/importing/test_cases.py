@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from dvoc import InputError, simulate
-from dvoc.grid.arrays import Grid
-from dvoc.grid.network import Network
 from dvoc.importing.files import import_file
+from dvoc.network.arrays import Grid
+from dvoc.network.linear import Network
 from tests.importing import reference
 from tests.importing.reference import CASES, PACKAGE, TOLERANCE_PU
 

@@ -11,7 +11,7 @@ from dvoc.analysis import admission
 from dvoc.analysis.preparation import Prepared, prepare
 from dvoc.analysis.step import longest_step
 from dvoc.control.controller import Start
-from dvoc.grid.arrays import Grid
+from dvoc.network.arrays import Grid
 from dvoc.offline.simulator import OfflineRun
 from tests.offline.grids import LAWS, OMEGA0, builtin, event, line, pair, ring, simulate
 

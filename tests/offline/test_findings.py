@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dvoc
-from dvoc.grid import sampling
+from dvoc.plant import sampling
 from tests.offline.grids import (
     LAWS,
     OMEGA0,

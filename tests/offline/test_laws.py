@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 import dvoc
 from dvoc.analysis.equilibrium import find_equilibrium
 from dvoc.analysis.linear import static_jacobian
-from dvoc.grid.arrays import Grid
+from dvoc.network.arrays import Grid
 from tests.offline.grids import (
     LAWS,
     OMEGA0,

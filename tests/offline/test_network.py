@@ -6,11 +6,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dvoc
-from dvoc.grid.arrays import Grid
-from dvoc.grid.circuit import Circuit
-from dvoc.grid.meters import Meters, Readings, read_meters
-from dvoc.grid.network import Network
-from dvoc.grid.solver import Solver
+from dvoc.network.arrays import Grid
+from dvoc.network.circuit import Circuit
+from dvoc.network.linear import Network
+from dvoc.network.solver import Solver
+from dvoc.plant.meters import Meters, Readings, read_meters
 from tests.offline.grids import (
     builtin,
     event,
@@ -183,8 +183,8 @@ def test_the_sparse_solution_of_large_grids_is_the_dense_one(monkeypatch):
     fault = event(0.05, "fault", "R9", r_pu=0.01, duration_s=0.03)
     tables = builtin("cigre-lv") | {"events": [fault]}
     dense = simulate(tables, 0.15)
-    monkeypatch.setattr("dvoc.grid.algebra._LARGEST_DENSE_MAP", 0)
-    monkeypatch.setattr("dvoc.grid.network._LARGEST_DENSE", 0)
+    monkeypatch.setattr("dvoc.network.algebra._LARGEST_DENSE_MAP", 0)
+    monkeypatch.setattr("dvoc.network.linear._LARGEST_DENSE", 0)
     assert simulate(tables, 0.15).readings == pytest.approx(dense.readings, abs=1e-6)
 
 

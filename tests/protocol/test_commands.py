@@ -10,11 +10,11 @@ from agents.dispatcher.emulator_clock import EmulatorClock
 from agents.inverter.setpoints import Mailbox, Setpoints
 from agents.refusals import is_transient
 from dvoc.analysis.preparation import prepare
-from dvoc.grid.plant import Plant
 from dvoc.messaging.orders import Ledger, Order
 from dvoc.operation.ledger import Bookkeeper
 from dvoc.operation.review import review
 from dvoc.operation.timeline import Timeline
+from dvoc.plant.plant import Plant
 from dvoc.scenario.commands import parse_command
 from network_emulator.clock import Clock
 from network_emulator.membership import Membership

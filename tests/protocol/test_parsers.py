@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 
 import dvoc
 from dvoc.analysis.preparation import prepare_file
-from dvoc.grid.plant import Plant
 from dvoc.link import frames
 from dvoc.link.address import LinkAddress
 from dvoc.messaging.broker import Broker
 from dvoc.operation.ledger import Bookkeeper
 from dvoc.operation.review import review
 from dvoc.operation.timeline import Timeline
+from dvoc.plant.plant import Plant
 from dvoc.scenario.commands import parse_command
 from network_emulator.exchange import Exchange
 from network_emulator.membership import Membership

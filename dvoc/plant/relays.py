@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dvoc.grid.arrays import Records
-from dvoc.grid.meters import Readings, first_current, records
+from dvoc.network.arrays import Records
+from dvoc.plant.meters import Readings, first_current, records
 from dvoc.scenario.events import Close, Open
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import Part, Unit

@@ -17,12 +17,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dvoc.compiler.jit import inlined
-from dvoc.grid.algebra import copy
-from dvoc.grid.arrays import Grid, Phasors
-from dvoc.grid.exports import Exports, damp, track
-from dvoc.grid.network import Network
-from dvoc.grid.ports import Ports, extra_demand
-from dvoc.grid.solver import Equations, Solver, solve
+from dvoc.network.algebra import copy
+from dvoc.network.arrays import Grid, Phasors
+from dvoc.network.exports import Exports, damp, track
+from dvoc.network.linear import Network
+from dvoc.network.ports import Ports, extra_demand
+from dvoc.network.solver import Equations, Solver, solve
 
 LOAD_LAG_S = 0.02
 

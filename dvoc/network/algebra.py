@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from dvoc.compiler.jit import compiled_as
-from dvoc.grid.arrays import Phasors
+from dvoc.network.arrays import Phasors
 
 Matrix = Any
 """Dense or sparse."""

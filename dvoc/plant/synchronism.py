@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dvoc.control.controller import Start
-from dvoc.grid.arrays import Phasors, Reals
-from dvoc.grid.network import Network
-from dvoc.grid.solver import Solver
+from dvoc.network.arrays import Phasors, Reals
+from dvoc.network.linear import Network
+from dvoc.network.solver import Solver
 from dvoc.scenario.events import Close
 
 

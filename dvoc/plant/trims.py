@@ -11,10 +11,10 @@ import numpy as np
 
 from dvoc.control.model import UNLIMITED, changed
 from dvoc.control.steady_state import own_slip
-from dvoc.grid.arrays import Indices, Phasors, Reals
-from dvoc.grid.courses import NEVER
-from dvoc.grid.network import group_islands
-from dvoc.grid.synchronism import Gap, Probe
+from dvoc.network.arrays import Indices, Phasors, Reals
+from dvoc.network.linear import group_islands
+from dvoc.plant.ramps import NEVER
+from dvoc.plant.synchronism import Gap, Probe
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import Secondary, Unit
 

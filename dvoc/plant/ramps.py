@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dvoc.compiler.jit import inlined
-from dvoc.grid.arrays import Grid, Phasors, Reals
+from dvoc.network.arrays import Grid, Phasors, Reals
 from dvoc.scenario.events import Set
 from dvoc.scenario.model import Scenario
 

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from dvoc.compiler.jit import inlined
-from dvoc.grid.algebra import apply, copy
-from dvoc.grid.arrays import Indices, Mask, Phasors, Reals
-from dvoc.grid.courses import along
-from dvoc.grid.meters import Readings
-from dvoc.grid.network import group_islands
-from dvoc.grid.plant import Plant
-from dvoc.grid.solver import Equations
-from dvoc.grid.step import Drives
+from dvoc.network.algebra import apply, copy
+from dvoc.network.arrays import Indices, Mask, Phasors, Reals
+from dvoc.network.linear import group_islands
+from dvoc.network.solver import Equations
+from dvoc.plant.meters import Readings
+from dvoc.plant.plant import Plant
+from dvoc.plant.ramps import along
+from dvoc.plant.step import Drives
 
 # No multiple of 50 or 60 Hz is a harmonic of this rate. An odd stride also sees a ripple from step
 # to step.

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from dvoc.grid.courses import NEVER
+from dvoc.plant.ramps import NEVER
 from dvoc.scenario.events import Fault
 from dvoc.scenario.model import Scenario
 

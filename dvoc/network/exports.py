@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dvoc.compiler.jit import inlined
-from dvoc.grid.arrays import Mask, Phasors, Reals
-from dvoc.grid.ports import CONSTANT_POWER_ABOVE_PU, Ports
+from dvoc.network.arrays import Mask, Phasors, Reals
+from dvoc.network.ports import CONSTANT_POWER_ABOVE_PU, Ports
 
 TRACKING_S = 0.02
 LOCKING_PER_S2 = 1 / (2 * TRACKING_S) ** 2

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from dvoc.grid.algebra import apply, copy
-from dvoc.grid.arrays import Phasors, Records
-from dvoc.grid.circuit import Circuit
-from dvoc.grid.courses import along
-from dvoc.grid.ports import CONSTANT_POWER_ABOVE_PU
-from dvoc.grid.solver import Equations
+from dvoc.network.algebra import apply, copy
+from dvoc.network.arrays import Phasors, Records
+from dvoc.network.circuit import Circuit
+from dvoc.network.ports import CONSTANT_POWER_ABOVE_PU
+from dvoc.network.solver import Equations
+from dvoc.plant.ramps import along
 from dvoc.scenario.model import Scenario
 
 _LINE = np.dtype(

@@ -7,10 +7,10 @@ import numpy as np
 from dvoc.common.errors import RunError
 from dvoc.compiler.jit import inlined
 from dvoc.control.model import UNLIMITED
-from dvoc.grid.algebra import LinearMap, apply, copy
-from dvoc.grid.arrays import Phasors, Reals
-from dvoc.grid.network import Network, real_form
-from dvoc.grid.ports import CONSTANT_POWER_ABOVE_PU, MOST_JOINT_PORTS, Ports, solve_ports
+from dvoc.network.algebra import LinearMap, apply, copy
+from dvoc.network.arrays import Phasors, Reals
+from dvoc.network.linear import Network, real_form
+from dvoc.network.ports import CONSTANT_POWER_ABOVE_PU, MOST_JOINT_PORTS, Ports, solve_ports
 
 
 class Equations(NamedTuple):

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 from dvoc.compiler.jit import inlined
 from dvoc.compiler.machine import ask, borrowed
-from dvoc.grid.algebra import all_below, copy
-from dvoc.grid.arrays import Mask, Phasors, Reals
-from dvoc.grid.circuit import Branches, step_circuit
-from dvoc.grid.courses import along
-from dvoc.grid.ports import Ports, vary
-from dvoc.grid.solver import Equations
+from dvoc.network.algebra import all_below, copy
+from dvoc.network.arrays import Mask, Phasors, Reals
+from dvoc.network.circuit import Branches, step_circuit
+from dvoc.network.ports import Ports, vary
+from dvoc.network.solver import Equations
+from dvoc.plant.ramps import along
 
 DIVERGED_ABOVE_PU = 10.0
 

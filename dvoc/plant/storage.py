@@ -18,13 +18,13 @@ from dvoc.common.energy import Energy
 from dvoc.compiler.jit import inlined
 from dvoc.control.model import UNLIMITED
 from dvoc.control.power_limit import LONGEST_OVERDRAFT_S, reserves, within_supply
-from dvoc.grid.arrays import Grid, Indices, Mask, Phasors, Reals, Records
-from dvoc.grid.courses import along
-from dvoc.grid.meters import Meters, Readings, records
-from dvoc.grid.ports import CONSTANT_POWER_ABOVE_PU
-from dvoc.grid.readings import FAR_SLIP
-from dvoc.grid.solver import Equations
-from dvoc.grid.step import Drives
+from dvoc.network.arrays import Grid, Indices, Mask, Phasors, Reals, Records
+from dvoc.network.ports import CONSTANT_POWER_ABOVE_PU
+from dvoc.network.solver import Equations
+from dvoc.plant.meters import Meters, Readings, records
+from dvoc.plant.ramps import along
+from dvoc.plant.readings import FAR_SLIP
+from dvoc.plant.step import Drives
 from dvoc.scenario.events import Open
 from dvoc.scenario.model import Scenario
 

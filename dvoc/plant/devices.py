@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 from dvoc.compiler.jit import inlined
 from dvoc.compiler.machine import ask
-from dvoc.grid.algebra import copy
-from dvoc.grid.arrays import Mask, Phasors, Reals
-from dvoc.grid.meters import Meters, Readings, read_meters
-from dvoc.grid.relays import Protection, protect
-from dvoc.grid.solver import Equations
-from dvoc.grid.step import Drives
-from dvoc.grid.supplies import Stores, count_loads, supply
+from dvoc.network.algebra import copy
+from dvoc.network.arrays import Mask, Phasors, Reals
+from dvoc.network.solver import Equations
+from dvoc.plant.meters import Meters, Readings, read_meters
+from dvoc.plant.relays import Protection, protect
+from dvoc.plant.step import Drives
+from dvoc.plant.storage import Stores, count_loads, supply
 
 
 class Devices(NamedTuple):

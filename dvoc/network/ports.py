@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dvoc.compiler.jit import inlined
-from dvoc.grid.algebra import LinearMap, apply, copy, inverse, times
-from dvoc.grid.arrays import Indices, Mask, Phasors, Reals
-from dvoc.grid.courses import along
+from dvoc.network.algebra import LinearMap, apply, copy, inverse, times
+from dvoc.network.arrays import Indices, Mask, Phasors, Reals
+from dvoc.plant.ramps import along
 
 CONSTANT_POWER_ABOVE_PU = 0.7
 MOST_JOINT_PORTS = 5000

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dvoc.grid.arrays import Mask, Phasors, Reals
+from dvoc.network.arrays import Mask, Phasors, Reals
 
 QUANTITIES = ("v", "angle_rad", "f_hz", "p", "q", "i")
 TERMINAL_QUANTITIES = ("v", "angle_rad", "p", "q")

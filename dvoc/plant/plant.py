@@ -10,21 +10,21 @@ from dvoc.common.energy import Energy
 from dvoc.common.errors import InputError, RunError
 from dvoc.compiler.jit import compile_for, compiled, lowered
 from dvoc.control.controller import Controller, Start
-from dvoc.grid.agenda import OWN, Agenda, Happening
-from dvoc.grid.arrays import Grid, Phasors, Reals
-from dvoc.grid.circuit import Circuit
-from dvoc.grid.courses import NEVER, OF_THE_NETWORK, Ramps, along
-from dvoc.grid.devices import Devices, step_devices
-from dvoc.grid.faults import Faults
-from dvoc.grid.meters import Meters, Readings, read_meters
-from dvoc.grid.network import Network
-from dvoc.grid.ports import vary
-from dvoc.grid.readings import slips_of
-from dvoc.grid.relays import LIVE_ABOVE_PU, UNFORMED, Relays, follows
-from dvoc.grid.step import DIVERGED_ABOVE_PU, Drives, advance, is_bounded, measure, turn_sources
-from dvoc.grid.supplies import Supplies
-from dvoc.grid.synchronism import Gap, Probe, window_of
-from dvoc.grid.trims import Trims
+from dvoc.network.arrays import Grid, Phasors, Reals
+from dvoc.network.circuit import Circuit
+from dvoc.network.linear import Network
+from dvoc.network.ports import vary
+from dvoc.plant.agenda import OWN, Agenda, Happening
+from dvoc.plant.devices import Devices, step_devices
+from dvoc.plant.faults import Faults
+from dvoc.plant.meters import Meters, Readings, read_meters
+from dvoc.plant.ramps import NEVER, OF_THE_NETWORK, Ramps, along
+from dvoc.plant.readings import slips_of
+from dvoc.plant.relays import LIVE_ABOVE_PU, UNFORMED, Relays, follows
+from dvoc.plant.step import DIVERGED_ABOVE_PU, Drives, advance, is_bounded, measure, turn_sources
+from dvoc.plant.storage import Supplies
+from dvoc.plant.synchronism import Gap, Probe, window_of
+from dvoc.plant.trims import Trims
 from dvoc.scenario.events import SILENCE, WAITING, Action, Close, Dispatch, Fault, Open, Set
 from dvoc.scenario.model import Scenario
 

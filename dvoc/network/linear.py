@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from dvoc.common.errors import InputError
-from dvoc.grid.algebra import LinearMap, Matrix, dense, factors_of, scattered
-from dvoc.grid.arrays import Grid, Indices, Phasors, Reals, components
-from dvoc.grid.exports import damping_of
+from dvoc.network.algebra import LinearMap, Matrix, dense, factors_of, scattered
+from dvoc.network.arrays import Grid, Indices, Phasors, Reals, components
+from dvoc.network.exports import damping_of
 
 _LARGEST_DENSE = 64
 _RESONANT_GAIN = 1e7

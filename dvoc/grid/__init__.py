@@ -1,1 +1,0 @@
-"""The electrical network, and the plant that steps it through its events."""
