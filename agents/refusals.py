@@ -1,6 +1,6 @@
 """The refusals that say nothing of the command, which may be sent again."""
 
-from dvoc.messaging.orders import COMMAND_LIFE_S
+from dvoc.operation.orders import COMMAND_LIFE_S
 
 NO_EMULATOR = "the grid is not running: the emulator is silent or has not started"
 STALLED = "the command may have been held up by a stall; send it again"

@@ -3,7 +3,7 @@
 from array import array
 from typing import Any
 
-from dvoc.messaging.telemetry import STEP_BUCKETS_S
+from dvoc.operation.telemetry import STEP_BUCKETS_S
 
 MAX_LAG_S = 1.0
 _ORIGIN, _STEPS, _LATE, _SLIPS, _SLIPPED_S, _SUM_S, _COUNTS = range(7)

@@ -6,7 +6,7 @@ from dvoc.common.errors import RunError
 from dvoc.common.outputs import replay_path
 from dvoc.common.writing import write_file
 from dvoc.findings.finding import Finding
-from dvoc.messaging.telemetry import ClockState
+from dvoc.operation.telemetry import ClockState
 from dvoc.plant.sampling import Samples
 from dvoc.recording import Recording
 from dvoc.recording.metadata import Metadata

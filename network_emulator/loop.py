@@ -7,8 +7,8 @@ import numpy as np
 
 from dvoc.compiler.jit import can_compile, compile_for, compiled
 from dvoc.link.slot import Slot
-from dvoc.messaging.telemetry import STATE_PERIOD_S
 from dvoc.operation.state import Snapshot
+from dvoc.operation.telemetry import STATE_PERIOD_S
 from dvoc.plant.plant import Plant
 from dvoc.plant.ramps import NEVER
 from dvoc.plant.sampling import Sampler

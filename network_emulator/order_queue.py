@@ -1,7 +1,7 @@
 """The one place where an order takes effect, or is refused for good. No sockets."""
 
-from dvoc.messaging.orders import COMMAND_LIFE_S, Order
 from dvoc.operation.ledger import Verdict, enact
+from dvoc.operation.orders import COMMAND_LIFE_S, Order
 from dvoc.plant.plant import Plant
 from dvoc.scenario.events import Close, Set
 from network_emulator.membership import Member

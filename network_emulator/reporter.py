@@ -12,16 +12,16 @@ from dvoc.common.errors import RunError
 from dvoc.findings.finding import Finding, fail_on
 from dvoc.findings.watch import Watch
 from dvoc.messaging.broker import Broker
-from dvoc.messaging.orders import Order
+from dvoc.messaging.service import add_writer, readable, serve
 from dvoc.messaging.session import Message, Session
-from dvoc.messaging.telemetry import HEARTBEAT_S, ClockState
 from dvoc.messaging.topics import Topics
 from dvoc.operation.journal import Journal, log, some_of
 from dvoc.operation.ledger import Bookkeeper
+from dvoc.operation.orders import Order
 from dvoc.operation.state import Snapshot, scope_of, state_of
+from dvoc.operation.telemetry import HEARTBEAT_S, ClockState
 from dvoc.plant.sampling import Samples
 from dvoc.system.scheduling import leave_core_to_steps
-from dvoc.system.service import add_writer, readable, serve
 from network_emulator.files import RunFiles
 from network_emulator.reports import Channel, Report
 from network_emulator.settings import Settings

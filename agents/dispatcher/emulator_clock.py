@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from agents.refusals import NO_EMULATOR, STALLED
 from dvoc.common.errors import InputError
-from dvoc.messaging.orders import COMMAND_LIFE_S
-from dvoc.messaging.telemetry import SILENT_AFTER_S, State, Timestamp
+from dvoc.operation.orders import COMMAND_LIFE_S
+from dvoc.operation.telemetry import SILENT_AFTER_S, State, Timestamp
 
 _BACKLOG_S = 0.5
 

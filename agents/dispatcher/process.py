@@ -16,15 +16,15 @@ from dvoc.analysis.preparation import Prepared
 from dvoc.common.errors import InputError, RunError
 from dvoc.common.patience import Stopwatch
 from dvoc.messaging.broker import Broker
-from dvoc.messaging.orders import Ledger, Order, Outcome, Proposal
+from dvoc.messaging.service import in_thread, serve
 from dvoc.messaging.session import Message, Session
-from dvoc.messaging.telemetry import Assessment, Reply
 from dvoc.messaging.topics import Topics
+from dvoc.operation.orders import Ledger, Order, Outcome, Proposal
 from dvoc.operation.review import Plan, plan_for
+from dvoc.operation.telemetry import Assessment, Reply
 from dvoc.operation.timeline import Timeline
 from dvoc.scenario.commands import Command, CommandId, parse_command
 from dvoc.system.scheduling import leave_core_to_steps
-from dvoc.system.service import in_thread, serve
 
 MAX_WAITING_COMMANDS = 256
 _RESEND_EVERY_S = 0.5

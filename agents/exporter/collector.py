@@ -10,7 +10,7 @@ from prometheus_client.core import CounterMetricFamily
 from agents.exporter import families
 from dvoc.messaging.roster import Roster
 from dvoc.messaging.session import Message
-from dvoc.messaging.telemetry import SILENT_AFTER_S, Assessment, Reply, State
+from dvoc.operation.telemetry import SILENT_AFTER_S, Assessment, Reply, State
 
 
 class GridCollector:

@@ -12,7 +12,7 @@ from prometheus_client.utils import floatToGoString
 
 from dvoc.common.energy import Energy
 from dvoc.findings.finding import Finding
-from dvoc.messaging.telemetry import (
+from dvoc.operation.telemetry import (
     STEP_BUCKETS_S,
     Assessment,
     ClockState,

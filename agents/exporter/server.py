@@ -5,11 +5,11 @@ from prometheus_client import generate_latest
 
 from agents.exporter.collector import GridCollector
 from dvoc.messaging.broker import Broker
+from dvoc.messaging.http import serve_pages
+from dvoc.messaging.service import serve
 from dvoc.messaging.session import Session
 from dvoc.messaging.topics import Topics
-from dvoc.system.http import serve_pages
 from dvoc.system.scheduling import leave_core_to_steps
-from dvoc.system.service import serve
 
 _TEXT_FORMAT = "text/plain; version=0.0.4; charset=utf-8"
 

@@ -7,11 +7,11 @@ from agents.inverter.setpoints import Mailbox
 from agents.inverter.stepper import Nameplate
 from dvoc.link.address import LinkAddress
 from dvoc.messaging.broker import Broker
-from dvoc.messaging.orders import Schedule
+from dvoc.messaging.service import in_thread, serve
 from dvoc.messaging.session import Message, Session
 from dvoc.messaging.topics import Topics
+from dvoc.operation.orders import Schedule
 from dvoc.system.scheduling import leave_core_to_steps
-from dvoc.system.service import in_thread, serve
 
 _LONGEST_GIL_WAIT_S = 1e-4
 

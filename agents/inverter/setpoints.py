@@ -4,7 +4,7 @@ import bisect
 import math
 from array import array
 
-from dvoc.messaging.orders import Change, Proposal, Schedule
+from dvoc.operation.orders import Change, Proposal, Schedule
 
 _PROPOSALS_KEPT = 8
 

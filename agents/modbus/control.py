@@ -15,7 +15,7 @@ from agents.modbus.points import Values
 from agents.modbus.settings import CONN, CONN_TIMER, Settings
 from agents.modbus.terminals import Terminals
 from agents.refusals import TRANSIENT
-from dvoc.messaging.telemetry import Payload, Reply
+from dvoc.operation.telemetry import Payload, Reply
 from dvoc.scenario.events import WAITING
 from dvoc.scenario.parts import Secondary, Unit
 

@@ -1,6 +1,6 @@
 """Energy counters, which count in grid time."""
 
-from dvoc.messaging.telemetry import Payload
+from dvoc.operation.telemetry import Payload
 
 
 class Counters(Payload):

@@ -14,8 +14,8 @@ from agents.modbus.frames import Code, ModbusError
 from agents.modbus.numbering import unit_numbers
 from agents.modbus.ratings import site_size
 from agents.modbus.terminals import Islands, Terminals
-from dvoc.messaging.orders import Ledger
-from dvoc.messaging.telemetry import SILENT_AFTER_S, Payload, Reply, State
+from dvoc.operation.orders import Ledger
+from dvoc.operation.telemetry import SILENT_AFTER_S, Payload, Reply, State
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import Unit
 

@@ -1,7 +1,7 @@
 """The points that say what a unit and its battery are doing."""
 
 from agents.modbus.points import Values, of_model
-from dvoc.messaging.telemetry import InverterState
+from dvoc.operation.telemetry import InverterState
 from dvoc.scenario.events import WAITING
 from dvoc.scenario.parts import Battery, Unit
 

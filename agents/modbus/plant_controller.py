@@ -17,7 +17,7 @@ from pydantic import Field
 
 from agents.modbus.demand import Demand
 from agents.modbus.terminals import Reading, Trims
-from dvoc.messaging.telemetry import Payload
+from dvoc.operation.telemetry import Payload
 from dvoc.scenario.parts import INVERTER_VOLTAGES, Generator, Unit
 
 _TOLERANCE = 0.003

@@ -11,14 +11,14 @@ from agents.modbus.listener import Listener
 from dvoc.common.errors import RunError
 from dvoc.messaging.broker import Broker
 from dvoc.messaging.forwarder import Forwarder
-from dvoc.messaging.orders import Ledger
+from dvoc.messaging.service import listening, race, serve
 from dvoc.messaging.session import Message, Session
-from dvoc.messaging.telemetry import Reply, State
 from dvoc.messaging.topics import Topics
+from dvoc.operation.orders import Ledger
+from dvoc.operation.telemetry import Reply, State
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import MAX_MODBUS_UNIT
 from dvoc.system.scheduling import leave_core_to_steps
-from dvoc.system.service import listening, race, serve
 
 log = logging.getLogger(__name__)
 

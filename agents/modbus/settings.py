@@ -8,7 +8,7 @@ from pydantic import Field
 from agents.modbus.frames import Code, ModbusError
 from agents.modbus.points import Values, of_model
 from agents.modbus.ratings import Ratings
-from dvoc.messaging.telemetry import Payload
+from dvoc.operation.telemetry import Payload
 from dvoc.scenario.parts import Unit
 
 CONN, CONN_TIMER = "123.Conn", "123.Conn_RvrtTms"

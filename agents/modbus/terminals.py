@@ -4,7 +4,7 @@ import cmath
 from functools import cached_property
 from typing import NamedTuple
 
-from dvoc.messaging.telemetry import Flow, InverterState, State
+from dvoc.operation.telemetry import Flow, InverterState, State
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import Load, Source, Unit
 

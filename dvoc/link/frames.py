@@ -7,7 +7,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from dvoc.messaging.telemetry import Payload
+from dvoc.operation.telemetry import Payload
 
 MAGIC = b"dv"
 VERSION = 1

@@ -8,7 +8,7 @@ the name, after a freeze or a lost broker, leave it to the one that held it firs
 
 import math
 
-from dvoc.messaging.telemetry import HEARTBEAT_S, OFFLINE_AFTER_S, Status
+from dvoc.operation.telemetry import HEARTBEAT_S, OFFLINE_AFTER_S, Status
 
 _REFUSED_AFTER_S = 2.5 * HEARTBEAT_S
 """A process that is just ending has this long to make way."""

@@ -6,7 +6,7 @@ import secrets
 
 from dvoc.common.errors import InputError
 from dvoc.messaging.session import Message, Session
-from dvoc.messaging.telemetry import Reply
+from dvoc.operation.telemetry import Reply
 from dvoc.scenario.commands import CommandId, parse_command
 from dvoc.scenario.events import Close
 from dvoc.scenario.model import Scenario

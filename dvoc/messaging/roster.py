@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 
 from dvoc.messaging.session import Message
-from dvoc.messaging.telemetry import OFFLINE_AFTER_S, Status
+from dvoc.operation.telemetry import OFFLINE_AFTER_S, Status
 
 _MOST_PROCESSES = 4096
 

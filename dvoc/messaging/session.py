@@ -19,9 +19,9 @@ from dvoc.common.errors import RunError
 from dvoc.common.patience import Patience, Stopwatch
 from dvoc.messaging.broker import Broker
 from dvoc.messaging.claim import Claim
-from dvoc.messaging.telemetry import HEARTBEAT_S, Status
+from dvoc.messaging.service import add_writer, race
 from dvoc.messaging.topics import Topics, matches
-from dvoc.system.service import add_writer, race
+from dvoc.operation.telemetry import HEARTBEAT_S, Status
 
 _RETRY_S = (0.05, 1.0)
 _SENDS_WITHIN_S = 30.0

@@ -11,11 +11,11 @@ from typing import Any
 from dvoc.analysis.preparation import Prepared
 from dvoc.common.errors import InputError, RunError
 from dvoc.findings.finding import Finding
-from dvoc.messaging.telemetry import STEP_BUCKETS_S, ClockState, Reply
 from dvoc.operation.journal import Journal
 from dvoc.operation.ledger import Bookkeeper, enact
 from dvoc.operation.review import Plan, plan_for
 from dvoc.operation.state import Snapshot, state_of
+from dvoc.operation.telemetry import STEP_BUCKETS_S, ClockState, Reply
 from dvoc.operation.timeline import Timeline
 from dvoc.plant.agenda import Happening
 from dvoc.plant.plant import Plant

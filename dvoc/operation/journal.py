@@ -6,7 +6,7 @@ from itertools import groupby
 from typing import Literal
 
 from dvoc.findings.finding import Finding
-from dvoc.messaging.telemetry import ClockState, Log, Notice
+from dvoc.operation.telemetry import ClockState, Log, Notice
 from dvoc.plant.agenda import Happening
 from dvoc.scenario.events import WAITING, Close, Open, Set
 from dvoc.scenario.model import Scenario

@@ -4,8 +4,8 @@ from collections import OrderedDict
 from typing import NamedTuple
 
 from dvoc.common.errors import quoted
-from dvoc.messaging.orders import Booking, Ledger, Order, Outcome
-from dvoc.messaging.telemetry import Pending, Reply, Scheduled
+from dvoc.operation.orders import Booking, Ledger, Order, Outcome
+from dvoc.operation.telemetry import Pending, Reply, Scheduled
 from dvoc.plant.agenda import Happening
 from dvoc.plant.plant import Plant
 from dvoc.scenario.events import Action, Dispatch, Event, Fault, Open, Set

@@ -7,8 +7,8 @@ from dvoc.analysis.admission import admit, stages, switches_network
 from dvoc.analysis.assessment import forecast
 from dvoc.analysis.dispatch import plan_dispatch
 from dvoc.common.errors import InputError, quoted
-from dvoc.messaging.orders import Order
-from dvoc.messaging.telemetry import Reply, Setpoint
+from dvoc.operation.orders import Order
+from dvoc.operation.telemetry import Reply, Setpoint
 from dvoc.operation.timeline import Timeline
 from dvoc.scenario.checks import check_event, located
 from dvoc.scenario.commands import Cancel, Command

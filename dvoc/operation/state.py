@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dvoc.common.energy import Energy
-from dvoc.messaging.telemetry import ClockState, Scope, State
 from dvoc.network.arrays import Indices, Phasors, Reals
 from dvoc.operation.journal import Journal
+from dvoc.operation.telemetry import ClockState, Scope, State
 from dvoc.plant.meters import Readings
 from dvoc.plant.plant import Plant
 from dvoc.plant.readings import QUANTITIES, TERMINAL_QUANTITIES

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from functools import cached_property
 
-from dvoc.messaging.orders import Change, Ledger, Order, Proposal, Schedule
+from dvoc.operation.orders import Change, Ledger, Order, Proposal, Schedule
 from dvoc.scenario.events import Event, Fault, Set
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import Unit

@@ -18,11 +18,11 @@ from agents.refusals import is_transient
 from dvoc.common.errors import InputError, RunError
 from dvoc.common.patience import Patience
 from dvoc.messaging.broker import Broker
-from dvoc.messaging.orders import COMMAND_LIFE_S
-from dvoc.messaging.telemetry import SILENT_AFTER_S
+from dvoc.messaging.service import report_unless_disconnection
+from dvoc.operation.orders import COMMAND_LIFE_S
+from dvoc.operation.telemetry import SILENT_AFTER_S
 from dvoc.scenario.commands import command_of
 from dvoc.scenario.timing import check_seconds
-from dvoc.system.service import report_unless_disconnection
 from dvoc_testbed.api.up_process import UpProcess
 from dvoc_testbed.live.client import GridClient, locate
 

@@ -17,7 +17,7 @@ from pydantic import Field
 
 from dvoc.messaging.roster import Roster
 from dvoc.messaging.session import Message, Session
-from dvoc.messaging.telemetry import (
+from dvoc.operation.telemetry import (
     SILENT_AFTER_S,
     STATE_PERIOD_S,
     Assessment,

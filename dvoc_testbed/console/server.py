@@ -8,13 +8,13 @@ from aiohttp import WSCloseCode, web
 
 from dvoc.messaging.broker import Broker
 from dvoc.messaging.forwarder import Forwarder
+from dvoc.messaging.http import serve_pages
+from dvoc.messaging.service import serve
 from dvoc.messaging.session import Session
 from dvoc.messaging.topics import Topics
 from dvoc.scenario.commands import MAX_COMMAND_BYTES
 from dvoc.scenario.model import Scenario
-from dvoc.system.http import serve_pages
 from dvoc.system.scheduling import leave_core_to_steps
-from dvoc.system.service import serve
 from dvoc_testbed.console import uplot
 from dvoc_testbed.console.access import Access
 from dvoc_testbed.console.feed import Feed

@@ -16,10 +16,11 @@ import aiomqtt
 from dvoc.common.errors import InputError, RunError, quoted
 from dvoc.common.patience import Patience, Stopwatch
 from dvoc.messaging.broker import Broker
-from dvoc.messaging.orders import COMMAND_LIFE_S
 from dvoc.messaging.roster import Roster
 from dvoc.messaging.session import Message, connect, honour_cancellation
-from dvoc.messaging.telemetry import (
+from dvoc.messaging.topics import Topics, matches
+from dvoc.operation.orders import COMMAND_LIFE_S
+from dvoc.operation.telemetry import (
     HEARTBEAT_S,
     STATE_PERIOD_S,
     Pending,
@@ -29,7 +30,6 @@ from dvoc.messaging.telemetry import (
     Status,
     Timestamp,
 )
-from dvoc.messaging.topics import Topics, matches
 from dvoc.scenario.events import Close
 from dvoc.scenario.fields import keyword
 from dvoc_testbed.live.registry import find_local

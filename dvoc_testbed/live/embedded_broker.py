@@ -10,8 +10,8 @@ from amqtt.errors import BrokerError
 from amqtt.session import Session
 
 from dvoc.common.errors import RunError
+from dvoc.messaging.service import serve
 from dvoc.system.scheduling import leave_core_to_steps
-from dvoc.system.service import serve
 
 MAX_GROWTH_BYTES = 256 * 2**20
 

@@ -12,11 +12,11 @@ from rich.live import Live
 from rich.text import Text
 
 from dvoc.messaging.broker import Broker
+from dvoc.messaging.service import serve
 from dvoc.messaging.session import Message, Session
-from dvoc.messaging.telemetry import SILENT_AFTER_S, State
 from dvoc.messaging.topics import Topics
+from dvoc.operation.telemetry import SILENT_AFTER_S, State
 from dvoc.system.scheduling import leave_core_to_steps
-from dvoc.system.service import serve
 from dvoc_testbed.views.inverters import inverter_table
 from dvoc_testbed.views.live import headline, one_line, remarks
 

@@ -7,7 +7,7 @@ from rich import box
 from rich.table import Table
 from rich.text import Text
 
-from dvoc.messaging.telemetry import InverterState
+from dvoc.operation.telemetry import InverterState
 from dvoc.scenario.events import WAITING
 from dvoc_testbed.palette import colour
 

@@ -10,8 +10,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 from dvoc.common.energy import Energy, kilowatt_hours
-from dvoc.messaging.telemetry import InverterState, Setpoint
 from dvoc.operation.state import unit_entries
+from dvoc.operation.telemetry import InverterState, Setpoint
 from dvoc.recording import Recording
 from dvoc.scenario.model import Scenario
 from dvoc_testbed.views.inverters import inverter_table

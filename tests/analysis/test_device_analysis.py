@@ -12,7 +12,7 @@ import dvoc
 from dvoc.analysis.assessment import assess, forecast
 from dvoc.analysis.dispatch import plan_dispatch
 from dvoc.analysis.gains import stable_region
-from dvoc.messaging.orders import Ledger, Order
+from dvoc.operation.orders import Ledger, Order
 from dvoc.operation.review import review
 from dvoc.operation.timeline import Timeline
 from dvoc.scenario.commands import parse_command

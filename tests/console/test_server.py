@@ -12,7 +12,7 @@ import aiohttp
 import pytest
 
 from dvoc import load_scenario
-from dvoc.messaging.telemetry import Scope
+from dvoc.operation.telemetry import Scope
 from dvoc_testbed.console.feed import BATCH_BYTES, CHANNEL_BYTES, Channel, ScopeChannel
 from dvoc_testbed.console.outline import outline
 from tests.live import Client

@@ -11,8 +11,8 @@ from pypower.api import ppoption, runpf
 from dvoc import load_scenario
 from dvoc.analysis.equilibrium import find_equilibrium
 from dvoc.importing.files import import_file, write_scenario
-from dvoc.messaging.orders import Ledger
 from dvoc.network.arrays import Grid
+from dvoc.operation.orders import Ledger
 from dvoc.operation.review import review
 from dvoc.operation.timeline import Timeline
 from dvoc.scenario.commands import parse_command

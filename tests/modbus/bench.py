@@ -10,7 +10,7 @@ from sunspec2.modbus.client import SunSpecModbusClientDevice
 import dvoc
 from agents.modbus.frames import HEADER_BYTES, Header, respond
 from agents.modbus.gateway import Checkpoint, Gateway
-from dvoc.messaging.telemetry import STATE_PERIOD_S, Reply, State
+from dvoc.operation.telemetry import STATE_PERIOD_S, Reply, State
 
 SITE = Path(__file__).with_name("site.toml")
 

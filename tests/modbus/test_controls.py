@@ -4,7 +4,7 @@ import struct
 
 import pytest
 
-from dvoc.messaging.telemetry import Reply
+from dvoc.operation.telemetry import Reply
 from tests.modbus.bench import Bench, Refused, read, site, write
 
 PERCENT = 0

@@ -10,7 +10,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from agents.exporter.collector import GridCollector
 from dvoc.messaging.session import Message
-from dvoc.messaging.telemetry import STEP_BUCKETS_S
+from dvoc.operation.telemetry import STEP_BUCKETS_S
 from tests.support import program
 
 ROOT = Path(__file__).parents[2]

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from dvoc.messaging.claim import Claim
-from dvoc.messaging.telemetry import Status
+from dvoc.operation.telemetry import Status
 
 
 def status(incarnation, since=1.0, online=True):

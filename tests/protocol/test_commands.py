@@ -10,8 +10,8 @@ from agents.dispatcher.emulator_clock import EmulatorClock
 from agents.inverter.setpoints import Mailbox, Setpoints
 from agents.refusals import is_transient
 from dvoc.analysis.preparation import prepare
-from dvoc.messaging.orders import Ledger, Order
 from dvoc.operation.ledger import Bookkeeper
+from dvoc.operation.orders import Ledger, Order
 from dvoc.operation.review import review
 from dvoc.operation.timeline import Timeline
 from dvoc.plant.plant import Plant

@@ -15,7 +15,7 @@ ABOVE = {
 }
 BETWEEN_PROCESSES = ("messaging", "link", "system")
 INPUT_AND_OUTPUT = (*(f"dvoc.{name}" for name in BETWEEN_PROCESSES), "socket", "asyncio", "aiomqtt")
-PAYLOADS = ("dvoc.messaging.orders", "dvoc.messaging.telemetry")
+PAYLOADS = ("dvoc.operation.orders", "dvoc.operation.telemetry")
 
 
 @pytest.mark.parametrize("package", ABOVE)

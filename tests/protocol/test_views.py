@@ -1,6 +1,6 @@
 """What the terminal shows of a grid with devices."""
 
-from dvoc.messaging.telemetry import State
+from dvoc.operation.telemetry import State
 from dvoc_testbed.views.live import one_line, show_status
 from tests.monitoring.test_exporter import STATE
 

@@ -12,8 +12,8 @@ import pytest
 import uvloop
 
 from dvoc.messaging.broker import Broker
+from dvoc.messaging.service import readable
 from dvoc.messaging.session import connect
-from dvoc.system.service import readable
 from tests.live import start_dvoc
 from tests.support import PATIENCE_S, free_port, is_listening, wait_for
 

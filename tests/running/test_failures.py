@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import dvoc
-from dvoc.messaging.orders import COMMAND_LIFE_S
+from dvoc.operation.orders import COMMAND_LIFE_S
 from tests.live import Grid, Mosquitto, hold_for, start_dvoc
 from tests.offline.grids import builtin
 from tests.running.grids import (

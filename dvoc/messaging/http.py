@@ -10,8 +10,8 @@ from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 
 from dvoc.common.errors import quoted
+from dvoc.messaging.service import listening
 from dvoc.messaging.session import Session
-from dvoc.system.service import listening
 
 PATIENCE_S = 15.0
 """How long a client has to send a whole request, or to take an answer."""

@@ -8,7 +8,7 @@ its ledger. Set-points are derived from the ledger, so a dispatcher has nothing 
 
 from pydantic import Field
 
-from dvoc.messaging.telemetry import Payload, Reply, Setpoint
+from dvoc.operation.telemetry import Payload, Reply, Setpoint
 from dvoc.scenario.events import Event
 
 COMMAND_LIFE_S = 5.0
