@@ -7,8 +7,8 @@ import cmath
 from functools import cached_property
 from typing import Annotated, Any, Literal
 
+from dvoc.common.fields import AnyCase, NonNegative, Number, Positive, Table
 from dvoc.control.model import Model, State
-from dvoc.scenario.fields import AnyCase, NonNegative, Number, Positive, Table
 
 LONGEST_STEP_S = 5e-5
 _THRESHOLD = 0.97

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from pydantic import ConfigDict
 
-from dvoc.scenario.fields import Table
+from dvoc.common.fields import Table
 
 State = Any
 """A number, real or complex, or a tuple of states."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dvoc.common.errors import InputError, quoted
+from dvoc.common.fields import LARGEST
 from dvoc.importing import columns
 from dvoc.importing.case import (
     Branch,
@@ -22,7 +23,6 @@ from dvoc.importing.case import (
     note,
 )
 from dvoc.importing.expressions import Value
-from dvoc.scenario.fields import LARGEST
 
 BRANCH_EXTRAS = ("branch_r_asym", "branch_x_asym", "branch_g", "branch_g_asym", "branch_b_asym")
 """pandapower's further columns of `branch`, in its order."""

@@ -13,8 +13,8 @@ import pandas  # type: ignore[import-untyped, unused-ignore]
 from pandapower.convert_format import convert_format
 
 from dvoc.common.errors import InputError, quoted
+from dvoc.common.fields import LARGEST
 from dvoc.importing.case import note
-from dvoc.scenario.fields import LARGEST
 
 _SETTINGS = ("f_hz", "sn_mva", "version", "format_version")
 _LOOK_UP_TABLES = {

@@ -3,8 +3,8 @@
 import cmath
 from functools import cached_property
 
+from dvoc.common.fields import Positive
 from dvoc.control.model import Model
-from dvoc.scenario.fields import Positive
 
 State = tuple[float, float, float]
 """θ, p_f and q_f."""

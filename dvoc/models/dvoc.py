@@ -7,8 +7,8 @@ import cmath
 from functools import cached_property
 from typing import ClassVar
 
+from dvoc.common.fields import Positive
 from dvoc.control.model import Model
-from dvoc.scenario.fields import Positive
 
 
 class Dvoc(Model):

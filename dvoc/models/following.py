@@ -7,8 +7,8 @@ import cmath
 from functools import cached_property
 from typing import ClassVar
 
+from dvoc.common.fields import NonNegative, Positive
 from dvoc.control.model import Model
-from dvoc.scenario.fields import NonNegative, Positive
 
 State = tuple[complex, complex, float, float, float]
 """The current loop's integral and proportional parts; the terminals' angle, slip and magnitude."""

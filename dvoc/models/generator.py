@@ -9,8 +9,8 @@ from typing import Annotated, Any, ClassVar, NamedTuple, Self
 
 from pydantic import BeforeValidator, model_validator
 
+from dvoc.common.fields import NonNegative, Number, Positive, Table
 from dvoc.control.model import UNLIMITED, Model
-from dvoc.scenario.fields import NonNegative, Number, Positive, Table
 
 _HELD_S = 0.01
 """Without a governor or an exciter, its states act on nothing and die away this fast."""

@@ -2,8 +2,8 @@
 
 from functools import cached_property
 
+from dvoc.common.fields import Positive
 from dvoc.models.droop import Droop
-from dvoc.scenario.fields import Positive
 
 State = tuple[float, float, float]
 """θ, Δω and q_f."""

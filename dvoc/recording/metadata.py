@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 from dvoc.common.energy import Energy
+from dvoc.common.fields import NonNegative, Positive
 from dvoc.common.outputs import metadata_path
 from dvoc.common.sidecar import read_sidecar, write_sidecar
 from dvoc.scenario.events import WAITING, Close, Open
-from dvoc.scenario.fields import NonNegative, Positive
 from dvoc.scenario.model import Scenario
 
 if TYPE_CHECKING:

@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 from pydantic import TypeAdapter, ValidationError
 
 from dvoc.common.errors import InputError, quoted
+from dvoc.common.fields import keyword
 from dvoc.scenario.checks import located
 from dvoc.scenario.events import Event
 from dvoc.scenario.explain import explain
-from dvoc.scenario.fields import keyword
 from dvoc.scenario.model import Scenario
 
 MAX_COMMAND_BYTES = 128 * 1024

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from dvoc.common.errors import quoted, suggestion
-from dvoc.scenario.fields import Flag, Name, NonNegative, Number, Positive, Table, keyword
+from dvoc.common.fields import Flag, Name, NonNegative, Number, Positive, Table, keyword
 
 WAITING = "it waits for a live bus"
 """The one cause of an `Open` that is no trip."""

@@ -12,16 +12,16 @@ import tomli_w
 from pydantic import BaseModel, ValidationError, model_validator
 
 from dvoc.common.errors import InputError, suggestion
+from dvoc.common.fields import Table
 from dvoc.common.text import read_text
 from dvoc.control.registry import load_models
+from dvoc.profiles.file import Folder, ProfileFile
 from dvoc.scenario.checks import check_scenario, located
 from dvoc.scenario.events import Close
 from dvoc.scenario.explain import explain
-from dvoc.scenario.fields import Table
 from dvoc.scenario.model import PART_TABLES, Scenario
 from dvoc.scenario.model_keys import check_shared_keys
 from dvoc.scenario.parts import Inverter
-from dvoc.scenario.profile_file import Folder, ProfileFile
 
 DEFAULT_SCENARIO = "three-inverter"
 MAX_FILE_BYTES = 32 * 2**20

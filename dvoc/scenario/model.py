@@ -14,12 +14,13 @@ from pydantic import Field
 
 from dvoc.common import notebook
 from dvoc.common.errors import InputError, quoted, suggestion
+from dvoc.common.fields import Name, Table
 from dvoc.control.model import UNLIMITED, Model
 from dvoc.control.origin import Origin
 from dvoc.control.power_limit import reserves, within_supply
 from dvoc.control.registry import origin_of
+from dvoc.profiles.file import BY_CONTENT
 from dvoc.scenario.events import Close, Event, Open, Set
-from dvoc.scenario.fields import Name, Table
 from dvoc.scenario.model_keys import validated
 from dvoc.scenario.parts import (
     Base,
@@ -34,7 +35,6 @@ from dvoc.scenario.parts import (
     Source,
     Unit,
 )
-from dvoc.scenario.profile_file import BY_CONTENT
 from dvoc.scenario.profiles import Profile, Segment
 
 PART_TABLES = ("inverters", "generators", "lines", "loads", "sources")

@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
+from dvoc.common.fields import AnyCase, Finite, Flag, Name, NonNegative, Number, Positive, Table
 from dvoc.control.inner_loops import Inner
 from dvoc.control.model import UNLIMITED, Model
 from dvoc.control.parts import Parts
 from dvoc.control.registry import model_named, models_with
 from dvoc.models import DEFAULT_LAW, GENERATOR_LAW
-from dvoc.scenario.fields import AnyCase, Finite, Flag, Name, NonNegative, Number, Positive, Table
 from dvoc.scenario.model_keys import check_model_keys, own_keys, validated
 from dvoc.scenario.trips import Protected
 

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from datetime import timedelta
 
 from dvoc.common.errors import quoted
+from dvoc.profiles.file import DAY_S, Start, duration
 from dvoc.scenario.model import Scenario
-from dvoc.scenario.profile_file import DAY_S, Start, duration
 from dvoc.scenario.profiles import Profile
 
 _MOST_AVAILABLE = 2

@@ -9,8 +9,8 @@ from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import model_validator
 
-from dvoc.scenario.fields import LARGEST, AnyCase, Finite, Flag, Name, Number, Positive, Table
-from dvoc.scenario.profile_file import (
+from dvoc.common.fields import LARGEST, AnyCase, Finite, Flag, Name, Number, Positive, Table
+from dvoc.profiles.file import (
     DAY_S,
     ColumnKey,
     FileField,

@@ -11,7 +11,7 @@ from typing import Any
 from pydantic import BaseModel
 from pydantic.json_schema import GenerateJsonSchema
 
-from dvoc.scenario.fields import keyword
+from dvoc.common.fields import keyword
 
 Schema = dict[str, Any]
 

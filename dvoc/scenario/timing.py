@@ -4,7 +4,7 @@ import math
 from numbers import Real
 
 from dvoc.common.errors import InputError, quoted
-from dvoc.scenario.fields import LARGEST
+from dvoc.common.fields import LARGEST
 from dvoc.scenario.model import Scenario
 
 RECORD_EVERY_S = 0.01

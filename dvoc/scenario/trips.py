@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, NamedTuple, Self, get_args
 from pydantic import Field, PlainSerializer, WrapValidator, model_validator
 
 from dvoc.common.errors import quoted
-from dvoc.scenario.fields import AnyCase, Flag, NonNegative, Positive, Table, keyword
+from dvoc.common.fields import AnyCase, Flag, NonNegative, Positive, Table, keyword
 
 CONDITIONS = ("v_below", "v_above", "f_hz_below", "f_hz_above", "i_above")
 MOST_TRIPS = 32

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, TypeVar
 import aiomqtt
 
 from dvoc.common.errors import InputError, RunError, quoted
+from dvoc.common.fields import keyword
 from dvoc.common.patience import Patience, Stopwatch
 from dvoc.messaging.broker import Broker
 from dvoc.messaging.roster import Roster
@@ -31,7 +32,6 @@ from dvoc.operation.telemetry import (
     Timestamp,
 )
 from dvoc.scenario.events import Close
-from dvoc.scenario.fields import keyword
 from dvoc_testbed.live.registry import find_local
 
 _PATIENCE_S = 5.0

@@ -9,9 +9,9 @@ from rich.table import Table
 from rich.text import Text
 
 from dvoc.common.errors import quoted
+from dvoc.common.fields import MAX_NAME_LENGTH
 from dvoc.operation.telemetry import ClockState, Pending, State, Status
 from dvoc.scenario.commands import MAX_ID_LENGTH
-from dvoc.scenario.fields import MAX_NAME_LENGTH
 from dvoc_testbed.views.inverters import inverter_table
 
 _LAGGING_ABOVE_S = 0.05

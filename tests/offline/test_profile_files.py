@@ -15,7 +15,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dvoc import InputError
-from dvoc.scenario import csv_table, files
+from dvoc.profiles import table as csv_table
+from dvoc.scenario import files
 from dvoc.scenario.files import read_scenario, scenario_path, scenario_text, skim_scenario
 from dvoc.scenario.profiles import Profile
 from dvoc_testbed.compose.project import write_project
@@ -261,7 +262,7 @@ def test_a_role_neither_parses_a_file_that_it_does_not_use_nor_imports_numpy(wri
     program = (
         "import sys; from dvoc.scenario.files import skim_scenario;"
         "grid = skim_scenario(sys.argv[1]); grid.fingerprint();"
-        "print('dvoc.scenario.csv_columns' in sys.modules, grid.profile('day', 450).value,"
+        "print('dvoc.profiles.columns' in sys.modules, grid.profile('day', 450).value,"
         "'numpy' in sys.modules)"
     )
     command = [sys.executable, "-c", program, write(PLAIN, column="load")]

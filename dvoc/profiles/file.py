@@ -22,7 +22,7 @@ from dvoc.common.errors import InputError, quoted, suggestion
 from dvoc.common.text import read_text
 
 if TYPE_CHECKING:
-    from dvoc.scenario.csv_times import Times
+    from dvoc.profiles.times import Times
 
 DAY_S = 86_400
 MAX_PROFILE_BYTES = 128 * 2**20
@@ -121,7 +121,7 @@ class ProfileFile:
 
     def series(self, notation: Notation) -> Series:
         if notation not in self._series:
-            from dvoc.scenario.csv_series import read_series
+            from dvoc.profiles.series import read_series
 
             try:
                 self._series[notation] = read_series(self.text, notation, self._times)

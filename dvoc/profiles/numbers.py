@@ -6,8 +6,8 @@ from contextlib import suppress
 from math import isfinite, nan
 
 from dvoc.common.errors import quoted
-from dvoc.scenario.csv_cells import BLANKS, UNIT, Column
-from dvoc.scenario.fields import LARGEST
+from dvoc.common.fields import LARGEST
+from dvoc.profiles.cells import BLANKS, UNIT, Column
 
 _EITHER_WAY = re.compile(r"[-+−(]?[1-9]\d{0,2}[.,]\d{3}(?![\d.,eE])")
 _ACCOUNTANTS_MINUS = re.compile(r"^\((.+)\)$|^(.*\d)-$")

@@ -6,11 +6,11 @@ from statistics import median_low
 from typing import NamedTuple
 
 from dvoc.common.errors import InputError, quoted, suggestion
-from dvoc.scenario import csv_names as names
-from dvoc.scenario.csv_cells import Column, Kind, kind_of
-from dvoc.scenario.csv_dates import clock_times, month_number
-from dvoc.scenario.csv_table import CsvTable
-from dvoc.scenario.profile_file import DAY_S, UNITS_S, UNIX_TIMES_S, Notation
+from dvoc.profiles import names
+from dvoc.profiles.cells import Column, Kind, kind_of
+from dvoc.profiles.dates import clock_times, month_number
+from dvoc.profiles.file import DAY_S, UNITS_S, UNIX_TIMES_S, Notation
+from dvoc.profiles.table import CsvTable
 
 TimePlaces = dict[str, int]
 """The place of each part of the time: "date", "clock", "year", "month", or a unit such as "h".

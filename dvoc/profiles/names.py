@@ -2,7 +2,7 @@
 
 import re
 
-from dvoc.scenario.profile_file import UNIT_NAMES
+from dvoc.profiles.file import UNIT_NAMES
 
 _TIME = re.compile(
     r"(?:date ?)?time(?: ?stamp)?|date|elapsed|epoch|unix(?:time)?|ts|"

@@ -11,12 +11,12 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from dvoc.common.errors import InputError, quoted
-from dvoc.scenario import csv_names as names
-from dvoc.scenario.csv_cells import Column, Kind, kind_of
-from dvoc.scenario.csv_dates import Reading, Timestamps, clock_times, month_number, past_midnights
-from dvoc.scenario.csv_numbers import read_numbers
-from dvoc.scenario.fields import LARGEST
-from dvoc.scenario.profile_file import DAY_S, UNITS_S, UNIX_TIMES_S, Notation, Start
+from dvoc.common.fields import LARGEST
+from dvoc.profiles import names
+from dvoc.profiles.cells import Column, Kind, kind_of
+from dvoc.profiles.dates import Reading, Timestamps, clock_times, month_number, past_midnights
+from dvoc.profiles.file import DAY_S, UNITS_S, UNIX_TIMES_S, Notation, Start
+from dvoc.profiles.numbers import read_numbers
 
 Parts = dict[str, Column]
 """The columns that together give the time, under the keys of `TimePlaces`."""

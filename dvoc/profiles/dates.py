@@ -9,8 +9,8 @@ from itertools import groupby, pairwise
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-from dvoc.scenario.csv_cells import CLOCK, LONGEST_CELL, STAMP, Column
-from dvoc.scenario.profile_file import DAY_S, Start
+from dvoc.profiles.cells import CLOCK, LONGEST_CELL, STAMP, Column
+from dvoc.profiles.file import DAY_S, Start
 
 _MONTHS = (
     "jan|jän|ene|gen",

@@ -11,7 +11,7 @@ from itertools import islice, pairwise
 from typing import NamedTuple
 
 from dvoc.common.errors import InputError, quoted
-from dvoc.scenario.csv_cells import BLANKS, CALENDAR, UNIT, Column, Kind, kind_of
+from dvoc.profiles.cells import BLANKS, CALENDAR, UNIT, Column, Kind, kind_of
 
 MAX_PROFILE_ROWS = 2_000_000
 _SAMPLE_ROWS = 200

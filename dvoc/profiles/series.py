@@ -13,13 +13,13 @@ from operator import sub
 from statistics import median_low
 
 from dvoc.common.errors import InputError
-from dvoc.scenario.csv_cells import Column, Kind
-from dvoc.scenario.csv_columns import Layout, find_layout
-from dvoc.scenario.csv_numbers import read_values
-from dvoc.scenario.csv_table import MAX_PROFILE_ROWS, CsvTable
-from dvoc.scenario.csv_times import Parts, Times, read_times
-from dvoc.scenario.fields import LARGEST
-from dvoc.scenario.profile_file import Notation, Series, duration
+from dvoc.common.fields import LARGEST
+from dvoc.profiles.cells import Column, Kind
+from dvoc.profiles.columns import Layout, find_layout
+from dvoc.profiles.file import Notation, Series, duration
+from dvoc.profiles.numbers import read_values
+from dvoc.profiles.table import MAX_PROFILE_ROWS, CsvTable
+from dvoc.profiles.times import Parts, Times, read_times
 
 _SURE_MARK = re.compile(r"-9{3,}(?:\.9+)?|-9900")
 _LIKELY_MARK = re.compile(r"-99(?:\.9+)?|9{3,}\.9+|9{4,}|-?3276[78]|65535|-[78]{4}")

@@ -1,0 +1,1 @@
+"""Reading a profile's CSV file. docs/profiles.md has the rules."""
