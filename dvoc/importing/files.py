@@ -15,11 +15,11 @@ from dvoc.importing.case import Case, Device, note
 from dvoc.importing.conversion import assumptions, scenario_of
 from dvoc.importing.demand import with_loads_apart, with_solved_loads
 from dvoc.importing.flow import solve_flow
-from dvoc.importing.matfile import read_mat
-from dvoc.importing.matpower import matpower_case
+from dvoc.importing.matpower.matfile import read_mat
+from dvoc.importing.matpower.script import read_script
+from dvoc.importing.matpower.tables import matpower_case
 from dvoc.importing.optional import needing_pandapower
-from dvoc.importing.script import read_script
-from dvoc.importing.to_mpc import is_from_to_mpc, to_mpc_case
+from dvoc.importing.pandapower.to_mpc import is_from_to_mpc, to_mpc_case
 from dvoc.importing.trial import disagreement, with_safe_step
 from dvoc.importing.tuning import tuned
 from dvoc.importing.units import Tuning, Units, with_inverters
@@ -50,7 +50,7 @@ def read_case(path: Path, as_built: bool) -> Case:
         case ".json":
             text = read_text(path, MAX_FILE_BYTES)
             with located(f"{path}: "), needing_pandapower("reading it"):
-                from dvoc.importing.net import pandapower_case
+                from dvoc.importing.pandapower.net import pandapower_case
 
                 return pandapower_case(text, as_built)
     raise InputError(f"{path}: not a MATPOWER case (.m, .mat) or pandapower network (.json)")

@@ -142,6 +142,6 @@ def test_a_file_that_the_file_names_is_not_read(simple_text, tmp_path):
 def test_without_pandapower_it_says_what_to_install(simple_text, tmp_path, monkeypatch):
     for name in [name for name in sys.modules if name.startswith("pandapower")]:
         monkeypatch.setitem(sys.modules, name, None)
-    monkeypatch.delitem(sys.modules, "dvoc.importing.net", raising=False)
+    monkeypatch.delitem(sys.modules, "dvoc.importing.pandapower.net", raising=False)
     with pytest.raises(InputError, match=r"pip install 'dvoc-testbed\[pandapower\]'"):
         import_file(saved(simple_text, tmp_path))

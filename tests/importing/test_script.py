@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dvoc import InputError
-from dvoc.importing import columns
 from dvoc.importing.files import import_file
-from dvoc.importing.matpower import matpower_case
-from dvoc.importing.script import read_script
+from dvoc.importing.matpower import columns
+from dvoc.importing.matpower.script import read_script
+from dvoc.importing.matpower.tables import matpower_case
 from tests.importing import small
 from tests.importing.reference import PACKAGE
 

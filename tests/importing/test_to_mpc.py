@@ -82,7 +82,7 @@ def test_only_its_devices_need_pandapower(tmp_path, monkeypatch):
     path = saved(plain, tmp_path)
     for name in [name for name in sys.modules if name.startswith("pandapower")]:
         monkeypatch.setitem(sys.modules, name, None)
-    monkeypatch.delitem(sys.modules, "dvoc.importing.devices", raising=False)
+    monkeypatch.delitem(sys.modules, "dvoc.importing.pandapower.devices", raising=False)
     assert_agrees(plain, path)
     with pytest.raises(InputError, match="solving its svc needs pandapower"):
         import_file(with_svc)

@@ -18,7 +18,7 @@ from scipy.io import loadmat
 
 from dvoc.common.errors import InputError, quoted
 from dvoc.common.lifetime import die_with_parent
-from dvoc.importing.expressions import Value
+from dvoc.importing.matpower.expressions import Value
 
 _MATRICES = {"bus", "gen", "branch"}
 _MAX_BYTES_UNPACKED = 2**30

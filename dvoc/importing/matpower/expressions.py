@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvoc.common.errors import quoted
-from dvoc.importing.scanner import Scanner
+from dvoc.importing.matpower.scanner import Scanner
 
 Matrix = NDArray[np.float64]
 Indices = NDArray[np.int_]

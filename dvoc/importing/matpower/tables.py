@@ -9,7 +9,6 @@ import numpy as np
 
 from dvoc.common.errors import InputError, quoted
 from dvoc.common.fields import LARGEST
-from dvoc.importing import columns
 from dvoc.importing.case import (
     Branch,
     Bus,
@@ -22,7 +21,8 @@ from dvoc.importing.case import (
     full_note,
     note,
 )
-from dvoc.importing.expressions import Value
+from dvoc.importing.matpower import columns
+from dvoc.importing.matpower.expressions import Value
 
 BRANCH_EXTRAS = ("branch_r_asym", "branch_x_asym", "branch_g", "branch_g_asym", "branch_b_asym")
 """pandapower's further columns of `branch`, in its order."""

@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvoc.common.errors import InputError
-from dvoc.importing import columns
 from dvoc.importing.case import Case, Kind
-from dvoc.importing.expressions import Matrix, Value
-from dvoc.importing.matpower import BRANCH_EXTRAS, matpower_case
+from dvoc.importing.matpower import columns
+from dvoc.importing.matpower.expressions import Matrix, Value
+from dvoc.importing.matpower.tables import BRANCH_EXTRAS, matpower_case
 from dvoc.importing.optional import DEVICES, needing_pandapower
 
 _TABLES = (*DEVICES, "bus_dc", "branch_dc", "source_dc")
@@ -48,7 +48,7 @@ def to_mpc_case(fields: Mapping[str, Value]) -> Case:
     if not needs:
         return case
     with needing_pandapower(f"solving its {' and '.join(needs)}"):
-        from dvoc.importing.devices import solved
+        from dvoc.importing.pandapower.devices import solved
 
         return solved(case, _solver_matrices({**fields, **plain}, case))
 

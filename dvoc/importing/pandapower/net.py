@@ -24,11 +24,16 @@ from dvoc.importing.case import (
     full_note,
     note,
 )
-from dvoc.importing.devices import at_solution, branch_of
-from dvoc.importing.netfile import read_network
-from dvoc.importing.netflow import Solved, solve_network
 from dvoc.importing.optional import DEVICES
-from dvoc.importing.switches import open_switch, reachable_buses, with_only, with_open_ties
+from dvoc.importing.pandapower.devices import at_solution, branch_of
+from dvoc.importing.pandapower.netfile import read_network
+from dvoc.importing.pandapower.netflow import Solved, solve_network
+from dvoc.importing.pandapower.switches import (
+    open_switch,
+    reachable_buses,
+    with_only,
+    with_open_ties,
+)
 
 _NOT_AS_BUILT = {
     "ext_grid": "external grids become inverters",

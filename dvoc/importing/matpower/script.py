@@ -5,9 +5,9 @@ import re
 import numpy as np
 
 from dvoc.common.errors import quoted
-from dvoc.importing.columns import INDEX_FUNCTIONS
-from dvoc.importing.expressions import NAME, Evaluator, Value, scalar
-from dvoc.importing.scanner import Scanner
+from dvoc.importing.matpower.columns import INDEX_FUNCTIONS
+from dvoc.importing.matpower.expressions import NAME, Evaluator, Value, scalar
+from dvoc.importing.matpower.scanner import Scanner
 
 _NAMES = rf"\[(?:[\s,~]|{NAME}|\.\.\.[^\n]*+)*+\]"
 _NO_ARGUMENTS = r"\([ \t]*\)"

@@ -1,0 +1,1 @@
+"""MATPOWER's cases, as scripts and as MAT-files."""
