@@ -13,7 +13,6 @@ from dvoc.compiler.jit import can_compile
 from dvoc.control.controller import Controller
 from dvoc.control.registry import built_in_laws
 from dvoc.offline.simulation import simulate
-from dvoc.plant.plant import Plant
 from dvoc.scenario.files import DEFAULT_SCENARIO, read_scenario
 from dvoc.scenario.model import Scenario
 from network_emulator.exchange import Exchange
@@ -38,15 +37,11 @@ def precompile() -> None:
     for unit in *units, *island.units:
         PlainSteps.of(Controller(base.whole_model_of(unit), base.run.step_s), 0.0)
     _compile_loops(island)
-    for limit, lines in product((None, 2.0), ("static", "dynamic")):
-        inverters = tuple(x.model_copy(update={"i_max_pu": limit}) for x in base.inverters)
-        limited = base.model_copy(update={"inverters": inverters})
-        _compile_loops(limited.with_run(lines=lines, step_s=1e-4))
 
 
 def _compile_loops(scenario: Scenario) -> None:
     simulate(scenario, duration_s=0.001)
-    plant, membership = Plant(scenario, prepare(scenario).starts), Membership(scenario, "", None)
+    plant, membership = prepare(scenario).plant(), Membership(scenario, "", None)
     with socket.socket(socket.AF_UNIX) as unused:
         exchange = Exchange(plant, membership, unused, None, _no_welcome)
         Loop(

@@ -52,7 +52,7 @@ class Exchange:
         """The newest voltage of each inverter."""
         self._plant, self._membership = plant, membership
         self._udp, self._server, self._welcome = udp, server, welcome
-        self._step_rad = plant.scenario.omega0 * plant.scenario.run.step_s
+        self._step_rad = plant.grid.omega0 * plant.grid.step_s
         self._routes: dict[Member, Route] = {}
         self._stepping: list[tuple[Member, Route]] = []
         self._step, self._sent_at, self._unturn = -1, 0.0, 1 + 0j
@@ -120,7 +120,7 @@ class Exchange:
         """
         if not (unanswered := self._unanswered):
             return []
-        last, timeout_s = self._sent_at, self._plant.scenario.run.timeout_s
+        last, timeout_s = self._sent_at, self._membership.timeout_s
         delays = [route.delay_s for _, route in self._stepping if not route.slot]
         longest_s = longest_wait_s(timeout_s)
         wait_s = min(2 * max(delays, default=math.inf) + _RESEND_MARGIN_S, longest_s)
@@ -176,12 +176,12 @@ class Exchange:
 
     def _measurement(self, member: Member, i: complex, turn: complex) -> bytes:
         plant = self._plant
-        if not plant.scenario.units[member.index].closed:
+        if not plant.is_closed(member.index):
             return self._frame(member, frames.OPEN)
-        if start := plant.starts.get(member.index):
+        if start := plant.events.starts.get(member.index):
             flags = frames.BLACK if start.slip is None else frames.MATCH
             return self._frame(member, flags, i, start.v * turn, start.slip or 0)
-        return self._frame(member, frames.SWITCHED * plant.switched, i)
+        return self._frame(member, frames.SWITCHED if plant.events.switched else 0, i)
 
     def _frame(
         self, member: Member, flags: int, i: complex = 0j, v: complex = 0j, slip: float = 0
@@ -191,9 +191,7 @@ class Exchange:
         if member.external:
             setpoints = self._plant.setpoints()[member.index]
             return MEASUREMENT_FRAME.pack(*fields) + frames.SETPOINT_SUFFIX.pack(*setpoints)
-        devices = self._plant.devices
-        limits, trim = devices.stores.limits.item(member.index), devices.trims.item(member.index)
-        return OWN_MEASUREMENT_FRAME.pack(*fields, limits.real, limits.imag, trim.real, trim.imag)
+        return OWN_MEASUREMENT_FRAME.pack(*fields, *self._plant.inputs.item(member.index))
 
     def _take(self, answer: bytes | None) -> Member | None:
         """Give the inverter whose voltage for this step it is."""

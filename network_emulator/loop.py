@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from dvoc.common.steps import NEVER
 from dvoc.compiler.jit import can_compile, compile_for, compiled
 from dvoc.link.slot import Slot
 from dvoc.operation.state import Snapshot
 from dvoc.operation.telemetry import STATE_PERIOD_S
 from dvoc.plant.plant import Plant
-from dvoc.plant.ramps import NEVER
 from dvoc.plant.sampling import Sampler
 from network_emulator.clock import Clock
 from network_emulator.exchange import Exchange
@@ -47,7 +47,7 @@ class Loop:
         self._protection = Protection(plant, membership.members)
         self._last_step = NEVER if settings.last_step is None else settings.last_step
         recorded = [settings.record_stride] if settings.recording else []
-        self._sampler = Sampler(plant, settings.scope_stride, *recorded)
+        self._sampler = Sampler(plant, settings.scope_stride, *recorded, keeps_terminals=True)
         exchange.attend(reporter, lambda: self._queue.orders.extend(reporter.receive()))
 
     def compile(self, shares_memory: bool) -> None:
@@ -78,7 +78,7 @@ class Loop:
         clock = self._clock = Clock(self._settings.period_s, began)
         while True:
             plant.measure()
-            has_news = bool(plant.happenings or self._report.verdicts)
+            has_news = bool(plant.events.happenings or self._report.verdicts)
             if has_news:
                 self._protection.note_happenings()
             if has_news or not sampler.has_room:
@@ -88,7 +88,9 @@ class Loop:
                 reporter.flush()
             if plant.step == self._last_step or self.stopping:
                 return
-            is_plain = not (has_news or plant.eventful) and sampler.has_room and can_compile()
+            is_plain = (
+                not (has_news or plant.events.eventful) and sampler.has_room and can_compile()
+            )
             if is_plain and (links := exchange.links()):
                 began = self._take_plain_steps(links, clock, began)
             else:
@@ -113,7 +115,6 @@ class Loop:
         plant.step, began, is_solved = compiled(plain_steps)(
             *self._arguments(links, clock), plant.step, until, began, until_s
         )
-        self._sampler.review()
         if not is_solved:
             raise plant.failure()
         self._exchange.resume(links, began)
@@ -121,16 +122,7 @@ class Loop:
 
     def _arguments(self, links: Links, clock: Clock) -> tuple[Any, ...]:
         pace = Pace(np.frombuffer(clock.counters), clock.period_s, self._waiting.hurry_s)
-        plant = self._plant
-        return (
-            *plant.arrays,
-            plant.measure_address,
-            plant.devices,
-            plant.currents,
-            self._sampler.buffers,
-            links,
-            pace,
-        )
+        return self._plant.arrays, self._sampler.buffers, links, pace
 
     def _change_members(self, now: float) -> None:
         self._membership.join_arrivals(now)
@@ -162,6 +154,6 @@ class Loop:
             report.step, report.clock = plant.step, self._clock.read(now)
             report.clock["started_unix_s"] = time() - monotonic() + self._clock.started_at
             report.batch = self._sampler.hand_over()
-        report.happenings, plant.happenings = plant.happenings, []
+        report.happenings, plant.events.happenings = plant.events.happenings, []
         report.away = [member.name for member in self._membership.absent(now)]
         self._reporter.send(report)

@@ -46,6 +46,7 @@ class Membership:
         }
         self.by_session: dict[int, Member] = {}
         self.has_arrivals = False
+        self.timeout_s = scenario.run.timeout_s
         self._scenario, self._fingerprint, self._key = scenario, fingerprint, key
 
     def admit(self, hello: Hello, now: float) -> Member | Refusal:
@@ -58,7 +59,7 @@ class Membership:
             return Refusal(
                 reason=f'another process is already running as "{member.name}"',
                 nonce=hello.nonce,
-                retry_s=2 * self._scenario.run.timeout_s + 2 * _MISSED_ROLL_CALLS_S,
+                retry_s=2 * self.timeout_s + 2 * _MISSED_ROLL_CALLS_S,
             )
         self.by_session.pop(member.session, None)
         member.session, member.nonce = 1 + secrets.randbits(52), hello.nonce

@@ -33,7 +33,7 @@ class OrderQueue:
         if wall_time_s > order.expires_s:
             cause = f'"{unaware[0].name}" did not get it' if unaware else "it was held up"
             return Verdict(order.ticket, f"{cause} for {COMMAND_LIFE_S:g} s; nothing has changed")
-        if order.withdraws and order.withdraws not in self._plant.agenda:
+        if order.withdraws and order.withdraws not in self._plant.events.agenda:
             return Verdict(order.ticket, "it is too late: that command's time has come")
         for event in order.events:
             member = self._members.get(event.target) if isinstance(event, Close) else None

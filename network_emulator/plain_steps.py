@@ -30,13 +30,9 @@ from dvoc.link.signals import (
     arrival,
     post,
 )
-from dvoc.network.arrays import Indices, Mask, Phasors, Reals
-from dvoc.network.circuit import Branches
-from dvoc.network.ports import Ports
-from dvoc.network.solver import Equations
-from dvoc.plant.devices import Devices, step_devices_at
-from dvoc.plant.sampling import Buffers, is_due, sample
-from dvoc.plant.step import Drives, advance, is_bounded, measure_at
+from dvoc.network.arrays import Indices, Mask, Phasors, Reals, Records
+from dvoc.plant.sampling import Buffers, has_room, is_due, sample
+from dvoc.plant.step import PlantArrays, advance, is_bounded, measure
 from network_emulator.clock import finish_step
 
 # The columns of `Links.table`. The loop writes the last two.
@@ -63,13 +59,7 @@ class Pace(NamedTuple):
 
 
 def plain_steps(
-    drives: Drives,
-    equations: Equations,
-    ports: Ports | None,
-    branches: Branches | None,
-    measure_address: int,
-    devices: Devices,
-    currents: Phasors,
+    plant: PlantArrays,
     buffers: Buffers,
     links: Links,
     pace: Pace,
@@ -83,13 +73,12 @@ def plain_steps(
     Gives that step, which is before `until`, and when it began; and False if instead it has no
     solution.
     """
-    drives, equations, devices = borrowed((drives, equations, devices))
-    currents, buffers, links, pace = borrowed((currents, buffers, links, pace))
-    has_room, poll_at, watched = True, began, links.watched
+    plant, buffers, links, pace = borrowed((plant, buffers, links, pace))
+    devices, closed, poll_at, watched = plant.devices, plant.sources.closed, began, links.watched
     while True:
-        _post_currents(links, drives.closed, currents, devices.stores.limits, devices.trims, step)
-        is_whole, now = _collect(links, drives.closed, devices.slips, step), monotonic()
-        is_last = step + 1 >= until or now + pace.period_s >= until_s or not has_room
+        _post_currents(links, closed, plant.currents, devices.storage.inputs, step)
+        is_whole, now = _collect(links, closed, devices.meters.slips, step), monotonic()
+        is_last = step + 1 >= until or now + pace.period_s >= until_s or not has_room(buffers)
         if is_last or devices.alarm[0] or not is_whole or not is_bounded(links.v):
             return step, began, True
         if now >= poll_at:
@@ -102,17 +91,16 @@ def plain_steps(
         began = now
         while began < due:
             began = monotonic()
-        advance(drives, links.v)
+        advance(plant.sources, links.v)
         step += 1
-        if not measure_at(measure_address, drives, equations, ports, branches, step):
+        if not measure(plant, step):
             return step, began, False
-        step_devices_at(devices, drives, equations, step)
-        if is_due(buffers.counts, step):
-            has_room = sample(buffers, drives, equations, currents, step)
+        if is_due(buffers, step):
+            sample(buffers, plant, step)
 
 
 def _post_currents(
-    links: Links, closed: Mask, currents: Phasors, limits: Phasors, trims: Phasors, step: int
+    links: Links, closed: Mask, currents: Phasors, inputs: Records, step: int
 ) -> None:
     table, turn = links.table, cmath.rect(1.0, links.step_rad * step)
     for row in range(len(table)):
@@ -123,10 +111,10 @@ def _post_currents(
         release(half + FLAGS, table[row, CUE] << 32 | (0 if closed[index] else OPEN))
         store_real(half + ALPHA, i.real)
         store_real(half + BETA, i.imag)
-        store_real(half + P_LOW, limits[index].real)
-        store_real(half + P_HIGH, limits[index].imag)
-        store_real(half + P_TRIM, trims[index].real)
-        store_real(half + V_TRIM, trims[index].imag)
+        store_real(half + P_LOW, inputs[index]["p_low"])
+        store_real(half + P_HIGH, inputs[index]["p_high"])
+        store_real(half + P_TRIM, inputs[index]["p_trim"])
+        store_real(half + V_TRIM, inputs[index]["v_trim"])
         post(half, table[row, BELL], table[row, IS_STRICT] != 0)
         table[row, TURN] = AWAITED
 

@@ -19,7 +19,6 @@ from dvoc.link.address import LinkAddress
 from dvoc.link.frames import Welcome
 from dvoc.messaging.broker import Broker
 from dvoc.operation.journal import log
-from dvoc.plant.plant import Plant
 from dvoc.system.descriptors import allow_open_files
 from dvoc.system.processes import EXIT_CRASH, EXIT_FAILURE, on_stop_signals, start_child, wake
 from dvoc.system.scheduling import choose_cores, machine, stay_on
@@ -107,7 +106,7 @@ def _step(
             core=cores[member.index],
         )
 
-    plant = Plant(scenario, prepared.starts)
+    plant = prepared.plant()
     membership = Membership(scenario, prepared.fingerprint, address.key)
     wait_s = longest_wait_s(scenario.run.timeout_s)
     server = SlotServer.if_possible(run, wait_s) if address.shares_memory else None

@@ -17,15 +17,15 @@ class Protection:
 
     def note_happenings(self) -> None:
         """An inverter that is told to open while it is away stays open when it returns."""
-        for happening in self._plant.happenings:
+        for happening in self._plant.events.happenings:
             if isinstance(happening.event, Open) and happening.ticket != _OWN:
                 self._tripped.discard(happening.event.target)
 
     def act(self) -> None:
         """Between two steps: trip the closed that are away, and reclose those that are back."""
         plant = self._plant
-        for member, inverter in zip(self._members.values(), plant.scenario.units, strict=True):
-            if inverter.closed and not member.is_stepping:
+        for member in self._members.values():
+            if plant.is_closed(member.index) and not member.is_stepping:
                 self._tripped.add(member.name)
                 plant.schedule(Open(target=member.name, cause=SILENCE), _OWN)
         for name in [name for name in self._members if name in self._tripped]:

@@ -49,7 +49,7 @@ class Gateway:
             number: Der(part, scenario, number)
             if isinstance(part, Unit)
             else Meter(part, scenario, number, site_pu)
-            for part in (*scenario.drivers, *scenario.loads)
+            for part in (*scenario.voltage_sources, *scenario.loads)
             if (number := self.numbers.get(part.name))
         }
         self._checkpoint = Checkpoint(run="")

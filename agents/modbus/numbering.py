@@ -9,7 +9,7 @@ def unit_numbers(scenario: Scenario) -> dict[str, int]:
 
     Parts for which no number is left have none.
     """
-    parts = *scenario.drivers, *scenario.loads
+    parts = *scenario.voltage_sources, *scenario.loads
     names = {part.modbus_unit: part.name for part in parts if part.modbus_unit}
     displaced = []
     for place, part in enumerate(parts, 1):

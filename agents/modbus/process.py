@@ -46,7 +46,11 @@ class _Server:
         session.on(session.topics.ledger, self._hear_ledger)
         session.on(session.topics.state, self._hear_state)
         self._forwarder = Forwarder(scenario, session)
-        if left_out := len(scenario.drivers) + len(scenario.loads) - len(self._gateway.numbers):
+        if (
+            left_out := len(scenario.voltage_sources)
+            + len(scenario.loads)
+            - len(self._gateway.numbers)
+        ):
             log.warning(
                 "modbus: %d parts are left out, since there are only %d unit numbers; "
                 "give `modbus_unit` to those that you need",

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dvoc.analysis.conversion import grid_of
 from dvoc.analysis.equilibrium import find_equilibrium, islands_of, nominal_point
 from dvoc.analysis.kappa import kappa_warnings
 from dvoc.analysis.step import longest_inner_step, longest_step, round_down
@@ -13,7 +14,7 @@ from dvoc.common.errors import InputError, RunError
 from dvoc.control.inner_loops import LONGEST_STEP_S
 from dvoc.network.arrays import Grid, Reals
 from dvoc.network.linear import Network
-from dvoc.network.ports import CONSTANT_POWER_ABOVE_PU
+from dvoc.network.loads import CONSTANT_POWER_ABOVE_PU
 from dvoc.recording.replay import changed_laws
 from dvoc.scenario.checks import located
 from dvoc.scenario.events import Event, Fault, Open, Set
@@ -64,7 +65,7 @@ def admit(
         starved = {name: why for name, why in starved.items() if name not in already}
     for why in starved.values():
         raise InputError(why)
-    warnings = [*_check_step(grid, faults), *overloads(Grid.of(grid))]
+    warnings = [*_check_step(grid, faults), *overloads(grid_of(grid))]
     if before is None:
         warnings += [*changed_laws(grid), *kappa_warnings(grid)]
     return warnings
@@ -127,7 +128,7 @@ def inner_step_limit(grid: Grid) -> float:
 
 
 def _check_inner_step(grid: Scenario) -> None:
-    limit = inner_step_limit(Grid.of(grid))
+    limit = inner_step_limit(grid_of(grid))
     if grid.run.step_s > limit * (1 + 1e-9):
         raise InputError(
             f"run.step_s: {grid.run.step_s:g} s is too long for inner loops; "
@@ -138,7 +139,7 @@ def _check_inner_step(grid: Scenario) -> None:
 def _check_step(grid: Scenario, faults: Sequence[Fault]) -> Iterator[str]:
     step_s = grid.run.step_s
     try:
-        limit = longest_step(Grid.of(grid, faults), bool(faults), enough_s=STEP_MARGIN * step_s)
+        limit = longest_step(grid_of(grid, faults), bool(faults), enough_s=STEP_MARGIN * step_s)
     except RunError as error:
         raise InputError(str(error)) from None
     if STEP_MARGIN * step_s <= limit:
@@ -173,7 +174,7 @@ def _starved_loads(grid: Scenario) -> dict[str, str]:
         Set(target=source.name, v=1 if source.v < 0.9 else source.v, f_hz=grid.base.frequency_hz)
         for source in grid.sources
     )
-    arrays = Grid.of(healthy)
+    arrays = grid_of(healthy)
     try:
         point = find_equilibrium(arrays) or nominal_point(arrays)
     except RunError as error:
@@ -198,14 +199,14 @@ def overloads(grid: Grid) -> Iterator[str]:
     for members in islands_of(network):
         if members[-1] >= grid.unit_count:
             continue
-        is_within = network.islands[grid.loads.buses] == network.driver_islands[members[0]]
+        is_within = network.islands[grid.loads.buses] == network.source_islands[members[0]]
         demand = grid.loads.admittances.real[is_within].sum()
         units, ratings = grid.units, grid.units.ratings[members]
-        highs = np.where(grid.drivers.forms_grid[members], np.inf, units.powers.real[members])
+        highs = np.where(grid.sources.forms_grid[members], np.inf, units.powers.real[members])
         most = np.minimum.reduce([ratings, highs, units.p_highs[members]]).sum()
         if demand > most:
             supply = "inverters' ratings sum to" if most == ratings.sum() else "units can give"
             yield (
-                f'the island of "{grid.drivers.names[members[0]]}" is overloaded: its loads take '
+                f'the island of "{grid.sources.names[members[0]]}" is overloaded: its loads take '
                 f"{demand:.4g} pu in total, and its {supply} {most:z.4g} pu"
             )

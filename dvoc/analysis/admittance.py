@@ -7,11 +7,12 @@ import numpy as np
 from scipy.linalg import eigvals
 from scipy.optimize import brentq
 
+from dvoc.analysis.conversion import grid_of
 from dvoc.analysis.dynamics import linearised
 from dvoc.analysis.equilibrium import Point, find_equilibrium
 from dvoc.common.errors import InputError, quoted, suggestion
-from dvoc.network.arrays import Grid, Phasors, Reals
-from dvoc.network.linear import real_form
+from dvoc.network.arrays import Phasors, Reals
+from dvoc.network.algebra import real_form
 from dvoc.scenario.model import Scenario
 
 _POINTS_PER_DECADE = 100
@@ -38,7 +39,7 @@ class Admittance:
     def of(cls, point: Point, unit: int) -> Self:
         grid, v, i, slip = point.grid, point.e[unit], point.i[unit], float(point.slips[unit])
         a, b, c = linearised(grid.models[unit], complex(v), complex(i), slip)
-        rating, nominal = grid.units.ratings[unit], grid.drivers.impedances[unit]
+        rating, nominal = grid.units.ratings[unit], grid.sources.impedances[unit]
         z = complex(nominal.real, nominal.imag * (1 + slip))
         u = complex(v - z * i)
         axes, impedance = (real_form(np.array([[x]])) for x in (u / abs(u), z * rating))
@@ -97,13 +98,13 @@ def admittance_of(scenario: Scenario, name: str) -> Admittance:
     if (unit := scenario.unit_index(name)) is None:
         hint = suggestion(name, [x.name for x in scenario.units])
         raise InputError(f"no inverter or generator {quoted(name)}{hint}")
-    grid = Grid.of(scenario.with_run(lines="dynamic"))
-    if not grid.drivers.closed[unit]:
+    grid = grid_of(scenario.with_run(lines="dynamic"))
+    if not grid.sources.closed[unit]:
         raise InputError(f'"{name}" is not connected to a live bus, so it has no operating point')
     if (point := find_equilibrium(grid)) is None:
         raise InputError("this grid has no equilibrium to scan at")
-    islands = point.solver.network.driver_islands
+    islands = point.solver.network.source_islands
     for limited in point.limited():
-        if islands[grid.drivers.names.index(limited)] == islands[unit]:
+        if islands[grid.sources.names.index(limited)] == islands[unit]:
             raise InputError(f'"{limited}" would be past its current limit at the equilibrium')
     return Admittance.of(point, unit)

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 from numpy.linalg import LinAlgError
 
+from dvoc.analysis.conversion import grid_of
 from dvoc.analysis.equilibrium import find_equilibrium
 from dvoc.analysis.limits import setpoints_beyond_limits
 from dvoc.analysis.operating_point import OperatingPoint, analyse
 from dvoc.analysis.settling import frequency_at, network_of
 from dvoc.common.errors import InputError, RunError
-from dvoc.network.arrays import Grid
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import Line
 
@@ -59,7 +59,7 @@ def forecast(grid: Scenario, target: str) -> tuple[float | None, str | None]:
     if target in grid.places:
         part = grid.part(target)
         bus = part.from_bus if isinstance(part, Line) else part.bus
-    arrays = Grid.of(grid)
+    arrays = grid_of(grid)
     try:
         point = find_equilibrium(arrays, network_of(arrays))
     except _UNSOLVABLE:

@@ -118,12 +118,12 @@ def _islands(flow: Point) -> list[_Island]:
 def _obstacles(flow: Point, members: Members) -> Iterator[str]:
     grid, network = flow.grid, flow.solver.network
     if has_source(flow, members):
-        yield f'source "{grid.drivers.names[members[-1]]}" is connected'
+        yield f'source "{grid.sources.names[members[-1]]}" is connected'
     if grid.has_dynamic_lines:
         yield "the lines are dynamic"
     models: list[Any] = [grid.models[k] for k in members]
     for k, model in zip(members, models, strict=True):
-        name = grid.drivers.names[k]
+        name = grid.sources.names[k]
         if grid.units.external[k]:
             yield f'"{name}" has an external controller'
         if model.table != "inverters":
@@ -134,10 +134,10 @@ def _obstacles(flow: Point, members: Members) -> Iterator[str]:
             yield f'"{name}" has a limit of power, charge or sun'
         if not is_marked(type(model), "is_certifiable"):
             yield f'"{name}" runs the {model.law} law'
-        if np.isfinite(grid.drivers.limits[k]):
+        if np.isfinite(grid.sources.limits[k]):
             yield f'"{name}" has a current limit'
     loads = grid.loads
-    is_within = network.islands[loads.buses] == network.driver_islands[members[0]]
+    is_within = network.islands[loads.buses] == network.source_islands[members[0]]
     for k in np.flatnonzero(is_within & loads.holds_power & (loads.admittances != 0)):
         yield f'load "{loads.names[k]}" takes constant power'
     if len({model.alpha for model in models}) > 1:

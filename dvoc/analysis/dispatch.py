@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from dvoc.analysis.conversion import grid_of
 from dvoc.analysis.equilibrium import Point, nominal_point
 from dvoc.analysis.limits import beyond_limit
 from dvoc.analysis.power_flow import (
@@ -17,7 +18,7 @@ from dvoc.analysis.power_flow import (
 )
 from dvoc.analysis.settling import network_of, settling_of
 from dvoc.common.errors import InputError, RunError
-from dvoc.network.arrays import Grid, Reals
+from dvoc.network.arrays import Reals
 from dvoc.scenario.checks import check_event
 from dvoc.scenario.events import Dispatch, Set
 from dvoc.scenario.model import Scenario
@@ -48,7 +49,7 @@ def plan_dispatch(grid: Scenario, event: Dispatch) -> list[Set]:
 def _plan(grid: Scenario, event: Dispatch, kept: Reals) -> list[Set]:
     plan: dict[int, Set] = {}
     try:
-        arrays = Grid.of(grid).outer
+        arrays = grid_of(grid).outer
         point = nominal_point(arrays, network_of(arrays))
         for members in unit_islands(point):
             plan |= _plan_island(grid, point, members, event, kept)
@@ -63,7 +64,7 @@ def _check_request(grid: Scenario, event: Dispatch) -> None:
     check_event(grid, event)
     if not any(inverter.closed for inverter in grid.units):
         raise InputError("every inverter is open, so there is nothing to dispatch")
-    is_live = Grid.of(grid).drivers.closed
+    is_live = grid_of(grid).sources.closed
     for key, table in (("p", event.p), ("v", event.v)):
         for name, value in table.items():
             if not grid.part(name).closed:
@@ -128,7 +129,7 @@ def _beyond_limits(point: Point, sharing: list[int], excess: float) -> str:
     amiss = f"{excess:.4g} pu short" if excess > 0 else f"left with {-excess:.4g} pu too much"
     remedy = "raise another's p, or shed load" if excess > 0 else "lower another's p"
     return (
-        f'the island of "{point.grid.drivers.names[sharing[0]]}" is {amiss} when the units that '
+        f'the island of "{point.grid.sources.names[sharing[0]]}" is {amiss} when the units that '
         f"balance it are at their limits of power, charge or sun; {remedy}"
     )
 
@@ -167,7 +168,7 @@ def _overload(unit: Unit, p: float, q: float, v: float) -> str | None:
 
 
 def _check_stable(grid: Scenario) -> None:
-    settling = settling_of(Grid.of(grid))
+    settling = settling_of(grid_of(grid))
     if settling.limited:
         raise InputError(f'"{settling.limited[0]}" would settle at its current limit')
     if settling.point is None:

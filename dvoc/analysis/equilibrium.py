@@ -13,7 +13,7 @@ from dvoc.control.mistakes import place_of
 from dvoc.control.model import UNLIMITED, Model
 from dvoc.network.arrays import Grid, Indices, Mask, Phasors, Reals
 from dvoc.network.linear import Network, group_islands
-from dvoc.network.ports import CONSTANT_POWER_ABOVE_PU
+from dvoc.network.loads import CONSTANT_POWER_ABOVE_PU
 from dvoc.network.solver import Solver
 from dvoc.plant.readings import OVERLOADED_ABOVE, loading
 
@@ -27,7 +27,7 @@ _SLIPS_TRIED = (0.002, 0.01, 0.03, 0.06, 0.09, 0.15)
 
 @dataclass(frozen=True)
 class Point:
-    """The drivers' voltages, currents and slips. An open driver has none."""
+    """The sources' voltages, currents and slips. An open source has none."""
 
     grid: Grid
     solver: Solver
@@ -38,7 +38,7 @@ class Point:
     @property
     def units(self) -> list[int]:
         """The closed ones."""
-        return [*map(int, np.flatnonzero(self.grid.drivers.closed[: self.grid.unit_count]))]
+        return [*map(int, np.flatnonzero(self.grid.sources.closed[: self.grid.unit_count]))]
 
     @property
     def metered(self) -> Phasors:
@@ -51,17 +51,17 @@ class Point:
 
     def limited(self) -> list[str]:
         """Inverters past their current limit. The point ignores limits, so then it is not real."""
-        drivers = self.grid.drivers
-        return [drivers.names[k] for k in np.flatnonzero(abs(self.i) > drivers.limits)]
+        sources = self.grid.sources
+        return [sources.names[k] for k in np.flatnonzero(abs(self.i) > sources.limits)]
 
     def at_power_limit(self) -> list[str]:
         """The units that form the grid, and would give or take more if they could."""
         grid, p = self.grid, self.powers.real[: self.grid.unit_count]
         room = np.minimum(grid.units.p_highs - p, p - grid.units.p_lows)
         return [
-            grid.drivers.names[k]
+            grid.sources.names[k]
             for k in self.units
-            if grid.drivers.forms_grid[k] and room[k] < _AT_A_LIMIT
+            if grid.sources.forms_grid[k] and room[k] < _AT_A_LIMIT
         ]
 
     def overloaded(self) -> dict[str, float]:
@@ -69,15 +69,15 @@ class Point:
         count = self.grid.unit_count
         shares = loading(self.metered[:count], self.i[:count], self.grid.units.ratings)
         worst = np.argsort(-shares)[: np.count_nonzero(shares > OVERLOADED_ABOVE)]
-        return {self.grid.drivers.names[k]: float(shares[k]) for k in worst}
+        return {self.grid.sources.names[k]: float(shares[k]) for k in worst}
 
     def frequency_hz(self, inverter: int) -> float:
         return float(self.grid.frequency_hz * (1 + self.slips[inverter]))
 
 
 def unmetered(grid: Grid) -> Phasors:
-    """The impedance between each driver's voltage and its meter."""
-    return np.asarray(grid.drivers.impedances * grid.drivers.at_terminals)
+    """The impedance between each source's voltage and its meter."""
+    return np.asarray(grid.sources.impedances * grid.sources.at_terminals)
 
 
 def has_power_limits(grid: Grid) -> Mask:
@@ -93,16 +93,16 @@ def nominal_point(grid: Grid, network: Network | None = None) -> Point:
     set-points have changed since it was built.
     """
     network = network or Network(grid)
-    count, units, sources = grid.unit_count, grid.units, grid.sources
+    count, units, utilities = grid.unit_count, grid.units, grid.utilities
     powers = units.powers.real.clip(units.p_lows, units.p_highs) + 1j * units.powers.imag
     # With consistent set-points, each unit looks like the admittance it asks for.
     wanted = powers.conj() / units.voltages**2
     rise = 1 + unmetered(grid)[:count] * wanted
     e: Phasors = np.concatenate(
-        [units.voltages * abs(rise), sources.voltages * np.exp(1j * sources.angles)]
+        [units.voltages * abs(rise), utilities.voltages * np.exp(1j * utilities.angles)]
     )
-    e *= grid.drivers.closed
-    slips = np.concatenate([np.zeros(count), sources.slips]) * grid.drivers.closed
+    e *= grid.sources.closed
+    slips = np.concatenate([np.zeros(count), utilities.slips]) * grid.sources.closed
     for members in islands_of(network):
         anchors = members[members >= count] if members[-1] >= count else members[:1]
         rest = np.setdiff1d(members, anchors)
@@ -117,15 +117,15 @@ def nominal_point(grid: Grid, network: Network | None = None) -> Point:
 
 def _follow(grid: Grid, network: Network, powers: Phasors, e: Phasors) -> None:
     """In place: from no current, a few rounds towards that which gives the followers' powers."""
-    drivers = grid.drivers
-    own = np.flatnonzero(drivers.closed & ~drivers.forms_grid)
+    sources = grid.sources
+    own = np.flatnonzero(sources.closed & ~sources.forms_grid)
     rows, i = network.admittance[own], np.zeros(len(own), complex)
     for _ in range(4 * bool(len(own))):
         e[own] += _solution(rows[:, own], i - rows @ e)
         u = e[own] - unmetered(grid)[own] * i
         size = np.minimum(
             abs(powers[own]) / np.maximum(abs(u), CONSTANT_POWER_ABOVE_PU),
-            0.99 * drivers.limits[own],
+            0.99 * sources.limits[own],
         )
         i = size * np.exp(1j * (np.angle(u) - np.angle(powers[own])))
 
@@ -144,16 +144,16 @@ def find_equilibrium(grid: Grid, network: Network | None = None) -> Point | None
 
 
 def islands_of(network: Network) -> list[Indices]:
-    """The closed drivers of each live island: units that form it, those that follow, sources."""
+    """The closed sources of each live island: units that form it, those that follow, sources."""
     grid = network.grid
-    rank = np.where(np.arange(len(grid.drivers.names)) < grid.unit_count, 0, 2)
-    rank += ~grid.drivers.forms_grid
-    return [x[np.argsort(rank[x], kind="stable")] for x in group_islands(network.driver_islands)]
+    rank = np.where(np.arange(len(grid.sources.names)) < grid.unit_count, 0, 2)
+    rank += ~grid.sources.forms_grid
+    return [x[np.argsort(rank[x], kind="stable")] for x in group_islands(network.source_islands)]
 
 
 def _at_own_frequency(point: Point) -> Point:
     network = point.solver.network
-    by_island = dict(zip(network.driver_islands, point.slips, strict=True))
+    by_island = dict(zip(network.source_islands, point.slips, strict=True))
     s = np.array([1j * by_island.get(island, 0) for island in network.bus_islands])
     solver = Solver(Network(point.grid, s), limited=False)
     return Point(point.grid, solver, point.e, solver.currents(point.e), point.slips)
@@ -223,7 +223,7 @@ def _newton(
     """
     grid, solver, surplus = point.grid, point.solver, 0.0
     models = [grid.models[k] for k in own]
-    shares = grid.units.ratings[own] * grid.drivers.forms_grid[own]
+    shares = grid.units.ratings[own] * grid.sources.forms_grid[own]
     pairs = np.stack([2 * own, 2 * own + 1], axis=1).ravel()
     diagonal = np.arange(len(own))
     for _ in range(50):

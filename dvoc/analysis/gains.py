@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dvoc.analysis.certificates import DoesNotApply, alpha_limits
+from dvoc.analysis.conversion import grid_of
 from dvoc.analysis.equilibrium import Point
 from dvoc.analysis.operating_point import fitted_flow
 from dvoc.analysis.power_flow import FEASIBLE_BELOW_PU
@@ -18,7 +19,7 @@ from dvoc.analysis.settling import settling_of
 from dvoc.analysis.step import round_down
 from dvoc.control.model import is_marked
 from dvoc.control.registry import model_named
-from dvoc.network.arrays import Grid, Reals
+from dvoc.network.arrays import Reals
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import Inverter
 
@@ -75,7 +76,7 @@ def certifiable_flows(grids: Sequence[Scenario]) -> list[Flow]:
     """The power flows of those grids to which the inequality applies, given one common α."""
     flows = []
     for grid in grids:
-        point, mismatch = fitted_flow(Grid.of(grid))
+        point, mismatch = fitted_flow(grid_of(grid))
         flow = Flow(grid, point)
         with suppress(DoesNotApply):
             if mismatch < FEASIBLE_BELOW_PU:
@@ -86,7 +87,7 @@ def certifiable_flows(grids: Sequence[Scenario]) -> list[Flow]:
 
 def largest_alphas(flows: Sequence[Flow], gains: Gains) -> tuple[float | None, float]:
     """With these η and κ, the α up to which Condition 1 holds where it applies, and μ."""
-    limits = [alpha_limits(replace(point, grid=Grid.of(gains.applied_to(x)))) for x, point in flows]
+    limits = [alpha_limits(replace(point, grid=grid_of(gains.applied_to(x)))) for x, point in flows]
     by_condition = [limit for limit, _ in limits if limit is not None]
     return min(by_condition, default=None), min(mu for _, mu in limits)
 
@@ -126,7 +127,7 @@ def _candidates(flows: Sequence[Flow], inverters: Sequence[Any]) -> Iterator[Gai
 
 
 def _is_stable(grid: Scenario, gains: Gains) -> bool:
-    return bool(settling_of(Grid.of(gains.applied_to(grid))).stable)
+    return bool(settling_of(grid_of(gains.applied_to(grid))).stable)
 
 
 def _two_figures(value: float) -> float:

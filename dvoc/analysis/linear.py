@@ -20,7 +20,7 @@ def linear_controllers(point: Point, inverters: Collection[int]) -> Linear:
 
 
 def static_jacobian(point: Point, inverters: Collection[int]) -> Reals:
-    """Of these inverters, with every other driver held still."""
+    """Of these inverters, with every other source held still."""
     if not inverters:
         return np.zeros((0, 0))
     a, b, c = _blocks(point, inverters)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from dvoc.analysis.certificates import Condition1, DoesNotApply, Lyapunov, condition_1, lyapunov
+from dvoc.analysis.conversion import grid_of
 from dvoc.analysis.equilibrium import Point, nominal_point
 from dvoc.analysis.limits import setpoints_beyond_limits
 from dvoc.analysis.power_flow import FEASIBLE_BELOW_PU, fit_setpoints, unit_islands
@@ -65,7 +66,7 @@ def fitted_flow(grid: Grid) -> tuple[Point, float]:
 
 
 def analyse(scenario: Scenario) -> OperatingPoint:
-    grid = Grid.of(scenario)
+    grid = grid_of(scenario)
     flow, mismatch = fitted_flow(grid)
     feasible = bool(flow.units) and mismatch < FEASIBLE_BELOW_PU
     reasons: dict[str, str] = {}
@@ -108,7 +109,7 @@ def _islands(point: Point) -> tuple[Island, ...]:
     groups = [sorted(x[x < grid.unit_count]) for x in unit_islands(point)]
     groups.sort(key=lambda group: -grid.units.ratings[group].sum())
     return tuple(
-        Island(tuple(grid.drivers.names[k] for k in group), point.frequency_hz(group[0]))
+        Island(tuple(grid.sources.names[k] for k in group), point.frequency_hz(group[0]))
         for group in groups
     )
 

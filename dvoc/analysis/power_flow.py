@@ -21,12 +21,12 @@ _HELD = 100.0
 """The weight of a condition that fixes a magnitude, so that a fit leaves it no error."""
 
 Members = NDArray[np.int_]
-"""The closed drivers of one island, in the order of `islands_of`."""
+"""The closed sources of one island, in the order of `islands_of`."""
 
 
 @dataclass(frozen=True)
 class _Equations:
-    """`weights · (p0, q0, p1, q1, …) = wanted`, in the powers of all drivers."""
+    """`weights · (p0, q0, p1, q1, …) = wanted`, in the powers of all sources."""
 
     weights: Reals
     wanted: Reals
@@ -45,7 +45,7 @@ def has_source(point: Point, members: Members) -> bool:
 def intended_powers(grid: Grid) -> Phasors:
     """The set-points. One that follows is often told to give more than it has, and gives that."""
     units = grid.units
-    p, forms_grid = units.powers.real, grid.drivers.forms_grid[: grid.unit_count]
+    p, forms_grid = units.powers.real, grid.sources.forms_grid[: grid.unit_count]
     p = np.where(forms_grid, p, p.clip(units.p_lows, units.p_highs))
     return np.asarray(p + 1j * units.powers.imag)
 
@@ -65,8 +65,8 @@ def fit_setpoints(point: Point) -> tuple[Point, float]:
         mismatch = max(mismatch, float(abs(errors).max()))
     p = setpoints[::2]
     excess = abs(p - p.clip(units.p_lows, units.p_highs))[point.units]
-    drivers = point.grid.drivers
-    unreached = (np.abs(point.i) - drivers.limits)[~drivers.forms_grid]
+    sources = point.grid.sources
+    unreached = (np.abs(point.i) - sources.limits)[~sources.forms_grid]
     return point, float(np.r_[excess, unreached].max(initial=mismatch))
 
 
@@ -106,9 +106,9 @@ def _solutions(
     own = _units(point, members)
     anchor, free = (members[-1], own) if has_source(point, members) else (own[0], own[1:])
 
-    drivers, units = point.grid.drivers, point.grid.units
-    sized = [k for k in own if drivers.at_terminals[k]]
-    forms_grid = drivers.forms_grid[sized]
+    sources, units = point.grid.sources, point.grid.units
+    sized = [k for k in own if sources.at_terminals[k]]
+    forms_grid = sources.forms_grid[sized]
     held = np.where(forms_grid, units.voltages[sized], units.powers.imag[sized])
     wanted: Reals = np.r_[equations.wanted, _HELD * held]
 
@@ -144,11 +144,11 @@ def _solutions(
 
 
 def _shifted_angles(grid: Grid) -> Reals:
-    """By driver."""
+    """By source."""
     lines, closed = grid.lines, grid.lines.closed
     shifts, size = np.angle(lines.taps[closed]), len(grid.buses.names)
     by_bus = shifted_angles(lines.starts[closed], lines.ends[closed], shifts, size)
-    return by_bus[grid.drivers.buses]
+    return by_bus[grid.sources.buses]
 
 
 def _slopes(point: Point, free: list[int], sized: list[int]) -> tuple[Phasors, Reals]:

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 from os import PathLike
 
 from dvoc.analysis.admission import admit, admit_events, overloads
+from dvoc.analysis.conversion import grid_of
 from dvoc.analysis.equilibrium import find_equilibrium
+from dvoc.analysis.equipment import equipment_of
 from dvoc.common.errors import InputError
 from dvoc.control.controller import Start
-from dvoc.network.arrays import Grid
+from dvoc.plant.plant import Plant
 from dvoc.scenario.checks import check_scenario, located
 from dvoc.scenario.events import Dispatch, Event
 from dvoc.scenario.files import DEFAULT_SCENARIO, read_scenario
@@ -25,6 +27,10 @@ class Prepared:
     warnings: list[str]
     fingerprint: str
     """Of the scenario as it was written."""
+
+    def plant(self) -> Plant:
+        timeline = [event for event in self.scenario.events if not isinstance(event, Dispatch)]
+        return Plant(equipment_of(self.scenario), self.starts, timeline)
 
 
 def load_scenario(source: str | PathLike[str] = DEFAULT_SCENARIO) -> Scenario:
@@ -82,7 +88,7 @@ def plan_events(scenario: Scenario) -> tuple[list[Event], list[str]]:
 def starts_of(scenario: Scenario) -> list[Start]:
     if scenario.run.start == "black":
         return [Start(complex(*inverter.v0), None) for inverter in scenario.units]
-    point = find_equilibrium(grid := Grid.of(scenario))
+    point = find_equilibrium(grid := grid_of(scenario))
     if point is None:
         clauses = "this grid has no equilibrium to start from", 'try "black"', *overloads(grid)
         raise InputError(f"run.start: {'; '.join(clauses[:3])}")

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from dvoc.analysis.admission import stages
 from dvoc.analysis.assessment import above_rating
+from dvoc.analysis.conversion import grid_of
 from dvoc.analysis.gains import Gains, suggest_gains
 from dvoc.analysis.kappa import default_kappa_deg
 from dvoc.analysis.operating_point import OperatingPoint, analyse
@@ -16,7 +17,6 @@ from dvoc.analysis.preparation import plan_events, prepare
 from dvoc.analysis.step import longest_step
 from dvoc.common import notebook
 from dvoc.common.errors import InputError, RunError
-from dvoc.network.arrays import Grid
 from dvoc.scenario.checks import check_scenario, located
 from dvoc.scenario.events import Fault
 from dvoc.scenario.files import DEFAULT_SCENARIO, read_scenario
@@ -136,7 +136,7 @@ def report_on(scenario: Scenario, moments: list[Moment]) -> Report:
 
 def _longest_step(grid: Scenario, faults: list[Fault], at_s: float) -> float:
     try:
-        return longest_step(Grid.of(grid, faults), bool(faults))
+        return longest_step(grid_of(grid, faults), bool(faults))
     except (InputError, RunError) as error:
         raise InputError(f"at {at_s:g} s, {error}") from None
 

@@ -70,7 +70,7 @@ def frequency_at(point: Point, bus: int, has_secondary: bool) -> float | None:
     island = network.islands[bus]
     if island < 0:
         return None
-    members = np.flatnonzero(network.driver_islands == island)
+    members = np.flatnonzero(network.source_islands == island)
     if has_secondary and not has_source(point, members) and _can_restore(point, members):
         return point.grid.frequency_hz
     return point.frequency_hz(int(members[0]))
@@ -79,7 +79,7 @@ def frequency_at(point: Point, bus: int, has_secondary: bool) -> float | None:
 def _can_restore(point: Point, members: Members) -> bool:
     """Whether those that form the grid could balance it at nominal frequency."""
     grid = point.grid
-    forms_grid = grid.drivers.forms_grid[members]
+    forms_grid = grid.sources.forms_grid[members]
     formers, followers = members[forms_grid], members[~forms_grid]
     balance = (point.powers[members].sum() - intended_powers(grid)[followers].sum()).real
     return bool(grid.units.p_lows[formers].sum() <= balance <= grid.units.p_highs[formers].sum())
@@ -87,7 +87,7 @@ def _can_restore(point: Point, members: Members) -> bool:
 
 def network_of(grid: Grid) -> Network:
     """Shared between grids that differ only in their inverters' set-points and gains."""
-    tables = grid.buses, grid.lines, grid.loads, grid.drivers
+    tables = grid.buses, grid.lines, grid.loads, grid.sources
     key = tuple(x if isinstance(x, tuple) else x.tobytes() for table in tables for x in table)
     if (network := _networks.pop(key, None)) is None:
         network = Network(grid)

@@ -8,8 +8,8 @@ from dvoc.analysis.dynamics import linearised
 from dvoc.analysis.equilibrium import nominal_point
 from dvoc.analysis.linear import static_jacobian
 from dvoc.control.inner_loops import InnerLoops
+from dvoc.network.algebra import real_form
 from dvoc.network.arrays import Grid, Phasors, Reals
-from dvoc.network.linear import real_form
 
 # Below this product of step and eigenvalue, even an undamped mode grows by under 3e-5 a step.
 _HARMLESS = 0.1
@@ -21,7 +21,7 @@ def longest_step(grid: Grid, in_fault: bool = False, enough_s: float = math.inf)
     """In seconds. Once it is known to exceed `enough_s`, a lower bound may be given instead."""
     point = nominal_point(grid.outer)
     # In a fault, a current limit hides the stiff network from its inverter.
-    exposed = [k for k in point.units if not in_fault or math.isinf(grid.drivers.limits[k])]
+    exposed = [k for k in point.units if not in_fault or math.isinf(grid.sources.limits[k])]
     jacobian = static_jacobian(point, exposed)
     if not jacobian.any():
         return math.inf

@@ -1,6 +1,7 @@
 """The names by which plain functions ask for `intrinsics`. Most exist only in compiled code."""
 
 import time
+from collections.abc import Callable
 from typing import Any
 
 from dvoc.compiler.jit import compiled_as
@@ -9,6 +10,19 @@ from dvoc.compiler.jit import compiled_as
 @compiled_as("monotonic")
 def monotonic() -> float:
     return time.monotonic()
+
+
+def by_address(predicate: Callable[..., bool]) -> Callable[..., bool]:
+    """It takes an address first, which `compile_for` gave for just such arguments.
+
+    So compiled code calls the one copy, and does not compile it again.
+    """
+
+    @compiled_as("ask")
+    def ask(_: int, *arguments: Any) -> bool:
+        return predicate(*arguments)
+
+    return ask
 
 
 def _compiled_only(name: str) -> Any:
@@ -22,7 +36,5 @@ acquire, release, fence = map(_compiled_only, ("acquire", "release", "fence"))
 load_real, store_real, call = map(_compiled_only, ("load_real", "store_real", "call"))
 sched_yield, usleep = map(_compiled_only, ("sched_yield", "usleep"))
 poll, send, recv = map(_compiled_only, ("poll", "send", "recv"))
-ask = _compiled_only("ask")
-"""`ask(address, *arguments)` calls a predicate that `compile_for` gave for just such arguments."""
 borrowed = _compiled_only("borrowed")
 """Tuples of arrays that the caller keeps alive. Counting references would cost most of a step."""

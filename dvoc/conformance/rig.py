@@ -9,10 +9,10 @@ from typing import NamedTuple
 from scipy.optimize import brentq
 
 from dvoc.analysis.admission import STEP_MARGIN, inner_step_limit
+from dvoc.analysis.conversion import grid_of
 from dvoc.analysis.equilibrium import Point, find_equilibrium
 from dvoc.analysis.step import longest_step, round_down
 from dvoc.common.errors import InputError, quoted, suggestion
-from dvoc.network.arrays import Grid
 from dvoc.scenario.events import Fault
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import SHORTEST_STEP_S, Bus, Inverter, Load, Run, Source, Unit
@@ -135,7 +135,7 @@ def rig_of(specimen: Specimen, ratio: float, powers: Sequence[float], load: floa
 
 def equilibrium_of(rig: Scenario) -> Point | None:
     """With its power limits, and without its current limit. None if the bus is dead, too."""
-    point = find_equilibrium(Grid.of(rig))
+    point = find_equilibrium(grid_of(rig))
     return point if point and point.units else None
 
 
@@ -172,7 +172,7 @@ def fault_to(rig: Scenario, v: float, at_s: float, duration_s: float) -> Fault:
 
 def _step_for(rig: Scenario, scenario: Scenario) -> float:
     """Only its scenario tells what an external controller needs."""
-    unit, grid = rig.units[0], Grid.of(rig)
+    unit, grid = rig.units[0], grid_of(rig)
     limits = [_STEP_S, longest_step(grid) / STEP_MARGIN]
     if unit.inner:
         limits.append(inner_step_limit(grid))

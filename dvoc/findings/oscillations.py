@@ -60,7 +60,7 @@ class Oscillations:
         """As things stand. An island that slips poles swings too, and that is not news."""
         if not (judged := self._judged()):
             return []
-        islands = self._layout.driver_islands
+        islands = self._layout.source_islands
         passed_over = -1, *islands[list(slipping)]
         return [swing.finding for k, swing in judged.items() if islands[k] not in passed_over]
 

@@ -1,4 +1,4 @@
-"""Lost synchronism: a driver's angle, counted through whole turns, against its island's."""
+"""Lost synchronism: a source's angle, counted through whole turns, against its island's."""
 
 import math
 from dataclasses import dataclass
@@ -7,7 +7,6 @@ import numpy as np
 
 from dvoc.findings.finding import Finding, Findings, seconds
 from dvoc.network.arrays import Indices, Mask, Phasors, Reals
-from dvoc.plant.meters import Readings
 from dvoc.plant.readings import at_limit
 from dvoc.plant.sampling import Layout, Samples
 from dvoc.scenario.model import Scenario
@@ -46,7 +45,7 @@ class Slips:
     def __init__(self, grid: Scenario, findings: Findings, limits: Reals) -> None:
         self.episodes: dict[int, _Episode] = {}
         self._grid, self._findings = grid, findings
-        self._names = [driver.name for driver in grid.drivers]
+        self._names = [source.name for source in grid.voltage_sources]
         self._limits = limits
         # In the vote on where an island stands, a source decides, and strength only breaks ties.
         strengths = np.array([x.rating_pu * (1 if x.i_max_pu else 2) for x in grid.units])
@@ -74,7 +73,7 @@ class Slips:
         self._starting[layout.black_starts] = True
 
     def take(self, samples: Samples) -> None:
-        phasors = np.hstack([samples.v, self._layout.source_phases(samples.steps)])
+        phasors = np.hstack([samples.v, self._layout.utility_phases(samples.steps)])
         moves = np.angle(phasors * np.vstack([self._last, phasors[:-1]]).conj() + 0)
         gaps_s = np.diff(samples.steps, prepend=self._last_step) * self._grid.run.step_s
         if len(self._machines):
@@ -101,7 +100,7 @@ class Slips:
 
     def _rotor_moves(self, samples: Samples, gaps_s: Reals, of_voltages: Reals) -> Reals:
         """A machine that has only just closed has not told its speed yet."""
-        told = Readings.of(samples.readings, self._grid).slips[:, self._machines].real
+        told = samples.units["slip"][:, self._machines]
         slips = np.vstack([self._rotor_slips, told])
         self._rotor_slips = slips[-1]
         moves = (slips[:-1] + slips[1:]) / 2 * self._grid.omega0 * gaps_s[:, None]
@@ -109,8 +108,8 @@ class Slips:
 
     def _count_jumps(self, layout: Layout) -> None:
         """A machine this far out of phase is out of step, whichever way it is then pulled in."""
-        now, islands = np.array([layout.step]), layout.driver_islands
-        jumps = abs(np.angle(layout.source_phases(now) / self._layout.source_phases(now)))[0]
+        now, islands = np.array([layout.step]), layout.source_islands
+        jumps = abs(np.angle(layout.utility_phases(now) / self._layout.utility_phases(now)))[0]
         for source, jump in enumerate(jumps.tolist(), len(self._grid.units)):
             if jump > _OUT_OF_PHASE_RAD and islands[source] >= 0:
                 how = _THROWN.format(self._names[source], math.degrees(jump))

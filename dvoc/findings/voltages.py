@@ -9,7 +9,7 @@ import numpy as np
 from dvoc.findings.finding import LASTING_S, Finding, Findings, span
 from dvoc.network.arrays import Indices, Reals
 from dvoc.network.linear import Network
-from dvoc.network.ports import CONSTANT_POWER_ABOVE_PU
+from dvoc.network.loads import CONSTANT_POWER_ABOVE_PU
 from dvoc.plant.sampling import Layout
 from dvoc.scenario.model import Scenario
 
@@ -29,7 +29,7 @@ class _Episode:
     last: int
     bus: int
     v: float
-    """The worst at the last survey."""
+    """The worst at the last sample."""
     is_black_start: bool
     steps: int = 0
 
@@ -43,7 +43,7 @@ class Excursions:
     def __init__(self, grid: Scenario, findings: Findings) -> None:
         self._grid, self._findings = grid, findings
         self._lasting = grid.step_at(LASTING_S)
-        self._started = np.full(len(grid.drivers), -np.inf)
+        self._started = np.full(len(grid.voltage_sources), -np.inf)
         self._episodes: dict[tuple[str, int], _Episode] = {}
         """By kind, and by the island's first unit."""
 
@@ -57,9 +57,9 @@ class Excursions:
         if self._episodes or is_outside.any():
             for row, step in enumerate(steps.tolist()):
                 if self._episodes or is_outside[row].any():
-                    self._survey(step, voltages[row])
+                    self._judge(step, voltages[row])
 
-    def _survey(self, step: int, voltages: Reals) -> None:
+    def _judge(self, step: int, voltages: Reals) -> None:
         layout, ended = self._layout, set(self._episodes)
         for members in layout.islands():
             unit = int(members[0])
@@ -79,7 +79,7 @@ class Excursions:
 
     def _worst_buses(self, members: Indices, voltages: Reals) -> Iterator[tuple[str, int]]:
         layout = self._layout
-        buses = np.flatnonzero(layout.bus_islands == layout.driver_islands[members[0]])
+        buses = np.flatnonzero(layout.bus_islands == layout.source_islands[members[0]])
         lowest, highest = buses[voltages[buses].argmin()], buses[voltages[buses].argmax()]
         if voltages[lowest] < COLLAPSED_BELOW_PU * min(1, layout.setpoints[members].min()):
             yield "collapse", int(lowest)
@@ -89,7 +89,7 @@ class Excursions:
     def _report(self, kind: str, unit: int, until_s: float | None) -> None:
         grid, episode = self._grid, self._episodes[kind, unit]
         if episode.steps > self._lasting:
-            name, time_s = grid.drivers[unit].name, grid.time_at(episode.first)
+            name, time_s = grid.voltage_sources[unit].name, grid.time_at(episode.first)
             text = _WORDS[kind].format(name=name, span=span(time_s, until_s))
             if until_s is None:
                 text += f': bus "{list(grid.bus_kv)[episode.bus]}" is at {episode.v:.2f} pu'
@@ -106,7 +106,7 @@ class Blackouts:
 
     def __init__(self, grid: Scenario, findings: Findings, network: Network) -> None:
         self._time_at, self._findings, self._grid = grid.time_at, findings, network.grid
-        self._before = network.bus_islands, network.driver_islands
+        self._before = network.bus_islands, network.source_islands
         self._was_live = network.bus_islands >= 0
         self._blackouts: dict[str, _Blackout] = {}
 
@@ -120,11 +120,11 @@ class Blackouts:
             if not (is_missed[blackout.buses].any() or is_dead.all()):
                 self._report(name, self._blackouts.pop(name).time_s, time_s)
             is_missed[blackout.buses] = False
-        bus_islands, driver_islands = self._before
+        bus_islands, source_islands = self._before
         for island in np.unique(bus_islands[is_missed]):
             within = bus_islands == island
             if island >= 0 and is_dead[within].all():
-                name = self._grid.drivers.names[(driver_islands == island).argmax()]
+                name = self._grid.sources.names[(source_islands == island).argmax()]
             else:
                 within &= is_missed
                 name = loads.names[(within[loads.buses] & layout.loaded).argmax()]
@@ -133,7 +133,7 @@ class Blackouts:
                 buses=np.r_[earlier.buses, np.flatnonzero(within)]
             )
             self._report(name, earlier.time_s, None)
-        self._before = layout.bus_islands, layout.driver_islands
+        self._before = layout.bus_islands, layout.source_islands
         self._was_live |= ~is_dead
 
     def _report(self, name: str, time_s: float, until_s: float | None) -> None:

@@ -4,13 +4,14 @@ from itertools import pairwise
 
 import numpy as np
 
+from dvoc.analysis.conversion import grid_of
 from dvoc.findings.finding import Finding, Findings
 from dvoc.findings.oscillations import Oscillations
 from dvoc.findings.overloads import Overloads
 from dvoc.findings.silences import Silences
 from dvoc.findings.slips import Slips
 from dvoc.findings.voltages import Blackouts, Excursions
-from dvoc.network.arrays import Grid, Indices
+from dvoc.network.arrays import Indices
 from dvoc.network.linear import Network
 from dvoc.plant.sampling import Batch, Layout, watch_stride
 from dvoc.scenario.model import Scenario
@@ -24,10 +25,10 @@ class Watch:
 
     def __init__(self, grid: Scenario) -> None:
         self._stride, self._findings = watch_stride(grid.run.step_s), Findings()
-        network = Network(Grid.of(grid))
-        drivers = network.grid.drivers
-        is_controlled = drivers.has_inner_loops | ~drivers.forms_grid
-        limits = drivers.limits * np.where(is_controlled, _CONTROLLED_LIMIT, 1)
+        network = Network(grid_of(grid))
+        sources = network.grid.sources
+        is_controlled = sources.has_inner_loops | ~sources.forms_grid
+        limits = sources.limits * np.where(is_controlled, _CONTROLLED_LIMIT, 1)
         self._slips = Slips(grid, self._findings, limits)
         self._overloads = Overloads(grid, self._findings, limits, self._stride)
         self._excursions = Excursions(grid, self._findings)
@@ -36,14 +37,14 @@ class Watch:
         self._oscillations = Oscillations(grid, self._stride)
 
     def take(self, batch: Batch) -> None:
-        samples, (steps, voltages) = batch.samples.every(self._stride), batch.surveys
+        samples, (steps, voltages) = batch.samples.every(self._stride), batch.buses
         changes = [layout.step for layout in batch.layouts]
-        rows, surveys = (_cut(each, changes) for each in (samples.steps, steps))
-        for layout, own, surveyed in zip([None, *batch.layouts], rows, surveys, strict=True):
+        rows, bus_rows = (_cut(each, changes) for each in (samples.steps, steps))
+        for layout, own, of_buses in zip([None, *batch.layouts], rows, bus_rows, strict=True):
             if layout:
                 self._switch(layout)
-            if surveyed.stop > surveyed.start:
-                self._excursions.take(steps[surveyed], voltages[surveyed])
+            if of_buses.stop > of_buses.start:
+                self._excursions.take(steps[of_buses], voltages[of_buses])
             if own.stop > own.start:
                 for watcher in (self._slips, self._overloads, self._oscillations):
                     watcher.take(samples.rows(own))

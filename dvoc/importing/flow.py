@@ -12,6 +12,7 @@ from dvoc.common.errors import InputError
 from dvoc.importing.angles import StartingAngles
 from dvoc.importing.case import Case, Kind, note
 from dvoc.network.arrays import Phasors, components
+from dvoc.network.stamps import admittance_matrix, branch_stamps, shunt_stamps
 
 TOLERANCE_PU = 1e-6
 """How far a bus's voltage may be from the case's."""
@@ -90,12 +91,9 @@ def _admittance_and_islands(
     a, b = np.array([x.start for x in closed], int), np.array([x.end for x in closed], int)
     forth, back, at_a, at_b = np.array([x.admittances() for x in closed], complex).reshape(-1, 4).T
     taps = np.array([x.ratio * np.exp(1j * np.radians(x.shift_deg)) for x in closed], complex)
-    shunts, buses = [bus.shunt for bus in case.buses], np.arange(size)
-    entries = np.r_[
-        (forth + at_a) / abs(taps) ** 2, back + at_b, -forth / taps.conj(), -back / taps, shunts
-    ]
-    places = np.r_[a, b, a, b, buses], np.r_[a, b, b, a, buses]
-    return sparse.csr_array((entries, places), shape=(size, size)), components(a, b, size)
+    branches = branch_stamps(a, b, taps, forth, at_a, at_b, series_back=back)
+    shunts = shunt_stamps(np.arange(size), np.array([bus.shunt for bus in case.buses]))
+    return admittance_matrix([branches, shunts], size), components(a, b, size)
 
 
 def _kinds(case: Case, islands: NDArray[np.int_], notes: list[str]) -> NDArray[np.int_]:

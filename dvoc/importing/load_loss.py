@@ -120,7 +120,7 @@ def _estimates(point: Point, wanted: Indices) -> Iterator[tuple[Indices, Reals, 
     if not len(wanted):
         return
     network, loads, units = point.solver.network, point.grid.loads, point.units
-    drivers, buses = len(point.e), len(point.grid.buses.names)
+    sources, buses = len(point.e), len(point.grid.buses.names)
     jacobian = static_jacobian(point, units)
     response = lu_factor(_SETTLED_PER_S * np.eye(len(jacobian)) - jacobian)
     _, by_current, to_voltage = linear_controllers(point, units)
@@ -129,15 +129,15 @@ def _estimates(point: Point, wanted: Indices) -> Iterator[tuple[Indices, Reals, 
     for first in range(0, len(wanted), _LOADS_AT_ONCE):
         lost = wanted[first : first + _LOADS_AT_ONCE]
         at, y, cases = loads.buses[lost], loads.admittances[lost], np.arange(len(lost))
-        inputs = drivers + len(lost)
-        injection = network.scattered(1, at, drivers + cases, (network.size, inputs))
-        impedances = network.response(injection)(np.eye(inputs, dtype=complex)[:, drivers:])
+        inputs = sources + len(lost)
+        injection = network.scattered(1, at, sources + cases, (network.size, inputs))
+        impedances = network.response(injection)(np.eye(inputs, dtype=complex)[:, sources:])
         # Losing a load is injecting the current that it would draw at the new voltage.
         jump = impedances * (y * u[at, 0] / (1 - y * impedances[at, cases]))
-        di = (network.matrix @ jump)[network.terminals[units]]
+        di = (network.matrix @ jump)[network.source_nodes[units]]
         real_di = np.stack([di.real, di.imag], axis=1).reshape(-1, len(lost))
         real_de = to_voltage @ lu_solve(response, by_current @ real_di)
-        de = np.zeros((drivers, len(lost)), complex)
+        de = np.zeros((sources, len(lost)), complex)
         de[units] = real_de[::2] + 1j * real_de[1::2]
         sudden = abs(u + jump)
         settled = sudden + (network.voltages(de) * np.exp(-1j * np.angle(u))).real

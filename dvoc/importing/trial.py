@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from dvoc.analysis.admission import STEP_MARGIN
+from dvoc.analysis.conversion import grid_of
 from dvoc.analysis.equilibrium import Point, find_equilibrium
 from dvoc.analysis.linear import static_jacobian
 from dvoc.analysis.step import longest_step, round_down
 from dvoc.common.errors import InputError
 from dvoc.importing.case import Case
 from dvoc.importing.flow import TOLERANCE_PU, Flow
-from dvoc.network.arrays import Grid
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import SHORTEST_STEP_S
 
@@ -21,7 +21,7 @@ GROWING_PER_S = 1e-4
 
 def with_safe_step(scenario: Scenario) -> Scenario:
     usual_s = scenario.run.step_s
-    safe_s = longest_step(Grid.of(scenario), enough_s=STEP_MARGIN * usual_s) / STEP_MARGIN
+    safe_s = longest_step(grid_of(scenario), enough_s=STEP_MARGIN * usual_s) / STEP_MARGIN
     if safe_s >= usual_s:
         return scenario
     return scenario.with_run(step_s=max(round_down(safe_s), SHORTEST_STEP_S))
@@ -29,7 +29,7 @@ def with_safe_step(scenario: Scenario) -> Scenario:
 
 def steady_point(scenario: Scenario, flow: Flow) -> Point:
     """Where the scenario starts, which has to be the power flow."""
-    point = find_equilibrium(Grid.of(scenario))
+    point = find_equilibrium(grid_of(scenario))
     if point is None:
         raise InputError("the inverters have no equilibrium at the case's power flow")
     voltages = point.solver.voltages()[: len(flow.voltages)]

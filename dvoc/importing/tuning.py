@@ -84,7 +84,7 @@ class Candidate:
         """In the islands that inverters alone hold up. Machines and sources are as built."""
         network, inverters = self._point.solver.network, len(self.scenario.inverters)
         islands = network.bus_islands[self._point.grid.loads.buses]
-        is_held = (islands >= 0) & ~np.isin(islands, network.driver_islands[inverters:])
+        is_held = (islands >= 0) & ~np.isin(islands, network.source_islands[inverters:])
         return LoadLosses(self._point, np.flatnonzero(is_held), self._band)
 
     @cached_property

@@ -1,5 +1,6 @@
 """Linear algebra: by NumPy and SciPy where it is interpreted, and by loops where it is compiled."""
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from dvoc.compiler.jit import compiled_as
+from dvoc.compiler.jit import compiled_as, inlined
 from dvoc.network.arrays import Phasors
 
 Matrix = Any
@@ -135,7 +136,7 @@ def copy(target: NDArray[Any], source: NDArray[Any]) -> None:
 def _all_below(x: Phasors, bound: float) -> bool:
     are_below = True
     for k in range(len(x)):
-        are_below &= x[k].real * x[k].real + x[k].imag * x[k].imag < bound * bound
+        are_below &= squared(x[k]) < bound * bound
     return are_below
 
 
@@ -145,53 +146,67 @@ def all_below(x: Phasors, bound: float) -> bool:
     return bool(np.vdot(x, x).real < bound * bound or (abs(x) < bound).all())
 
 
-def _times(a: Phasors, b: Phasors) -> Phasors:
-    product = np.zeros((a.shape[0], b.shape[1]), np.complex128)
-    for row in range(a.shape[0]):
-        for k in range(a.shape[1]):
-            if a[row, k] != 0:
-                for column in range(b.shape[1]):
-                    product[row, column] += a[row, k] * b[k, column]
-    return product
+def _each(count: int) -> range:
+    return range(count)
 
 
-@compiled_as(_times)
-def times(a: Phasors, b: Phasors) -> Phasors:
-    return a @ b
+@compiled_as(inlined(_each))
+def each(count: int) -> Iterable[Any]:
+    """For a loop whose turns are independent: NumPy takes all of them at once, as one slice."""
+    return [slice(0, count)] if count else []
 
 
-def _gauss_jordan(matrix: Phasors) -> tuple[Phasors, complex]:
-    size = len(matrix)
-    both, phase = np.zeros((size, 2 * size), np.complex128), 1 + 0j
-    for row in range(size):
-        _copy(both[row], matrix[row])
-        both[row, size + row] = 1
-    for k in range(size):
-        best = k
-        for row in range(k, size):
-            best = row if abs(both[row, k]) > abs(both[best, k]) else best
-        pivot = both[best, k]
-        if not abs(pivot) > 0:
-            return matrix, 0j
-        phase *= pivot / abs(pivot) * (1 if best == k else -1)
-        scale = 1 / pivot
-        for column in range(k, 2 * size):
-            entry = both[best, column] * scale
-            both[best, column] = both[k, column]
-            both[k, column] = entry
-        for row in range(size):
-            factor = both[row, k]
-            if row != k and factor != 0:
-                for column in range(k, 2 * size):
-                    both[row, column] -= factor * both[k, column]
-    result = np.zeros((size, size), np.complex128)
-    for row in range(size):
-        _copy(result[row], both[row, size:])
-    return result, phase
+def _itself(value: float) -> float:
+    return value
 
 
-@compiled_as(_gauss_jordan)
-def inverse(matrix: Phasors) -> tuple[Phasors, complex]:
-    """With the phase of the determinant, which is 0 for a matrix that has none."""
-    phase = complex(np.linalg.slogdet(matrix)[0])
-    return (np.asarray(np.linalg.inv(matrix)) if phase else matrix), phase
+@compiled_as(inlined(_itself))
+def largest(values: Any) -> float:
+    """Of a turn of `each`."""
+    return float(values.max())
+
+
+def _either(condition: bool, if_so: Any, if_not: Any) -> Any:
+    return if_so if condition else if_not
+
+
+@compiled_as(inlined(_either))
+def either(condition: Any, if_so: Any, if_not: Any) -> Any:
+    return np.where(condition, if_so, if_not)
+
+
+@inlined
+def squared(z: Any) -> Any:
+    """|z|², without the cost of a root."""
+    return z.real * z.real + z.imag * z.imag
+
+
+def real_form(direct: Matrix, conjugate: Phasors | None = None) -> Matrix:
+    """`z ↦ direct·z + conjugate·conj(z)`, as it acts on interleaved real and imaginary parts.
+
+    `conjugate` is a diagonal. The result is dense if `direct` is.
+    """
+    if isinstance(direct, np.ndarray):
+        mirrored = 0 if conjugate is None else np.diag(conjugate)
+        plus, minus = direct + mirrored, direct - mirrored
+        real = np.empty((2 * direct.shape[0], 2 * direct.shape[1]))
+        real[::2, ::2], real[::2, 1::2] = plus.real, -minus.imag
+        real[1::2, ::2], real[1::2, 1::2] = plus.imag, minus.real
+        return real
+    entries = sparse.coo_array(direct)
+    rows, columns, plus = entries.row, entries.col, entries.data.astype(complex)
+    minus = plus
+    if conjugate is not None:
+        nodes = np.arange(len(conjugate))
+        rows, columns = np.r_[rows, nodes], np.r_[columns, nodes]
+        plus, minus = np.r_[plus, conjugate], np.r_[minus, -conjugate]
+    values = np.r_[plus.real, -minus.imag, plus.imag, minus.real]
+    places = (
+        np.r_[2 * rows, 2 * rows, 2 * rows + 1, 2 * rows + 1],
+        np.r_[2 * columns, 2 * columns + 1, 2 * columns, 2 * columns + 1],
+    )
+    return sparse.csr_array((values, places), shape=(2 * direct.shape[0], 2 * direct.shape[1]))
+
+
+def diagonal(values: Phasors, like: Matrix) -> Matrix:
+    return np.diag(values) if isinstance(like, np.ndarray) else sparse.diags_array(values)

@@ -17,124 +17,158 @@ from typing import NamedTuple
 import numpy as np
 
 from dvoc.compiler.jit import inlined
-from dvoc.network.algebra import copy
-from dvoc.network.arrays import Grid, Phasors
-from dvoc.network.exports import Exports, damp, track
+from dvoc.network.algebra import copy, each, largest
+from dvoc.network.arrays import Grid, Mask, Phasors, Reals, Records, records
+from dvoc.network.exports import EXPORT, damp, track
 from dvoc.network.linear import Network
-from dvoc.network.ports import Ports, extra_demand
+from dvoc.network.loads import correction_at
 from dvoc.network.solver import Equations, Solver, solve
 
 LOAD_LAG_S = 0.02
+_BRANCH = np.dtype(
+    [
+        ("series", complex),
+        ("euler", complex),  # Times its current, its history for half a step of backward Euler.
+        ("current", complex),
+        ("history", complex),
+    ]
+)
 
 
-class Branches(NamedTuple):
-    series: Phasors
-    euler: Phasors
-    """Times a branch's current, its history for half a step of backward Euler."""
-    currents: Phasors
-    history: Phasors
-    following: float
-    """The share of the way to its demand that a load goes in a step."""
+class Dynamics(NamedTuple):
+    """With static lines its tables are empty."""
+
+    is_on: bool
+    branches: Records
+    exports: Records
     x_before: Phasors
-    """The equations' last inputs; NaN on the step of a switching."""
+    has_stepped: Mask
+    """Since the last switching. Its one entry is an array's, so that compiled code can set it."""
     has_reactive_shunt: bool
-    exports: Exports
+    step_s: float
+    load_share: float
+    """Of the way to its demand that a load goes in a step."""
 
 
 @inlined
-def step_circuit(
-    equations: Equations, ports: Ports | None, branches: Branches | None, e: Phasors
-) -> bool:
-    if branches is None:
-        return solve(equations, ports, e)
-    if not _solve_branches(equations, ports, branches, e):
+def step_circuit(equations: Equations, dynamics: Dynamics, e: Phasors) -> bool:
+    """Whether this step has a solution."""
+    if dynamics.is_on:
+        _put_histories(equations, dynamics)
+    if not solve(equations, e):
         return False
-    # `g·(u + (x·s − z)·i)`, which is this since `g·u = i − history` and `1/g = x·s + z`.
-    copy(branches.history, 2 * branches.euler * branches.currents - branches.history)
-    may_ring = branches.has_reactive_shunt
-    if ports is not None:
-        may_ring |= bool(ports.extra[ports.loads :].any())
-        extra, wanted = ports.extra[: ports.loads], extra_demand(equations.y[: ports.loads])
-        copy(extra, extra + branches.following * (wanted - extra))
-        track(branches.exports, equations.y)
-    may_ring &= not math.isnan(branches.x_before[0].real)
-    for k in range(len(equations.x)):
-        x = equations.x[k]
-        equations.metered[k] = (x + branches.x_before[k]) / 2 if may_ring else x
-        branches.x_before[k] = x
+    if dynamics.is_on:
+        _integrate(equations, dynamics)
     return True
 
 
 @inlined
-def _solve_branches(
-    equations: Equations, ports: Ports | None, branches: Branches, e: Phasors
-) -> bool:
-    first = len(equations.x) - len(branches.history)
-    copy(equations.x[first:], branches.history)
-    if ports is not None:
-        damp(branches.exports, ports)
-    is_solved = solve(equations, ports, e)
-    copy(branches.currents, branches.series * equations.y[first:] + branches.history)
-    return is_solved
+def _put_histories(equations: Equations, dynamics: Dynamics) -> None:
+    histories = equations.x[len(equations.x) - len(dynamics.branches) :]
+    for k in each(len(dynamics.branches)):
+        histories[k] = dynamics.branches[k]["history"]
+    damp(dynamics.exports, equations.injections)
+
+
+@inlined
+def _take_currents(equations: Equations, branches: Records) -> None:
+    across = equations.y[len(equations.y) - len(branches) :]
+    for k in each(len(branches)):
+        branch = branches[k]
+        branch["current"] = branch["series"] * across[k] + branch["history"]
+
+
+@inlined
+def _integrate(equations: Equations, dynamics: Dynamics) -> None:
+    _take_currents(equations, dynamics.branches)
+    for k in each(len(dynamics.branches)):
+        branch = dynamics.branches[k]
+        # `g·(u + (x·s − z)·i)`, which is this since `g·u = i − history` and `1/g = x·s + z`.
+        branch["history"] = 2 * branch["euler"] * branch["current"] - branch["history"]
+    for k in each(len(equations.injections)):
+        load = equations.injections[k]
+        wanted = correction_at(equations.y[k])
+        load["correction"] += dynamics.load_share * (wanted - load["correction"])
+    track(dynamics.exports, equations.y, dynamics.step_s)
+
+    may_ring = dynamics.has_reactive_shunt
+    for k in each(len(equations.limits)):
+        may_ring |= largest(equations.limits[k]["added"]) > 0
+    if may_ring and dynamics.has_stepped[0]:
+        for k in each(len(equations.x)):
+            equations.metered[k] = (equations.x[k] + dynamics.x_before[k]) / 2
+    else:
+        copy(equations.metered, equations.x)
+    copy(dynamics.x_before, equations.x)
+    dynamics.has_stepped[0] = True
 
 
 class Circuit:
     """The arrays that `step_circuit` works on, from one switching to the next."""
 
-    def __init__(self, grid: Grid, e: Phasors, before: "Circuit | Phasors") -> None:
-        """`before` is the circuit that this one follows, or at a run's start each bus's slip."""
-        self.branches: Branches | None = None
-        if not grid.has_dynamic_lines:
-            self.solver = Solver(Network(grid))
-            return
-        s = 2 / (grid.omega0 * grid.step_s)
-        network = Network(grid, s, damped=True)
-        self.solver, is_live = Solver(network, dynamic=True), network.islands[network.ends] >= 0
-        euler = is_live * network.series * network.inductances * s
-        currents, history = np.zeros((2, len(euler)), complex)
-        following = 1 - math.exp(-grid.step_s / LOAD_LAG_S)
-        x_before = np.full_like(self.solver.equations.x, np.nan)
-        is_reactive = bool((abs(network.shunts.imag) > network.shunts.real + network.damping).any())
-        nodes = self.solver.load_nodes
-        exports = Exports(
-            network.is_free[nodes],
-            network.shunts.real[nodes],
-            np.zeros(len(nodes), complex),
-            np.zeros(len(nodes)),
-            grid.step_s,
-        )
-        self.branches = Branches(
-            network.series, euler, currents, history, following, x_before, is_reactive, exports
-        )
-        self._extra = np.zeros(network.size)
-        if isinstance(before, Circuit):
-            self._follow(before, self.branches, e)
-        else:
-            exports.speeds[:] = grid.omega0 * before.real[nodes]
-            self._settle(Solver(Network(grid, 1j * before)), self.branches, e)
+    def __init__(self, grid: Grid, e: Phasors, before: "Circuit | Reals") -> None:
+        """`before` is the circuit that this one follows.
 
-    def _settle(self, settled: Solver, branches: Branches, e: Phasors) -> None:
+        At a run's start it is each bus's frequency instead, as its distance from nominal over that.
+        """
+        is_dynamic = grid.has_dynamic_lines
+        s = 2 / (grid.omega0 * grid.step_s) if is_dynamic else 0.0
+        network = Network(grid, s, damped=is_dynamic)
+        self.solver = Solver(network, dynamic=is_dynamic)
+        self.dynamics = self._dynamics(s)
+        self._corrections: Reals = np.zeros(network.size)
+        """By node, kept for loads that are switched off and on again."""
+        if is_dynamic and isinstance(before, Circuit):
+            self._follow(before, e)
+        elif is_dynamic and not isinstance(before, Circuit):
+            self._settle(before, e)
+
+    def _dynamics(self, s: float) -> Dynamics:
+        network, nodes = self.solver.network, self.solver.load_nodes
+        grid, is_live = network.grid, network.islands[network.ends] >= 0
+        branches, exports = np.zeros(0, _BRANCH), np.zeros(0, EXPORT)
+        if grid.has_dynamic_lines:
+            euler = np.where(is_live, network.series * network.inductances * s, 0)
+            branches = records(_BRANCH, len(euler), series=network.series, euler=euler)
+            is_free, conductances = network.is_free[nodes], network.shunts.real[nodes]
+            exports = records(EXPORT, len(nodes), is_free=is_free, conductance=conductances)
+        is_reactive = abs(network.shunts.imag) > network.shunts.real + network.damping
+        return Dynamics(
+            is_on=grid.has_dynamic_lines,
+            branches=branches,
+            exports=exports,
+            x_before=np.zeros_like(self.solver.equations.x),
+            has_stepped=np.zeros(1, bool),
+            has_reactive_shunt=bool(is_reactive.any()),
+            step_s=grid.step_s,
+            load_share=1 - math.exp(-grid.step_s / LOAD_LAG_S),
+        )
+
+    def _settle(self, slips: Reals, e: Phasors) -> None:
         """Make the first step the steady solution."""
+        grid, nodes = self.solver.network.grid, self.solver.load_nodes
+        settled = Solver(Network(grid, 1j * slips.astype(complex)))
         settled.currents(e)
-        u = settled.voltages()
-        copy(self.solver.ports.extra, extra_demand(u[settled.load_nodes]))
-        branches.exports.tracked[:] = u[settled.load_nodes]
+        u, branches, exports = settled.voltages(), self.dynamics.branches, self.dynamics.exports
+        self.solver.equations.injections["correction"] = correction_at(u[nodes])
+        exports["tracked"], exports["speed"] = u[nodes], grid.omega0 * slips[nodes]
         across = settled.network.incidence() @ u
-        branches.history[:] = (settled.network.series - branches.series) * across
+        branches["history"] = (settled.network.series - branches["series"]) * across
 
-    def _follow(self, before: "Circuit", branches: Branches, e: Phasors) -> None:
+    def _follow(self, before: "Circuit", e: Phasors) -> None:
         """Take the first of the two half steps."""
-        solver, old = self.solver, before.solver
-        assert before.branches
-        self._extra = before._extra
-        self._extra[old.load_nodes] = old.ports.extra[: old.ports.loads]
-        copy(solver.ports.extra, self._extra[solver.load_nodes])
-        tracked, speeds = old.voltages(), np.zeros(solver.network.size)
-        tracked[old.load_nodes] = before.branches.exports.tracked
-        speeds[old.load_nodes] = before.branches.exports.speeds
-        branches.exports.tracked[:] = tracked[solver.load_nodes]
-        branches.exports.speeds[:] = speeds[solver.load_nodes]
-        branches.history[:] = branches.euler * before.branches.currents
-        if not _solve_branches(solver.equations, solver.ports, branches, e):
-            raise solver.failure(e)
-        branches.history[:] = branches.euler * branches.currents
+        equations, nodes = self.solver.equations, self.solver.load_nodes
+        branches, exports = self.dynamics.branches, self.dynamics.exports
+        old_nodes, old_exports = before.solver.load_nodes, before.dynamics.exports
+        self._corrections = before._corrections
+        self._corrections[old_nodes] = before.solver.equations.injections["correction"]
+        equations.injections["correction"] = self._corrections[nodes]
+        tracked, speeds = before.solver.voltages(), np.zeros(self.solver.network.size)
+        tracked[old_nodes], speeds[old_nodes] = old_exports["tracked"], old_exports["speed"]
+        exports["tracked"], exports["speed"] = tracked[nodes], speeds[nodes]
+
+        branches["history"] = branches["euler"] * before.dynamics.branches["current"]
+        _put_histories(equations, self.dynamics)
+        self.solver.currents(e)
+        _take_currents(equations, branches)
+        branches["history"] = branches["euler"] * branches["current"]

@@ -6,32 +6,29 @@ such a bus also draws `−2G·(u − tracked)`, where a phase-locked loop gives 
 change the bus is then the resistor `|G|`, and in a steady state at any frequency it is as it was.
 """
 
-import cmath
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from dvoc.compiler.jit import inlined
-from dvoc.network.arrays import Mask, Phasors, Reals
-from dvoc.network.ports import CONSTANT_POWER_ABOVE_PU, Ports
+from dvoc.network.algebra import each, either, squared
+from dvoc.network.arrays import Phasors, Records
+from dvoc.network.loads import CONSTANT_POWER_ABOVE_PU
 
 TRACKING_S = 0.02
 LOCKING_PER_S2 = 1 / (2 * TRACKING_S) ** 2
 """It damps the loop critically."""
 
-
-class Exports(NamedTuple):
-    """A row for each of the ports that are loads."""
-
-    is_free: Mask
-    """No driver imposes its voltage."""
-    conductances: Reals
-    """Of all that is on its bus, as the matrix has it."""
-    tracked: Phasors
-    """The voltage that it expects on the coming step."""
-    speeds: Reals
-    """How fast that turns, in rad/s."""
-    step_s: float
+EXPORT = np.dtype(
+    [
+        ("is_free", bool),  # No source imposes its voltage.
+        ("conductance", float),  # Of all that is on its bus, as Y has it.
+        ("tracked", complex),  # The voltage that it expects on the coming step.
+        ("speed", float),  # How fast that turns, in rad/s.
+    ],
+    align=True,
+)
+"""One for each of the loads' injections."""
 
 
 @inlined
@@ -39,24 +36,24 @@ def damping_of(conductance: Any) -> Any:
     return np.maximum(-2 * conductance, 0.0)
 
 
-def damp(exports: Exports, ports: Ports) -> None:
-    """Before a step is solved. The matrix holds the damping of the last switching."""
-    for k in range(ports.loads):
-        if exports.is_free[k]:
-            stamped = exports.conductances[k]
-            damping = damping_of(
-                stamped + (ports.offsets[k] + ports.signs[k] * ports.extra[k]).real
-            )
-            ports.damping[k] = damping - damping_of(stamped)
-            ports.currents[k] = -damping * exports.tracked[k]
+@inlined
+def damp(exports: Records, injections: Records) -> None:
+    """Before a step is solved. `Y` holds the damping of the last switching."""
+    for k in each(len(exports)):
+        bus, load = exports[k], injections[k]
+        change = (load["moved"] + load["holding"] * load["correction"]).real
+        damping = damping_of(bus["conductance"] + change)
+        load["damping"] = either(bus["is_free"], damping - damping_of(bus["conductance"]), 0.0)
+        load["constant"] = either(bus["is_free"], -damping * bus["tracked"], 0j)
 
 
-def track(exports: Exports, voltages: Phasors) -> None:
+@inlined
+def track(exports: Records, voltages: Phasors, step_s: float) -> None:
     """After it."""
-    for k in range(len(exports.tracked)):
-        tracked, error = exports.tracked[k], voltages[k] - exports.tracked[k]
-        square = max(tracked.real**2 + tracked.imag**2, CONSTANT_POWER_ABOVE_PU**2)
-        lead = (error * tracked.conjugate()).imag / square
-        exports.speeds[k] += LOCKING_PER_S2 * lead * exports.step_s
-        tracked += error * min(exports.step_s / TRACKING_S, 1.0)
-        exports.tracked[k] = tracked * cmath.rect(1.0, exports.speeds[k] * exports.step_s)
+    for k in each(len(exports)):
+        bus = exports[k]
+        error = voltages[k] - bus["tracked"]
+        square = np.maximum(squared(bus["tracked"]), CONSTANT_POWER_ABOVE_PU**2)
+        bus["speed"] += LOCKING_PER_S2 * step_s * (error * np.conj(bus["tracked"])).imag / square
+        nearer = bus["tracked"] + error * min(step_s / TRACKING_S, 1.0)
+        bus["tracked"] = nearer * np.exp(1j * bus["speed"] * step_s)

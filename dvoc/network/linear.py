@@ -7,58 +7,72 @@ import numpy as np
 from scipy import sparse
 
 from dvoc.common.errors import InputError
-from dvoc.network.algebra import LinearMap, Matrix, dense, factors_of, scattered
+from dvoc.network.algebra import (
+    LinearMap,
+    Matrix,
+    dense,
+    diagonal,
+    factors_of,
+    real_form,
+    scattered,
+)
 from dvoc.network.arrays import Grid, Indices, Phasors, Reals, components
 from dvoc.network.exports import damping_of
+from dvoc.network.stamps import admittance_matrix, branch_stamps, shunt_stamps
 
 _LARGEST_DENSE = 64
 _RESONANT_GAIN = 1e7
 
 
 class Network:
-    """Nodes are the buses, then one behind each driver's impedance.
+    """Nodes are the buses, then one behind each source's impedance.
 
-    Each driver imposes a voltage `e`. Branches are the lines, then the drivers' impedances. An
+    Each source imposes a voltage `e`. Branches are the lines, then the sources' impedances. An
     open part keeps its place, with no admittance.
 
     An inductive branch has the impedance `r + x·(j + s)`. So `s` is 0 for phasors at nominal
-    frequency, `j·slip` at another, and real for an integration rule. It may differ by bus.
+    frequency, `j·Δω/ω0` at another, and real for an integration rule. It may differ by bus.
 
     If it is `damped`, its matrix also holds the damping of the buses that export.
     """
 
     def __init__(self, grid: Grid, s: complex | Phasors = 0, damped: bool = False) -> None:
         self.grid = grid
-        lines, drivers, buses = grid.lines, grid.drivers, len(grid.buses.names)
-        behind = np.flatnonzero(drivers.impedances)
+        lines, sources, buses = grid.lines, grid.sources, len(grid.buses.names)
+        behind = np.flatnonzero(sources.impedances)
         self.size = buses + len(behind)
-        self.terminals = drivers.buses.copy()
-        self.terminals[behind] = np.arange(buses, self.size)
-        self.starts = np.concatenate([lines.starts, self.terminals[behind]])
-        self.ends = np.concatenate([lines.ends, drivers.buses[behind]])
-        self.taps = np.concatenate([lines.taps, np.ones(len(behind))])
-        self.in_service = np.concatenate([lines.closed, drivers.closed[behind]])
-        impedances = np.concatenate([lines.impedances, drivers.impedances[behind]])
+        self._is_dense = self.size <= _LARGEST_DENSE
+        self.source_nodes = sources.buses.copy()
+        self.source_nodes[behind] = np.arange(buses, self.size)
+        self.starts = np.concatenate([lines.starts, self.source_nodes[behind]])
+        self.ends = np.concatenate([lines.ends, sources.buses[behind]])
+        self.taps: Phasors = np.concatenate([lines.taps, np.ones(len(behind))])
+        self.in_service = np.concatenate([lines.closed, sources.closed[behind]])
+        impedances = np.concatenate([lines.impedances, sources.impedances[behind]])
         self.inductances = np.maximum(impedances.imag, 0)
         operator = np.broadcast_to(s, buses)[self.ends]
         self.series = self.in_service / (impedances + self.inductances * operator)
+        self.series_stamps = branch_stamps(self.starts, self.ends, self.taps, self.series)
+        half = 0.5j * lines.charging * lines.closed
+        self.charging_stamps = branch_stamps(lines.starts, lines.ends, lines.taps, 0, half, half)
         self.shunts = self._shunts()
         self.islands = self._islands()
-        """By node. An island with no driver is dead, and is numbered -1."""
-        self._closed = np.flatnonzero(drivers.closed)
-        self._driven = self.terminals[self._closed]
+        """By node. An island with no source is dead, and is numbered -1."""
+        self._closed = np.flatnonzero(sources.closed)
+        self._imposed = self.source_nodes[self._closed]
         self.is_free = self.islands >= 0
-        """By node: it is live, and no driver imposes its voltage."""
-        self.is_free[self._driven] = False
+        """By node: it is live, and no source imposes its voltage."""
+        self.is_free[self._imposed] = False
         self._free = np.flatnonzero(self.is_free)
         self.damping = np.where(self.is_free & damped, damping_of(self.shunts.real), 0)
-        self.matrix = self._matrix(self.shunts + self.damping)
-        """The nodes' admittance matrix."""
+        to_ground = shunt_stamps(np.arange(self.size), self.shunts + self.damping)
+        self.matrix = admittance_matrix([self.series_stamps, to_ground], self.size, self._is_dense)
+        """`Y`"""
         self._factorise()
 
     def scattered(self, values: Any, rows: Any, columns: Any, shape: tuple[int, int]) -> Matrix:
         """A matrix with these entries, in whichever form suits a network of this size."""
-        return scattered(values, rows, columns, shape, dense=self.size <= _LARGEST_DENSE)
+        return scattered(values, rows, columns, shape, self._is_dense)
 
     def incidence(self, first_row: int = 0) -> Matrix:
         """Times the node voltages, the voltage across each branch's series impedance."""
@@ -67,9 +81,13 @@ class Network:
         shape = first_row + len(self.starts), self.size
         return self.scattered(weights, branches, np.concatenate([self.starts, self.ends]), shape)
 
+    def imposing(self, columns: int) -> Matrix:
+        """Times a vector that begins with `e`, the voltages that the sources impose on nodes."""
+        return self.scattered(1, self._imposed, self._closed, (self.size, columns))
+
     def response(self, injection: Matrix) -> LinearMap:
         """The nodes' voltages from a vector that begins with `e` and drives `injection`."""
-        imposed = self.scattered(1, self._driven, self._closed, injection.shape)
+        imposed = self.imposing(injection.shape[1])
         if not self._factors:
             return LinearMap(imposed)
         free = self._free
@@ -78,39 +96,31 @@ class Network:
             imposed, spread, self._factors, injection[free] - self.matrix[free] @ imposed
         )
 
-    def at_drivers(self, first_row: int, rows: int) -> Matrix:
-        """Picks each closed driver's entry out of the nodes'."""
-        return self.scattered(1, first_row + self._closed, self._driven, (rows, self.size))
+    def at_sources(self, first_row: int, rows: int) -> Matrix:
+        """Picks each closed source's entry out of the nodes'."""
+        return self.scattered(1, first_row + self._closed, self._imposed, (rows, self.size))
 
     def voltages(self, e: Phasors) -> Phasors:
         """Every node's. Columns are cases."""
-        return self._by_driver(e)
+        return self._by_source(e)
 
     @cached_property
     def admittance(self) -> Phasors:
-        """The dense `Y` of `i = Y·e`, as the drivers see the network."""
-        count = len(self.terminals)
+        """The dense `Y` of `i = Y·e`, as the sources see the network."""
+        count = len(self.source_nodes)
         voltages = self.voltages(np.eye(count, dtype=complex))
-        return np.asarray(self.at_drivers(0, count) @ self.matrix @ voltages)
+        return np.asarray(self.at_sources(0, count) @ self.matrix @ voltages)
 
-    def reduced(self, a: Phasors, b: Phasors) -> Reals:
-        """∂i/∂e in real form, when each node also draws `a·du + b·conj(du)`."""
-        entries, nodes = sparse.coo_array(self.matrix), np.arange(self.size)
-        y = np.concatenate([entries.data, a])
-        mirrored = np.concatenate([np.zeros(entries.nnz), b])
-        rows, columns = (2 * np.concatenate([x, nodes]) for x in (entries.row, entries.col))
-        plus, minus = y + mirrored, y - mirrored
-        values = np.concatenate([plus.real, -minus.imag, plus.imag, minus.real])
-        rows = np.concatenate([rows, rows, rows + 1, rows + 1])
-        columns = np.concatenate([columns, columns + 1] * 2)
-        matrix = self.scattered(values, rows, columns, (2 * self.size, 2 * self.size)).real
-        free, driven, closed = map(_pairs, (self._free, self._driven, self._closed))
-        driven_rows, free_rows = matrix[driven], matrix[free]
-        seen = dense(driven_rows[:, driven])
+    def reduced(self, direct: Phasors, conjugate: Phasors) -> Reals:
+        """∂i/∂e in real form, when each node also draws `direct·du + conjugate·conj(du)`."""
+        matrix = real_form(self.matrix + diagonal(direct, like=self.matrix), conjugate)
+        free, imposed, closed = map(_pairs, (self._free, self._imposed, self._closed))
+        imposed_rows, free_rows = matrix[imposed], matrix[free]
+        seen = dense(imposed_rows[:, imposed])
         if len(free):
             factors = factors_of(free_rows[:, free])
-            seen = seen - driven_rows[:, free] @ factors.solve(dense(free_rows[:, driven]))
-        whole = np.zeros((2 * len(self.terminals),) * 2)
+            seen = seen - imposed_rows[:, free] @ factors.solve(dense(free_rows[:, imposed]))
+        whole = np.zeros((2 * len(self.source_nodes),) * 2)
         whole[np.ix_(closed, closed)] = seen
         return whole
 
@@ -119,35 +129,28 @@ class Network:
         return self.islands[: len(self.grid.buses.names)]
 
     @property
-    def driver_islands(self) -> Indices:
-        """By driver; -1 for an open one."""
-        drivers = self.grid.drivers
-        return np.where(drivers.closed, self.islands[drivers.buses], -1)
+    def source_islands(self) -> Indices:
+        """By source; -1 for an open one."""
+        sources = self.grid.sources
+        return np.where(sources.closed, self.islands[sources.buses], -1)
 
     def _shunts(self) -> Phasors:
-        buses, lines, loads = self.grid.buses, self.grid.lines, self.grid.loads
-        shunts: Phasors = np.concatenate([buses.shunts, np.zeros(self.size - len(buses.names))])
-        charging = 0.5j * lines.charging * lines.closed
+        """All that leads from each node to ground."""
+        buses, loads, charging = self.grid.buses, self.grid.loads, self.charging_stamps
+        shunts: Phasors = np.pad(buses.shunts, (0, self.size - len(buses.names)))
         np.add.at(shunts, loads.buses, loads.admittances)
-        np.add.at(shunts, lines.starts, charging / abs(lines.taps) ** 2)
-        np.add.at(shunts, lines.ends, charging)
+        for end in (0, 1):
+            np.add.at(shunts, charging.nodes[:, end], charging.blocks[:, end, end])
         return shunts
 
     def _islands(self) -> Indices:
         labels = components(self.starts[self.in_service], self.ends[self.in_service], self.size)
         is_live = np.zeros(self.size, bool)
-        is_live[labels[self.terminals[self.grid.drivers.closed]]] = True
+        is_live[labels[self.source_nodes[self.grid.sources.closed]]] = True
         return np.where(is_live[labels], labels, -1)
 
-    def _matrix(self, shunts: Phasors) -> Matrix:
-        a, b, y, nodes = self.starts, self.ends, self.series, np.arange(self.size)
-        taps: Any = self.taps
-        entries = np.concatenate([y / abs(taps) ** 2, -y / taps.conj(), -y / taps, y, shunts])
-        rows, columns = np.concatenate([a, a, b, b, nodes]), np.concatenate([a, b, a, b, nodes])
-        return self.scattered(entries, rows, columns, (self.size, self.size))
-
     def _factorise(self) -> None:
-        count, self._factors = len(self.terminals), None
+        count, self._factors = len(self.source_nodes), None
         if len(self._free):
             inner = self.matrix[self._free][:, self._free]
             try:
@@ -157,8 +160,8 @@ class Network:
                 damping = sparse.eye_array(len(self._free)) * (1e-13 * max(abs(inner).max(), 1))
                 self._factors = factors_of(inner + damping)
         nothing = np.zeros(0, int)
-        self._by_driver = self.response(self.scattered(0, nothing, nothing, (self.size, count)))
-        # Drivers of unlike phase, so that no mode goes unexcited by symmetry.
+        self._by_source = self.response(self.scattered(0, nothing, nothing, (self.size, count)))
+        # Sources of unlike phase, so that no mode goes unexcited by symmetry.
         gains = abs(self.voltages(np.exp(1j * np.arange(count))[:, None]))
         if not gains.max() < _RESONANT_GAIN:
             names = self.grid.buses.names
@@ -167,17 +170,9 @@ class Network:
 
 
 def group_islands(labels: Indices) -> list[Indices]:
-    """From `driver_islands`, the closed drivers of each live island, inverters first."""
+    """From `source_islands`, the closed sources of each live island, inverters first."""
     return [np.flatnonzero(labels == label) for label in dict.fromkeys(labels[labels >= 0])]
 
 
 def _pairs(indices: Indices) -> Indices:
     return (2 * indices[:, None] + np.arange(2)).ravel()
-
-
-def real_form(matrix: Phasors) -> Reals:
-    """A complex matrix as it acts on vectors of interleaved real and imaginary parts."""
-    real = np.empty((2 * matrix.shape[0], 2 * matrix.shape[1]))
-    real[::2, ::2] = real[1::2, 1::2] = matrix.real
-    real[1::2, ::2], real[::2, 1::2] = matrix.imag, -matrix.imag
-    return real

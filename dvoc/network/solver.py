@@ -1,81 +1,132 @@
 """The network's solution at one instant, with what is not linear in it."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from dvoc.common.errors import RunError
 from dvoc.compiler.jit import inlined
+from dvoc.compiler.machine import by_address
 from dvoc.control.model import UNLIMITED
-from dvoc.network.algebra import LinearMap, apply, copy
-from dvoc.network.arrays import Phasors, Reals
-from dvoc.network.linear import Network, real_form
-from dvoc.network.ports import CONSTANT_POWER_ABOVE_PU, MOST_JOINT_PORTS, Ports, solve_ports
+from dvoc.network.algebra import LinearMap, Matrix, apply, copy, each, largest, real_form, squared
+from dvoc.network.arrays import Indices, Phasors, Reals, Records, records
+from dvoc.network.linear import Network
+from dvoc.network.loads import (
+    CONSTANT_POWER_ABOVE_PU,
+    INJECTION,
+    further_admittance,
+    iterate_loads,
+)
+from dvoc.network.newton import LIMIT, TOLERANCE, Newton, impedance_of, solve_by_newton
+from dvoc.network.nodal import NODE, NodalSystem
+
+_ROUNDING = 1e-14
+_TYPICAL_IMPEDANCE = 0.05
+"""Times the current limit, for an inverter that has no impedance of its own."""
+_solve_by_newton_at = by_address(solve_by_newton)
 
 
 class Equations(NamedTuple):
-    """A constant-power load stands in the network as its admittance at 1 pu, and a further current
-    makes up the difference. So the factors hold while the voltage moves.
-    """
-
     x: Phasors
-    """The drivers' voltages, those loads' further currents, and any dynamic branches' own."""
+    """The sources' voltages, the loads' injected currents, and dynamic branches' histories."""
     y: Phasors
-    """Those loads' voltages, the drivers' currents, and the voltages across those branches."""
-    meters: LinearMap
+    """The voltages at those loads, the sources' currents, and the voltages across the branches."""
+    response: LinearMap
     """From `x` to `y`."""
     voltages: LinearMap
     """From `x` to the nodes' voltages."""
     metered: Phasors
     """The `x` from which the meters read those. With static lines it is `x` itself."""
+    injections: Records
+    are_lagging: bool
+    """The loads' corrections are then given, and not solved for."""
+    limits: Records
+    newton: Newton
+    newton_address: int = 0
+    """Of `solve_by_newton`, for compiled code. It is long, and so is compiled once, apart."""
 
 
 @inlined
-def solve(equations: Equations, ports: Ports | None, e: Phasors) -> bool:
-    """Whether there is a solution for these drivers' voltages."""
-    x, y = equations.x, equations.y
-    copy(x, e)
-    if ports is not None:
-        copy(x[len(e) :], ports.currents)
-    apply(equations.meters, x, y)
-    if ports is not None and len(ports.inputs):
-        return solve_ports(equations.meters, x, y, ports)
+def solve(equations: Equations, e: Phasors) -> bool:
+    """Whether there is a solution for these voltages of the sources."""
+    x, y, injections, limits = equations.x, equations.y, equations.injections, equations.limits
+    _begin(equations, e)
+    apply(equations.response, x, y)
+    is_solved = True
+    if len(injections):
+        is_solved = iterate_loads(
+            injections, equations.are_lagging, equations.response, x, y, len(e)
+        )
+    for k in each(len(limits)):
+        limit = limits[k]
+        is_solved &= (
+            largest(squared(y[len(injections) + limit["source"]]) / limit["current"] ** 2) <= 1
+        )
+        is_solved &= largest(squared(limit["moved"])) == 0
+    if is_solved:
+        return True
+    _begin(equations, e)
+    arguments = equations.newton, injections, limits, equations.are_lagging, x
+    if not _solve_by_newton_at(equations.newton_address, *arguments):
+        return False
+    _take_solution(injections, limits, equations.response, x, y, len(e))
     return True
 
 
+@inlined
+def _begin(equations: Equations, e: Phasors) -> None:
+    copy(equations.x, e)
+    currents = equations.x[len(e) :]
+    for k in each(len(equations.injections)):
+        currents[k] = equations.injections[k]["constant"]
+
+
+def _take_solution(
+    injections: Records, limits: Records, response: LinearMap, x: Phasors, y: Phasors, first: int
+) -> None:
+    """From Newton's method, into `x` and `y`."""
+    currents = x[first:]
+    for k in each(len(injections)):
+        load = injections[k]
+        currents[k] += further_admittance(load, load["correction"]) * load["u"]
+    for k in each(len(limits)):
+        limit = limits[k]
+        x[limit["source"]] -= impedance_of(limit, limit["added"]) * limit["i"]
+    apply(response, x, y)
+    # In a bolted fault the map makes a million times as much of the rounding in x.
+    for k in each(len(injections)):
+        y[k] = injections[k]["u"]
+    for k in each(len(limits)):
+        y[len(injections) + limits[k]["source"]] = limits[k]["i"]
+
+
 class Solver:
-    """Gives the drivers' currents from their voltages, and remembers the solution."""
+    """Gives the sources' currents from their voltages, and remembers the solution."""
 
     def __init__(self, network: Network, limited: bool = True, dynamic: bool = False) -> None:
         self.network = network
-        loads, drivers = network.grid.loads, network.grid.drivers
-        self._is_port = (loads.holds_power & (loads.demands != 0)) | loads.varies
-        self._is_port &= loads.closed & (network.islands[loads.buses] >= 0)
+        loads, sources = network.grid.loads, network.grid.sources
+        is_live = loads.closed & (network.islands[loads.buses] >= 0)
+        self._is_injected = is_live & (loads.varies | (loads.holds_power & (loads.demands != 0)))
         is_exporting = network.is_free & (network.shunts.real < 0) & network.grid.has_dynamic_lines
-        self.load_nodes = np.union1d(loads.buses[self._is_port], np.flatnonzero(is_exporting))
-        self._places = np.searchsorted(self.load_nodes, loads.buses[self._is_port])
-        self.load_admittances = self._by_node(loads.demands * loads.holds_power)
+        self.load_nodes = np.union1d(loads.buses[self._is_injected], np.flatnonzero(is_exporting))
+        self.load_admittances = self.by_node(loads.demands * loads.holds_power)
         """Of those that hold their power."""
+        has_limit = (sources.is_limited_by_network & limited) | sources.varies
+        self.limited_sources = np.flatnonzero(has_limit & sources.closed)
         self.equations = self._equations(dynamic)
-        self._limited = np.flatnonzero(
-            ((drivers.is_limited_by_network & limited) | drivers.varies) & drivers.closed
-        )
-        self.ports = self._ports(dynamic)
-        self.i = self.equations.y[len(self.load_nodes) :][: len(drivers.names)]
-        """The drivers' currents in the last solution."""
+        self.i = self.equations.y[len(self.load_nodes) :][: len(sources.names)]
+        """The sources' currents in the last solution."""
 
-    def follow(self, demands: Phasors, impedances: Phasors) -> None:
-        """Take the courses of the loads and of the drivers' impedances."""
-        loads, drivers = self.network.grid.loads, self.network.grid.drivers
-        if len(courses := self.ports.courses):
-            moved = demands - np.outer(loads.demands, [1, 0, 0])
-            fallen = np.outer(drivers.impedances, [1, 0, 0]) - impedances
-            courses[:, 0] = np.concatenate([self._by_node(moved), fallen[self._limited]])
-            courses[: self.ports.loads, 1] = self._by_node(demands * loads.holds_power[:, None])
-            courses[self.ports.loads :, 1, 0] = self.ports.signs[self.ports.loads :]
+    def by_node(self, by_load: Phasors) -> Phasors:
+        """For each of the injections, the sum over its loads."""
+        sums = np.zeros((len(self.load_nodes), *by_load.shape[1:]), complex)
+        np.add.at(sums, self._places, by_load[self._is_injected])
+        return sums
 
     def currents(self, e: Phasors) -> Phasors:
-        if not solve(self.equations, self.ports, e):
+        if not solve(self.equations, e):
             raise self.failure(e)
         return self.i.copy()
 
@@ -86,68 +137,99 @@ class Solver:
     def sensitivity(self) -> Reals:
         """∂i/∂e in real form, at the last solution and below the current limits."""
         if not len(self.load_nodes):
-            return real_form(self.network.admittance)
+            return np.asarray(real_form(self.network.admittance))
         u, y = self.equations.y[: len(self.load_nodes)], self.load_admittances
         above = abs(u) > CONSTANT_POWER_ABOVE_PU
-        a, b = np.zeros((2, self.network.size), complex)
-        a[self.load_nodes] = np.where(above, y, y * (1 - CONSTANT_POWER_ABOVE_PU**-2))
-        b[self.load_nodes] = above * y / np.where(above, u.conj() ** 2, 1)
-        return self.network.reduced(-a, -b)
+        direct, conjugate = np.zeros((2, self.network.size), complex)
+        direct[self.load_nodes] = np.where(above, -y, y * (CONSTANT_POWER_ABOVE_PU**-2 - 1))
+        conjugate[self.load_nodes[above]] = -y[above] / u[above].conj() ** 2
+        return self.network.reduced(direct, conjugate)
 
     def failure(self, e: Phasors) -> RunError:
         """Why these voltages have no solution."""
-        grid, ports = self.network.grid, self.ports
-        solve(self.equations, None, np.concatenate([e, np.zeros(ports.loads)]))
-        plain = abs(self.equations.y[ports.outputs])
-        if not ports.loads:
-            name = grid.drivers.names[self._limited[(plain / ports.limits).argmax()]]
+        grid, equations, count = self.network.grid, self.equations, len(self.load_nodes)
+        _begin(equations, e)
+        plain = abs(equations.response(equations.x))
+        if not count:
+            excess = plain[self.limited_sources] / equations.limits["current"]
+            name = grid.sources.names[self.limited_sources[excess.argmax()]]
             return RunError(f'no series impedance holds "{name}" at its current limit')
-        loads, bus = grid.loads, self.load_nodes[plain[: ports.loads].argmin()]
-        if not (is_there := (loads.buses == bus) & self._is_port).any():
+        bus = self.load_nodes[plain[:count].argmin()]
+        if not (is_there := (grid.loads.buses == bus) & self._is_injected).any():
             return RunError(f'the network has no solution at bus "{grid.buses.names[bus]}"')
-        name = loads.names[is_there.argmax()]
+        name = grid.loads.names[is_there.argmax()]
         return RunError(f'the grid cannot supply load "{name}": the network has no solution')
 
-    def _by_node(self, by_load: Phasors) -> Phasors:
-        sums = np.zeros((len(self.load_nodes), *by_load.shape[1:]), complex)
-        np.add.at(sums, self._places, by_load[self._is_port])
-        return sums
+    @cached_property
+    def _places(self) -> Indices:
+        buses: Indices = self.network.grid.loads.buses[self._is_injected]
+        return np.searchsorted(self.load_nodes, buses)
 
     def _equations(self, dynamic: bool) -> Equations:
         network, nodes = self.network, self.load_nodes
-        loads, drivers = np.arange(len(nodes)), len(network.terminals)
-        size = drivers + len(loads) + len(network.starts) * dynamic
-        injection = network.scattered(-1, nodes, drivers + loads, (network.size, size))
-        at_drivers = network.at_drivers(len(loads), size)
-        readings = (
-            network.scattered(1, loads, nodes, (size, network.size)) + at_drivers @ network.matrix
-        )
+        loads, sources = np.arange(len(nodes)), len(network.source_nodes)
+        size = sources + len(loads) + (len(network.starts) if dynamic else 0)
+        injecting = network.scattered(-1, nodes, sources + loads, (network.size, size))
+        at_loads = network.scattered(1, loads, nodes, (size, network.size))
+        at_sources = network.at_sources(len(loads), size)
+        readings = at_loads + at_sources @ network.matrix
         if dynamic:
-            across = network.incidence(drivers + len(loads))
-            injection, readings = injection - across.conj().T, readings + across
-        voltages = network.response(injection)
-        meters = voltages.then(readings, -at_drivers @ injection)
-        x, y = np.zeros(size, complex), np.zeros(size, complex)
-        return Equations(x, y, meters, voltages, x.copy() if dynamic else x)
+            across = network.incidence(sources + len(loads))
+            injecting, readings = injecting - across.conj().T, readings + across
+        voltages = network.response(injecting)
+        x = np.zeros(size, complex)
+        return Equations(
+            x=x,
+            y=np.zeros(size, complex),
+            response=voltages.then(readings, -at_sources @ injecting),
+            voltages=voltages,
+            metered=x.copy() if dynamic else x,
+            injections=records(
+                INJECTION,
+                len(nodes),
+                node=nodes,
+                holding=self.load_admittances,
+                sag=1,
+                sag_before=1,
+            ),
+            are_lagging=dynamic,
+            limits=self._limits(),
+            newton=self._newton(injecting),
+        )
 
-    def _ports(self, dynamic: bool) -> Ports:
-        drivers, limited, loads = self.network.grid.drivers, self._limited, len(self.load_nodes)
-        count = loads + len(limited)
-        varies = self.network.grid.loads.varies.any() or drivers.varies.any()
-        return Ports(
-            loads,
-            inputs=np.concatenate([len(drivers.names) + np.arange(loads), limited]),
-            outputs=np.concatenate([np.arange(loads), loads + limited]),
-            offsets=np.zeros(count, complex),
-            signs=np.concatenate([self.load_admittances, -np.exp(1j * drivers.kappas[limited])]),
-            damping=np.zeros(count),
-            currents=np.zeros(loads, complex),
-            courses=np.zeros((count * varies, 2, 3), complex),
-            limits=np.minimum(drivers.limits[limited], UNLIMITED),
-            are_held=dynamic,
-            extra=np.zeros(count),
-            drift=np.zeros(count),
-            sags=np.ones((2, loads), complex),
-            coupling=np.empty((count * (count <= MOST_JOINT_PORTS),) * 2, complex),
-            is_coupled=np.zeros(1, bool),
+    def _limits(self) -> Records:
+        network, limited = self.network, self.limited_sources
+        sources, nodes = network.grid.sources, network.source_nodes[limited]
+        currents = np.minimum(sources.limits[limited], UNLIMITED)
+        rounding = _ROUNDING * abs(network.matrix.diagonal()[nodes]) / currents
+        return records(
+            LIMIT,
+            len(limited),
+            source=limited,
+            node=nodes,
+            current=currents,
+            tolerance=np.maximum(TOLERANCE, rounding),
+            direction=np.exp(1j * sources.kappas[limited]),
+            typical=np.maximum(abs(sources.impedances[limited]), _TYPICAL_IMPEDANCE / currents),
+        )
+
+    def _newton(self, injecting: Matrix) -> Newton:
+        """A network that is linear gets an empty one, which costs nothing to prepare."""
+        network = self.network
+        system = NodalSystem(network.matrix, network.starts, network.ends)
+        is_free, imposing = network.is_free, network.imposing(injecting.shape[1])
+        if not len(self.load_nodes) and not len(self.limited_sources):
+            imposing = injecting = np.zeros((0, 0), complex)
+            system, is_free = (
+                NodalSystem(imposing, network.starts[:0], network.ends[:0]),
+                is_free[:0],
+            )
+        return Newton(
+            system,
+            np.zeros(len(is_free), NODE),
+            is_free,
+            LinearMap(imposing),
+            LinearMap(injecting),
+            np.zeros(len(is_free), complex),
+            np.zeros(len(is_free), complex),
         )

@@ -94,7 +94,7 @@ class Simulation:
         self._check()
         run, last = self._run, self._run.last_step
         if duration_s is not None:
-            steps = run.plant.scenario.step_at(check_seconds("duration", duration_s))
+            steps = run.scenario.step_at(check_seconds("duration", duration_s))
             last = run.plant.step + steps
         self._state = None
         try:

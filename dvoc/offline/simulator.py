@@ -21,13 +21,14 @@ from dvoc.plant.sampling import Sampler, Samples
 from dvoc.recording import Recording
 from dvoc.recording.metadata import Metadata
 from dvoc.scenario.events import WAITING, Open
+from dvoc.scenario.model import Scenario
 from dvoc.scenario.timing import last_step, record_stride
 
 SETTLING_S = 5.0
 _BLOCK_S = 0.1
 """Of the wall clock. Compiled code comes back this often, so that Ctrl-C is heard."""
 
-Link = Callable[[Plant], Controller]
+Link = Callable[[Scenario, Plant], Controller]
 """Gives what answers for the external inverter of this plant."""
 
 
@@ -54,14 +55,16 @@ class OfflineRun:
             last = scenario.step_at(final_s + SETTLING_S)
         self.last_step = last
         self.warnings = list(prepared.warnings)
-        self.plant = Plant(scenario, prepared.starts)
+        self.scenario = scenario
+        """As the events so far have left it."""
+        self.plant = prepared.plant()
         self.metadata = Metadata.of(scenario)
         self.stride = record_stride(scenario, record_every_s)
-        reads_terminals = "terminals" in scenario.run.record
-        self._sampler = Sampler(self.plant, self.stride, reads_terminals=reads_terminals)
+        keeps_terminals = "terminals" in scenario.run.record
+        self._sampler = Sampler(self.plant, self.stride, keeps_terminals=keeps_terminals)
         self._watch = Watch(scenario)
         self._controllers = [
-            link(self.plant)
+            link(scenario, self.plant)
             if link and unit.external
             else Controller(scenario.whole_model_of(unit), scenario.run.step_s)
             for unit in scenario.units
@@ -96,7 +99,7 @@ class OfflineRun:
                     self._is_measured = False
                 else:
                     plant.measure()
-                    if plant.eventful or plant.is_trimmed:
+                    if plant.events.eventful or plant.events.is_trimmed:
                         self._instruct()
                     sampler.take()
                     self._is_measured = True
@@ -107,7 +110,7 @@ class OfflineRun:
         self._watch.take(batch)
         self.note_happenings()
         samples = batch.samples.every(self.stride)
-        return [Recording.of(samples, self.plant.scenario)] if len(samples.steps) else []
+        return [Recording.of(samples, self.scenario)] if len(samples.steps) else []
 
     def recording(self) -> Recording:
         return self.joined(list(self.blocks()))
@@ -120,21 +123,18 @@ class OfflineRun:
         return self._watch.lasting() + self._watch.oscillations()
 
     def last_row(self) -> Recording:
-        return Recording.of(Samples.of(self.plant), self.plant.scenario, self.plant.scenario.units)
+        return Recording.of(Samples.of(self.plant), self.scenario, self.scenario.units)
 
     def _answer(self, until: int, until_s: float) -> None:
         """Have the units answer this step, and take the plain steps that follow it."""
         plant, sampler = self.plant, self._sampler
-        is_plain = not plant.eventful and plant.step + 1 < until
+        is_plain = not plant.events.eventful and plant.step + 1 < until
         if not (is_plain and self._native and self._native.is_ready()):
             self._take_step(range(len(self._controllers)))
             return
         with self._native.running():
             arguments = (
-                *plant.arrays,
-                plant.measure_address,
-                plant.devices,
-                plant.currents,
+                plant.arrays,
                 sampler.buffers,
                 self._native.functions,
                 self._native.memory,
@@ -142,7 +142,6 @@ class OfflineRun:
             plant.step, is_solved = compiled(plain_steps)(
                 *arguments, self._v, plant.step, until, until_s
             )
-        sampler.review()
         if not is_solved:
             raise plant.failure()
         if self._native.unanswered:
@@ -150,11 +149,11 @@ class OfflineRun:
 
     def _take_step(self, units: Container[int]) -> None:
         plant = self.plant
-        given = plant.drives.closed, plant.currents.tolist(), plant.devices.stores.limits.tolist()
-        for k, (is_closed, i, limits) in enumerate(zip(*given, strict=False)):
+        given = plant.state.sources.closed, plant.currents.tolist(), plant.inputs.tolist()
+        for k, (is_closed, i, inputs) in enumerate(zip(*given, strict=False)):
             if is_closed and k in units:
                 controller = self._controllers[k]
-                controller.limit(limits)
+                controller.limit(complex(*inputs[:2]))
                 self._v[k], plant.slips[k] = controller.advance(i), controller.slip
 
     def _instruct(self) -> None:
@@ -163,19 +162,23 @@ class OfflineRun:
         for index, setpoints in enumerate(plant.setpoints()):
             controller = self._controllers[index]
             controller.dispatch(*setpoints)
-            if index in plant.starts:
-                controller.limit(complex(plant.devices.stores.limits[index]))
-                controller.start(plant.starts[index], complex(plant.currents[index]), plant.step)
-            elif plant.switched:
+            if index in plant.events.starts:
+                controller.limit(complex(*plant.inputs.item(index)[:2]))
+                controller.start(
+                    plant.events.starts[index], complex(plant.currents[index]), plant.step
+                )
+            elif plant.events.switched:
                 controller.restart()
 
     def note_happenings(self) -> None:
-        for step, event, ticket, text, _ in self.plant.happenings:
+        for step, event, ticket, text, _ in self.plant.events.happenings:
             if ticket == OWN and isinstance(event, Open) and event.cause != WAITING:
                 text = f'"{event.target}" tripped: {event.cause}'
             if text:
-                self.warnings.append(f"at {self.plant.scenario.time_at(step):.10g} s, {text}")
+                self.warnings.append(f"at {self.scenario.time_at(step):.10g} s, {text}")
+        if done := [one.event for one in self.plant.events.happenings if one.is_done]:
+            self.scenario = self.scenario.after(done)
         if self.metadata:
-            self.metadata.note(self.plant.happenings, self.plant.scenario, self.plant.energy())
-        self.on_happenings(self.plant.happenings)
-        self.plant.happenings.clear()
+            self.metadata.note(self.plant.events.happenings, self.scenario, self.plant.energy())
+        self.on_happenings(self.plant.events.happenings)
+        self.plant.events.happenings.clear()

@@ -22,7 +22,7 @@ class Verdict(NamedTuple):
 
 def enact(order: Order, plant: Plant) -> Verdict:
     if order.withdraws:
-        plant.agenda.withdraw(order.withdraws)
+        plant.events.agenda.withdraw(order.withdraws)
     for event in () if order.withdraws else order.events:
         assert not isinstance(event, Dispatch), "the ledger lets no unplanned dispatch by"
         plant.schedule(event, order.ticket)

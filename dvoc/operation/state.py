@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dvoc.common.energy import Energy
-from dvoc.network.arrays import Indices, Phasors, Reals
+from dvoc.network.arrays import Indices, Reals
 from dvoc.operation.journal import Journal
 from dvoc.operation.telemetry import ClockState, Scope, State
-from dvoc.plant.meters import Readings
 from dvoc.plant.plant import Plant
 from dvoc.plant.readings import QUANTITIES, TERMINAL_QUANTITIES
 from dvoc.plant.sampling import Samples
 from dvoc.recording import Recording
+from dvoc.recording.table import flows_of
 from dvoc.scenario.model import Scenario
 
 _MOST_SCOPE_ROWS = 100
@@ -21,7 +21,6 @@ _SCOPE_DECIMALS = 6
 
 class Snapshot(NamedTuple):
     sample: Samples
-    readings: Phasors
     islands: Indices
     faulted: list[str]
     setpoints: list[tuple[float, float, float]]
@@ -31,12 +30,11 @@ class Snapshot(NamedTuple):
     @classmethod
     def of(cls, plant: Plant) -> "Snapshot":
         return cls(
-            Samples.of(plant),  # It reads the meters.
-            plant.readings.copy(),
-            plant.circuit.solver.network.driver_islands,
-            [fault.target for fault in plant.faults],
+            Samples.of(plant),
+            plant.circuit.solver.network.source_islands,
+            [fault.target for fault in plant.state.faults],
             plant.setpoints(),
-            plant.source_frequencies(),
+            plant.utility_frequencies(),
             plant.energy(),
         )
 
@@ -44,7 +42,7 @@ class Snapshot(NamedTuple):
 def state_of(
     snapshot: Snapshot, grid: Scenario, run: str, clock: ClockState, journal: Journal
 ) -> State:
-    sample, meters = snapshot.sample, Readings.of(snapshot.readings, grid)
+    sample = snapshot.sample
     readings = unit_entries(Recording.of(sample, grid, grid.units))
     units = {
         unit.name: readings[unit.name]
@@ -59,12 +57,12 @@ def state_of(
             grid.units, snapshot.setpoints, snapshot.islands.tolist(), strict=False
         )
     }
-    sizes, angles = abs(meters.u).tolist(), np.angle(meters.u).tolist()
+    sizes, angles = abs(sample.u[0]).tolist(), np.angle(sample.u[0]).tolist()
     buses = {
         name: {"v": v, "angle_rad": angle, "faulted": name in snapshot.faulted}
         for name, v, angle in zip(grid.bus_kv, sizes, angles, strict=False)
     }
-    flows = {table: _flows(meters, grid, table, journal) for table in ("lines", "loads", "sources")}
+    flows = {table: _flows(sample, grid, table, journal) for table in ("lines", "loads", "sources")}
     for name, f_hz in snapshot.source_frequencies.items():
         flows["sources"][name]["f_hz"] = f_hz
     head = {"run": run, "time_s": grid.time_at(int(sample.steps[0])), "clock": clock}
@@ -116,8 +114,8 @@ def _by_table(units: dict[str, Any], grid: Scenario) -> dict[str, Any]:
     return {table: {x.name: units[x.name] for x in getattr(grid, table)} for table in tables}
 
 
-def _flows(meters: Readings, grid: Scenario, table: str, journal: Journal) -> dict[str, Any]:
-    v, i = meters.flows(grid, table)
+def _flows(sample: Samples, grid: Scenario, table: str, journal: Journal) -> dict[str, Any]:
+    [v], [i] = flows_of(sample, grid, table)
     return {
         part.name: {"p": s.real, "q": s.imag, "i": size, "connected": part.closed}
         | {"cause": journal.causes.get(part.name)}

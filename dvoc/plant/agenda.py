@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from dvoc.plant.ramps import NEVER
+from dvoc.common.steps import NEVER
 from dvoc.scenario.events import Action, Close
 
 OWN = -2

@@ -1,12 +1,24 @@
 """The faults that are on a grid."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
-from dvoc.plant.ramps import NEVER
+import numpy as np
+
+from dvoc.common.steps import NEVER, Steps
+from dvoc.network.arrays import Grid, Phasors
 from dvoc.scenario.events import Fault
-from dvoc.scenario.model import Scenario
 
 _ARC_FROM_PU, _ARC_UNTIL_PU, _ARC_DOUBLES_S = 0.05, 4.0, 0.001
+_BOLTED_PU = 1e-6
+"""The resistance that stands for a fault of none."""
+
+
+def fault_shunts(faults: Iterable[Fault], buses: Mapping[str, int]) -> Phasors:
+    """By bus."""
+    shunts = np.zeros(len(buses), complex)
+    for fault in faults:
+        shunts[buses[fault.target]] += 1 / max(complex(fault.r_pu, fault.x_pu), _BOLTED_PU, key=abs)
+    return shunts
 
 
 class Faults:
@@ -14,9 +26,9 @@ class Faults:
     inner loops, so in a grid with those it fades as an arc does.
     """
 
-    def __init__(self, scenario: Scenario) -> None:
-        self._step_at = scenario.step_at
-        self._fade = any(unit.inner for unit in scenario.units)
+    def __init__(self, grid: Grid) -> None:
+        self._step_at = Steps(grid.step_s).step_at
+        self._fade = grid.sources.has_inner_loops.any()
         self._faults: list[tuple[int, Fault]] = []
 
     def __iter__(self) -> Iterator[Fault]:

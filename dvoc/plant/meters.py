@@ -1,107 +1,96 @@
 """The voltage of every bus and the current of every part, from the network's last solution."""
 
-from itertools import accumulate, pairwise
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from dvoc.network.algebra import apply, copy
-from dvoc.network.arrays import Phasors, Records
+from dvoc.compiler.jit import inlined
+from dvoc.network.algebra import copy, each, either, squared
+from dvoc.network.arrays import Grid, Phasors, Reals, Records, records
 from dvoc.network.circuit import Circuit
-from dvoc.network.ports import CONSTANT_POWER_ABOVE_PU
-from dvoc.network.solver import Equations
-from dvoc.plant.ramps import along
-from dvoc.scenario.model import Scenario
+from dvoc.network.loads import CONSTANT_POWER_ABOVE_PU
+from dvoc.network.stamps import Stamps, current_into
+from dvoc.plant.ramps import value_at
 
-_LINE = np.dtype(
-    [("start", int), ("end", int), ("series", complex), ("per_tap", complex), ("shunt", complex)]
+UNIT_READING = np.dtype(
+    [
+        ("metered", complex),  # The voltage to which its readings refer; 0 while it is open.
+        ("slip", float),  # NaN for one that does not tell.
+        ("soc", float),
+        ("available", float),
+    ]
 )
 _LOAD = np.dtype([("bus", int), ("closed", bool), ("holds_power", bool)], align=True)
 
 
 class Readings(NamedTuple):
-    """Views of one row of numbers, or of a table of such rows. A short row lacks the last ones."""
+    """Of one step; or of several, by row."""
 
-    metered: Phasors
-    """By unit, the voltage to which its readings refer; 0 while it is open."""
-    slips: Phasors
-    """NaN for one that does not tell."""
-    socs: Phasors
-    available: Phasors
+    units: Records
+    """Only a grid with devices keeps these."""
     currents: Phasors
-    """Out of each driver, into each line at its `from` end, and into each load."""
+    """Out of each source, into each line at its `from` end, and into each load."""
     u: Phasors
     """By node."""
 
     @classmethod
-    def of(cls, values: Phasors, scenario: Scenario) -> Self:
-        edges = accumulate([0, *[len(scenario.units)] * 4, len(scenario.places)])
-        return cls(*(values[..., start:end] for start, end in pairwise([*edges, None])))
-
-    def flows(self, scenario: Scenario, table: str) -> tuple[Phasors, Phasors]:
-        """The voltages and currents of its lines, loads or sources."""
-        parts = getattr(scenario, table)
-        buses = [scenario.bus_index[part.buses[0]] for part in parts]
-        first = first_current(scenario, table)
-        return self.u[..., buses], self.currents[..., first : first + len(parts)]
-
-
-def first_current(scenario: Scenario, table: str) -> int:
-    order = "inverters", "generators", "sources", "lines", "loads"
-    return sum(len(getattr(scenario, earlier)) for earlier in order[: order.index(table)])
-
-
-class Meters(NamedTuple):
-    u: Phasors
-    currents: Phasors
-    of_drivers: Phasors
-    of_branches: Phasors
-    """The circuit's own currents. Static lines have none."""
-    lines: Records
-    loads: Records
-    demands: Phasors
-
-    @classmethod
-    def of(cls, circuit: Circuit, readings: Readings, demands: Phasors) -> Self:
-        network = circuit.solver.network
-        lines, loads = network.grid.lines, network.grid.loads
-        series, shunts = network.series[: len(lines.ends)], 0.5j * lines.charging * lines.closed
+    def empty(cls, grid: Grid, nodes: int) -> Self:
+        parts = len(grid.sources.names) + len(grid.lines.starts) + len(grid.loads.names)
         return cls(
-            readings.u,
-            readings.currents,
-            circuit.solver.i,
-            circuit.branches.currents if circuit.branches else np.zeros(0, complex),
-            records(_LINE, lines.starts, lines.ends, series, 1 / lines.taps, shunts),
-            records(_LOAD, loads.buses, loads.closed, loads.holds_power),
-            demands,
+            np.zeros(grid.unit_count, UNIT_READING),
+            np.zeros(parts, complex),
+            np.zeros(nodes, complex),
         )
 
 
-def records(kind: np.dtype[Any], *columns: Any) -> Records:
-    """Fields that are not given are 0."""
-    table = np.zeros(len(columns[0]), kind)
-    for name, column in zip(kind.names or (), columns, strict=False):
-        table[name] = column
-    return table
+class Meters(NamedTuple):
+    readings: Readings
+    of_sources: Phasors
+    lines: Stamps
+    """All of a static line. Of a dynamic one its charging, since its series current is a state."""
+    branches: Records
+    taps: Phasors
+    loads: Records
+    demands: Phasors
+    slips: Reals
+    """The units' last answers."""
+
+    @classmethod
+    def of(cls, circuit: Circuit, readings: Readings, demands: Phasors, slips: Reals) -> Self:
+        network = circuit.solver.network
+        lines, loads, stamps = network.grid.lines, network.grid.loads, network.charging_stamps
+        if not network.grid.has_dynamic_lines:
+            series = network.series_stamps.blocks[: len(lines.ends)]
+            stamps = stamps._replace(blocks=stamps.blocks + series)
+        columns = {"bus": loads.buses, "closed": loads.closed, "holds_power": loads.holds_power}
+        return cls(
+            readings,
+            circuit.solver.i,
+            stamps,
+            circuit.dynamics.branches[: len(lines.ends)],
+            lines.taps,
+            records(_LOAD, len(loads.names), **columns),
+            demands,
+            slips,
+        )
 
 
-def read_meters(meters: Meters, equations: Equations, steps: int) -> None:
-    """So many steps into the loads' courses."""
-    u, first = meters.u, len(meters.of_drivers)
-    apply(equations.voltages, equations.metered, u)
-    copy(meters.currents, meters.of_drivers)
-    for k in range(len(meters.lines)):
-        line = meters.lines[k]
-        behind_tap = u[line["start"]] * line["per_tap"]
-        through = line["series"] * (behind_tap - u[line["end"]])
-        if len(meters.of_branches):
-            through = meters.of_branches[k]
-        i = through + line["shunt"] * behind_tap
-        meters.currents[first + k] = i * line["per_tap"].conjugate()
-    first += len(meters.lines)
-    for k in range(len(meters.loads)):
+@inlined
+def read_currents(meters: Meters, steps: float) -> None:
+    """From the voltages that were read, so many steps into the loads' ramps."""
+    u, currents = meters.readings.u, meters.readings.currents
+    copy(currents, meters.of_sources)
+    of_lines = currents[len(meters.of_sources) :]
+    for k in each(len(meters.taps)):
+        of_lines[k] = current_into(meters.lines, k, 0, u)
+    for k in each(len(meters.branches)):
+        of_lines[k] += meters.branches[k]["current"] / np.conj(meters.taps[k])
+    of_loads = of_lines[len(meters.taps) :]
+    for k in each(len(meters.loads)):
         load = meters.loads[k]
         v = u[load["bus"]]
-        square = max(v.real**2 + v.imag**2, CONSTANT_POWER_ABOVE_PU**2)
-        scale = load["closed"] * (1 / square if load["holds_power"] else 1.0)
-        meters.currents[first + k] = along(meters.demands[k], steps) * v * scale
+        square = np.maximum(squared(v), CONSTANT_POWER_ABOVE_PU**2)
+        scale = either(load["holds_power"], 1 / square, 1.0)
+        of_loads[k] = either(load["closed"], value_at(meters.demands, k, steps) * v * scale, 0j)
+    for k in each(len(meters.slips)):
+        meters.readings.units[k]["slip"] = meters.slips[k]

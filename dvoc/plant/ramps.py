@@ -1,40 +1,76 @@
-"""What changes between events: ramps and profiles.
+"""What moves between events: ramps and profiles.
 
-From one corner to the next each is linear in time, so a load that has both is a quadratic. A course
-is the three coefficients of one, in the steps since it was drawn up.
+From one corner to the next each is linear in time, so a load that has both is a quadratic. Each is
+held as the three coefficients of one, in the steps since the last corner or switching.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dvoc.common.steps import NEVER, Steps
 from dvoc.compiler.jit import inlined
-from dvoc.network.arrays import Grid, Phasors, Reals
+from dvoc.network.algebra import each
+from dvoc.network.arrays import Mask, Phasors, Reals, Records
+from dvoc.network.solver import Solver
+from dvoc.plant.equipment import NO_PROFILE, Equipment
+from dvoc.plant.parts import Parts
 from dvoc.scenario.events import Set
-from dvoc.scenario.model import Scenario
 
-NEVER = 2**62
-"""As a step."""
-OF_THE_NETWORK = ("p", "q", "r_pu", "x_pu")
+_OF_THE_NETWORK = ("p", "q", "r_pu", "x_pu")
 
 
 @inlined
-def along(course: Any, steps: Any) -> Any:
-    return course[0] + steps * (course[1] + steps * course[2])
+def value_at(ramps: Any, row: Any, steps: Any) -> Any:
+    return ramps[row, 0] + steps * (ramps[row, 1] + steps * ramps[row, 2])
 
 
-class Courses(NamedTuple):
-    """A row for each part."""
+class Ramps(NamedTuple):
+    """A row of coefficients for each part."""
 
+    since: int
+    until: int
     demands: Phasors
-    impedances: Phasors
-    """Of the drivers."""
+    """Of the loads, as `p − jq`."""
     available: Reals
     """Of the units."""
-    sizes: Reals
+    impedances: Phasors
+    magnitudes: Reals
     turns: Reals
-    """Of the sources' voltages; how far each has turned, in radians."""
-    until: int
+    """These three are the utilities'. A turn is the angle gained since `since`, in radians."""
+
+
+class NetworkRamps(NamedTuple):
+    """The same for a solver's injections and limits; or empty, if nothing in it moves."""
+
+    moved: Phasors
+    holding: Phasors
+    impedances: Phasors
+
+    @classmethod
+    def of(cls, ramps: Ramps, solver: Solver) -> "NetworkRamps":
+        grid = solver.network.grid
+        loads, sources = grid.loads, grid.sources
+        if not (loads.varies.any() or sources.varies.any()):
+            return cls(*np.zeros((3, 0, 3), complex))
+        moved = ramps.demands - np.outer(loads.demands, [1, 0, 0])
+        impedances = np.zeros((len(sources.names), 3), complex)
+        stamped = np.outer(sources.impedances[grid.unit_count :], [1, 0, 0])
+        impedances[grid.unit_count :] = ramps.impedances - stamped
+        return cls(
+            solver.by_node(moved),
+            solver.by_node(np.where(loads.holds_power[:, None], ramps.demands, 0)),
+            impedances[solver.limited_sources],
+        )
+
+
+@inlined
+def follow_ramps(ramps: NetworkRamps, injections: Records, limits: Records, steps: float) -> None:
+    for k in each(len(ramps.moved)):
+        injections[k]["moved"] = value_at(ramps.moved, k, steps)
+        injections[k]["holding"] = value_at(ramps.holding, k, steps)
+    for k in each(len(ramps.impedances)):
+        limits[k]["moved"] = value_at(ramps.impedances, k, steps)
 
 
 class _Ramp(NamedTuple):
@@ -43,22 +79,25 @@ class _Ramp(NamedTuple):
     start: float
 
 
-class Ramps:
-    """A scenario holds the values at which they end."""
+class RampSchedule:
+    """The ramps that are under way, and the profiles."""
 
-    def __init__(self) -> None:
-        self._ramps: dict[tuple[str, str], _Ramp] = {}
+    def __init__(self, equipment: Equipment, parts: Parts) -> None:
+        self._equipment, self._parts = equipment, parts
+        self._steps = Steps(equipment.grid.step_s)
+        self._ramps: dict[tuple[int, str], _Ramp] = {}
+        """By the part's row, and the key."""
 
-    def begin(self, event: Set, before: Scenario, step: int) -> bool:
-        """Each key moves from where it is. Gives whether that cuts a ramp short."""
-        was_ramping = False
+    def begin(self, event: Set, step: int) -> bool:
+        """Before the parts take the event. Gives whether it cuts a ramp short."""
+        row, was_ramping = self._parts.rows[event.target], False
         for key in event.changes:
-            was_ramping |= (event.target, key) in self._ramps
-            if steps := before.step_at(event.ramp_s or 0):
-                start, _ = self.line(before, event.target, key, step)
-                self._ramps[event.target, key] = _Ramp(step, step + steps, start)
+            was_ramping |= (row, key) in self._ramps
+            if steps := self._steps.step_at(event.ramp_s or 0):
+                start, _ = self.value_and_slope(row, key, step)
+                self._ramps[row, key] = _Ramp(step, step + steps, start)
             else:
-                self._ramps.pop((event.target, key), None)
+                self._ramps.pop((row, key), None)
         return was_ramping
 
     def end(self, step: int) -> bool:
@@ -71,55 +110,63 @@ class Ramps:
     def are_moving(self) -> bool:
         return bool(self._ramps)
 
-    def varying(self) -> set[str]:
-        """The parts whose admittance is moving."""
-        return {name for name, key in self._ramps if key in OF_THE_NETWORK}
+    def varying(self) -> Mask:
+        """By part: whether its admittance is on a ramp."""
+        varies = np.zeros(len(self._parts.names), bool)
+        varies[[row for row, key in self._ramps if key in _OF_THE_NETWORK]] = True
+        return varies
 
-    def present(self, scenario: Scenario, step: int) -> Scenario:
-        midway = (
-            Set.model_construct(target=name, **{key: self.line(scenario, name, key, step)[0]})  # type: ignore[arg-type]
-            for name, key in self._ramps
-        )
-        return scenario.after(midway).at(scenario.time_at(step))
-
-    def courses(self, scenario: Scenario, grid: Grid, step: int) -> Courses:
-        corners = [ramp.last for ramp in self._ramps.values()]
-
-        def profile(name: str | None) -> Reals:
-            value, slope, until_s = scenario.profile(name, scenario.time_at(step))
-            if until_s < NEVER * grid.step_s:
-                corners.append(max(step + 1, scenario.step_at(until_s)))
-            return np.array([value, slope * grid.step_s])
-
-        def line(name: str, key: str) -> Reals:
-            return np.array(self.line(scenario, name, key, step))
-
-        demands, impedances = map(_constant, (grid.loads.demands, grid.drivers.impedances))
-        available = np.zeros((grid.unit_count, 3))
-        sizes, turns = np.zeros((2, len(scenario.sources), 3))
-        for k in np.flatnonzero(grid.loads.varies).tolist():
-            load = scenario.loads[k]
-            demand = line(load.name, "p") - 1j * line(load.name, "q")
-            demands[k] = np.convolve(demand, profile(load.profile))
-        for k, unit in enumerate(scenario.inverters):
-            if unit.available:
-                available[k, :2] = unit.rating_pu * profile(unit.available)
-        for k, name in enumerate(grid.drivers.names[grid.unit_count :]):
-            impedances[grid.unit_count + k, :2] = line(name, "r_pu") + 1j * line(name, "x_pu")
-            sizes[k, :2], (f_hz, rise) = line(name, "v"), line(name, "f_hz")
-            slips = np.array([f_hz / grid.frequency_hz - 1, rise / grid.frequency_hz / 2])
-            turns[k, 1:] = slips * (grid.omega0 * grid.step_s)
-        return Courses(demands, impedances, available, sizes, turns, min(corners, default=NEVER))
-
-    def line(self, scenario: Scenario, name: str, key: str, step: int) -> tuple[float, float]:
-        """A key's value, and its change in a step."""
-        end = getattr(scenario.part(name), key)
-        end = scenario.base.frequency_hz if end is None else end
-        if not (ramp := self._ramps.get((name, key))):
+    def value_and_slope(self, row: int, key: str, step: int) -> tuple[float, float]:
+        """The slope is its change in a step."""
+        end = float(self._parts.table[key][row])
+        if np.isnan(end):
+            end = self._equipment.grid.frequency_hz
+        if not (ramp := self._ramps.get((row, key))):
             return end, 0.0
         slope = (end - ramp.start) / (ramp.last - ramp.first)
         return ramp.start + slope * (step - ramp.first), slope
 
+    def ramps_from(self, step: int) -> Ramps:
+        parts, grid = self._parts, self._equipment.grid
+        values, slopes = parts.table.copy(), np.zeros_like(parts.table)
+        values["f_hz"] = np.nan_to_num(values["f_hz"], nan=grid.frequency_hz)
+        for row, key in self._ramps:
+            values[key][row], slopes[key][row] = self.value_and_slope(row, key, step)
 
-def _constant(values: Phasors) -> Phasors:
-    return np.asarray(values[:, None] * [1, 0, 0])
+        def linear(kind: slice, key: str) -> Reals:
+            own = values[key][kind]
+            return np.column_stack([own, slopes[key][kind], np.zeros(len(own))])
+
+        factors, corner = self._profiles_from(step)
+        demands = linear(parts.loads, "p") - 1j * linear(parts.loads, "q")
+        demands = _product(demands, factors[parts.loads])
+        f_hz, rise, _ = linear(parts.utilities, "f_hz").T
+        slips = [np.zeros(len(f_hz)), f_hz / grid.frequency_hz - 1, rise / grid.frequency_hz / 2]
+        return Ramps(
+            since=step,
+            until=min([corner, *(ramp.last for ramp in self._ramps.values())]),
+            demands=demands,
+            available=grid.units.ratings[:, None] * factors[parts.units],
+            impedances=linear(parts.utilities, "r_pu") + 1j * linear(parts.utilities, "x_pu"),
+            magnitudes=linear(parts.utilities, "v"),
+            turns=np.column_stack(slips) * (grid.omega0 * grid.step_s),
+        )
+
+    def _profiles_from(self, step: int) -> tuple[Reals, int]:
+        """By part, the coefficients of its profile, or of 1; and the step of the next corner."""
+        equipment, steps, used = self._equipment, self._steps, self._parts.table["profile"]
+        factors, corner = np.tile([1.0, 0.0, 0.0], (len(used), 1)), NEVER
+        for index in set(used.tolist()) - {NO_PROFILE}:
+            at_s = equipment.profiles_from_s + steps.time_at(step)
+            value, slope, until_s = equipment.profiles[index].segment(at_s)
+            factors[used == index] = value, slope * steps.step_s, 0
+            until_s -= equipment.profiles_from_s
+            if until_s < NEVER * steps.step_s:
+                corner = min(corner, max(step + 1, steps.step_at(until_s)))
+        return factors, corner
+
+
+def _product(a: Any, b: Any) -> Phasors:
+    """Of two rows of coefficients that are both linear."""
+    middle = a[:, 0] * b[:, 1] + a[:, 1] * b[:, 0]
+    return np.column_stack([a[:, 0] * b[:, 0], middle, a[:, 1] * b[:, 1]])

@@ -6,45 +6,52 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from dvoc.compiler.jit import inlined
-from dvoc.network.algebra import apply, copy
-from dvoc.network.arrays import Indices, Mask, Phasors, Reals
+from dvoc.network.algebra import apply, copy, each
+from dvoc.network.arrays import Indices, Mask, Phasors, Reals, Records
 from dvoc.network.linear import group_islands
-from dvoc.network.solver import Equations
-from dvoc.plant.meters import Readings
 from dvoc.plant.plant import Plant
-from dvoc.plant.ramps import along
-from dvoc.plant.step import Drives
+from dvoc.plant.ramps import value_at
+from dvoc.plant.step import PlantArrays
 
-# No multiple of 50 or 60 Hz is a harmonic of this rate. An odd stride also sees a ripple from step
-# to step.
 _WATCH_EVERY_S = 0.007
-_SURVEY_EVERY_S = 0.1
+"""No multiple of 50 or 60 Hz is a harmonic of this rate."""
+_BUSES_EVERY_S = 0.1
 _BUFFER_BYTES = 2**19
-_ROWS, _SURVEYS, _ROW_DUE, _SURVEY_DUE = range(4)
+_COUNTS = np.dtype([(key, int) for key in ("rows", "bus_rows", "row_due", "buses_due")])
 
 
 def watch_stride(step_s: float) -> int:
-    return max(0, math.floor(_WATCH_EVERY_S / step_s + 1e-9) - 1) | 1
+    """It is odd, so that it also sees a ripple from step to step."""
+    stride = max(1, math.floor(_WATCH_EVERY_S / step_s + 1e-9))
+    return stride if stride % 2 else stride - 1
 
 
 class Samples(NamedTuple):
-    """By row: the step, the units' voltages on it and before it, and all drivers' currents."""
+    """By row. Those from `units` on have no columns where nobody needs them."""
 
     steps: Indices
     v: Phasors
     v_before: Phasors
     currents: Phasors
-    readings: Phasors
-    """As much of the plant's as the scenario needs."""
+    """The sources'."""
+    units: Records
+    flows: Phasors
+    u: Phasors
+    """These three are the plant's `Readings`."""
     terminals: Phasors
-    """The voltage of each unit's bus, if anyone wants it."""
+    """The voltage of each unit's bus."""
 
     @classmethod
     def of(cls, plant: Plant) -> Self:
-        """Its present step alone."""
-        terminals = Readings.of(plant.read_meters(), plant.scenario).u[_buses_of_units(plant)]
-        signals = plant.v, plant.v_before, plant.currents, _needed(plant), terminals
-        return cls(np.array([plant.step]), *(np.array([signal]) for signal in signals))
+        """Its present step alone, with every reading."""
+        units, flows, u = plant.read_meters()
+        terminals = u[plant.grid.sources.buses[: len(units)]]
+        if not plant.equipment.has_devices:
+            units = units[:0]
+        v_before = plant.state.sources.v_before
+        signals = plant.v, v_before, plant.currents, units, flows, u, terminals
+        columns: list[Any] = [signal[None].copy() for signal in signals]
+        return cls(np.array([plant.step]), *columns)
 
     def rows(self, which: slice) -> "Samples":
         columns: list[Any] = [column[which] for column in self]
@@ -53,7 +60,7 @@ class Samples(NamedTuple):
     @property
     def metered(self) -> Phasors:
         """The units' voltages where their meters are."""
-        return self.readings[:, : self.v.shape[1]] if self.readings.shape[1] else self.v
+        return self.units["metered"] if self.units.shape[1] else self.v
 
     def then(self, later: "Samples") -> "Samples":
         columns: list[Any] = [np.concatenate(pair) for pair in zip(self, later, strict=True)]
@@ -65,57 +72,51 @@ class Samples(NamedTuple):
         return Samples(*columns)
 
 
-def _buses_of_units(plant: Plant) -> Indices:
-    return plant.circuit.solver.network.grid.drivers.buses[: len(plant.v)]
-
-
-def _needed(plant: Plant) -> Phasors:
-    if plant.scenario.run.record:
-        return plant.readings
-    return plant.readings[: 4 * len(plant.v) * plant.scenario.has_devices]
-
-
 class Layout(NamedTuple):
     """What holds from a step with events until the next."""
 
     step: int
     bus_islands: Indices
-    driver_islands: Indices
+    source_islands: Indices
     """Both are -1 for what is dead or open."""
     silent: set[str]
     setpoints: Reals
-    """Each inverter's v*, and 1 for a source."""
+    """Each unit's v*, and 1 for a utility."""
     loaded: Mask
     black_starts: list[int]
-    source_angles: Reals
+    utility_angles: Reals
     since: int
-    """Their courses, and the step from which those count."""
+    """Their ramps, and the step from which those count."""
 
     @classmethod
     def of(cls, plant: Plant) -> Self:
-        network, inverters = plant.circuit.solver.network, plant.scenario.units
+        network, parts, sources = (
+            plant.circuit.solver.network,
+            plant.state.parts,
+            plant.state.sources,
+        )
         loads = network.grid.loads
         return cls(
             plant.step,
             network.bus_islands,
-            network.driver_islands,
-            set(plant.silent),
-            np.array([inverter.v for inverter in inverters] + [1] * len(plant.drives.angles)),
+            network.source_islands,
+            set(plant.events.silent),
+            np.concatenate([parts.table["v"][parts.units], np.ones(len(sources.angles))]),
             (loads.admittances != 0) | (loads.closed & loads.varies),
-            [index for index, start in plant.starts.items() if start.slip is None],
-            plant.drives.angles,
-            plant.drives.since,
+            [index for index, start in plant.events.starts.items() if start.slip is None],
+            sources.angles,
+            sources.since,
         )
 
     def islands(self) -> list[Indices]:
-        return group_islands(self.driver_islands)
+        return group_islands(self.source_islands)
 
-    def source_phases(self, steps: Indices) -> Phasors:
-        angles = along(self.source_angles.T, (steps - self.since)[:, None])
+    def utility_phases(self, steps: Indices) -> Phasors:
+        angles = value_at(self.utility_angles, slice(None), (steps - self.since)[:, None])
         return np.asarray(np.exp(1j * angles))
 
 
-class Surveys(NamedTuple):
+class BusSamples(NamedTuple):
     """The buses' voltages, which take a solution of the network and so are taken less often."""
 
     steps: Indices
@@ -123,109 +124,126 @@ class Surveys(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """All that was sampled over some steps. Each layout's step has a survey."""
+    """All that was sampled over some steps. Each layout's step has a sample of the buses."""
 
     samples: Samples
-    surveys: Surveys
+    buses: BusSamples
     layouts: list[Layout]
 
 
 class Buffers(NamedTuple):
     samples: Samples
-    readings: Phasors
-    terminal_buses: Indices
-    voltages: Phasors
-    """Room for every node's."""
-    survey_steps: Indices
-    survey_voltages: Phasors
     strides: Indices
-    survey_stride: int
-    counts: Indices
+    terminal_buses: Indices
+    bus_steps: Indices
+    bus_voltages: Phasors
+    bus_stride: int
+    counts: Records
+    """Its one row has the rows that are taken, and the steps on which the next are due."""
 
 
-def is_due(counts: Indices, step: int) -> bool:
-    return bool(step >= counts[_ROW_DUE] or step >= counts[_SURVEY_DUE])
+@inlined
+def is_due(buffers: Buffers, step: int) -> bool:
+    counts = buffers.counts[0]
+    return bool(step >= counts["row_due"] or step >= counts["buses_due"])
 
 
-def sample(
-    buffers: Buffers, drives: Drives, equations: Equations, currents: Phasors, step: int
-) -> bool:
-    """Keep what is due on this step. Give whether there is room for another."""
-    counts, samples = buffers.counts, buffers.samples
-    if step >= counts[_SURVEY_DUE]:
-        buffers.survey_steps[counts[_SURVEYS]] = step
-        apply(equations.voltages, equations.metered, buffers.survey_voltages[counts[_SURVEYS]])
-        counts[_SURVEYS] += 1
-        counts[_SURVEY_DUE] = step + buffers.survey_stride
-    if step >= counts[_ROW_DUE]:
-        row, wait = counts[_ROWS], buffers.strides[0]
-        samples.steps[row] = step
-        copy(samples.v[row], drives.e[: len(drives.v_before)])
-        copy(samples.v_before[row], drives.v_before)
-        copy(samples.currents[row], currents)
-        copy(samples.readings[row], buffers.readings)
-        if len(buffers.terminal_buses):
-            apply(equations.voltages, equations.metered, buffers.voltages)
-            for k in range(len(buffers.terminal_buses)):
-                samples.terminals[row, k] = buffers.voltages[buffers.terminal_buses[k]]
-        for stride in buffers.strides:
-            wait = min(wait, stride - step % stride)
-        counts[_ROWS], counts[_ROW_DUE] = row + 1, step + wait
-    return has_room(buffers)
+@inlined
+def sample(buffers: Buffers, plant: PlantArrays, step: int) -> None:
+    """Keep what is due on this step."""
+    counts, samples, readings = buffers.counts[0], buffers.samples, plant.devices.meters.readings
+    are_buses_due = step >= counts["buses_due"]
+    if not plant.has_devices and (are_buses_due or len(buffers.terminal_buses)):
+        apply(plant.equations.voltages, plant.equations.metered, readings.u)
+    if are_buses_due:
+        buffers.bus_steps[counts["bus_rows"]] = step
+        copy(buffers.bus_voltages[counts["bus_rows"]], readings.u)
+        counts["bus_rows"] += 1
+        counts["buses_due"] = step + buffers.bus_stride
+    if step < counts["row_due"]:
+        return
+    row, wait = counts["rows"], buffers.strides[0]
+    samples.steps[row] = step
+    _keep(samples.v, row, plant.sources.e)
+    _keep(samples.v_before, row, plant.sources.v_before)
+    _keep(samples.currents, row, plant.currents)
+    _keep(samples.units, row, readings.units)
+    _keep(samples.flows, row, readings.currents)
+    _keep(samples.u, row, readings.u)
+    for k in each(len(buffers.terminal_buses)):
+        samples.terminals[row, k] = readings.u[buffers.terminal_buses[k]]
+    for stride in buffers.strides:
+        wait = min(wait, stride - step % stride)
+    counts["rows"], counts["row_due"] = row + 1, step + wait
+
+
+@inlined
+def _keep(table: Any, row: int, values: Any) -> None:
+    """As many of them as it has columns."""
+    for k in each(table.shape[1]):
+        table[row, k] = values[k]
 
 
 @inlined
 def has_room(buffers: Buffers) -> bool:
-    rows, surveys = buffers.counts[_ROWS], buffers.counts[_SURVEYS]
-    return bool(rows < len(buffers.samples.steps) and surveys < len(buffers.survey_steps))
+    counts = buffers.counts[0]
+    return bool(
+        counts["rows"] < len(buffers.samples.steps) and counts["bus_rows"] < len(buffers.bus_steps)
+    )
 
 
 class Sampler:
     """Call `take` after each `Plant.measure`, and `hand_over` before the next if it has no room."""
 
-    def __init__(self, plant: Plant, *strides: int, reads_terminals: bool = True) -> None:
-        self.has_room = True
+    def __init__(self, plant: Plant, *strides: int, keeps_terminals: bool) -> None:
         self._plant = plant
         self._layouts: list[Layout] = []
-        network, readings = plant.circuit.solver.network, _needed(plant)
-        buses = _buses_of_units(plant) if reads_terminals else np.zeros(0, int)
-        widths = [*map(len, (plant.v, plant.v_before, plant.currents, readings, buses))]
-        rows, surveys = (2 + _BUFFER_BYTES // (16 * x) for x in (max(widths), network.size))
-        signals = (np.zeros((rows, width), complex) for width in widths)
-        self.buffers = Buffers(
-            Samples(np.zeros(rows, int), *signals),
-            readings,
-            buses,
-            np.zeros(network.size, complex),
-            np.zeros(surveys, int),
-            np.zeros((surveys, network.size), complex),
-            np.array(sorted({watch_stride(network.grid.step_s), *strides})),
-            plant.scenario.step_at(_SURVEY_EVERY_S),
-            np.zeros(4, int),
+        grid, (units, flows, u) = plant.grid, plant.readings
+        buses = grid.sources.buses[: len(units) if keeps_terminals else 0]
+        keeps_flows = plant.equipment.keeps_flows
+        signals = (
+            plant.v,
+            plant.v,
+            plant.currents,
+            units if plant.equipment.has_devices else units[:0],
+            flows if keeps_flows else flows[:0],
+            u if keeps_flows else u[:0],
+            u[buses],
         )
+        rows = 2 + _BUFFER_BYTES // max(signal.nbytes for signal in signals)
+        bus_rows = 2 + _BUFFER_BYTES // u.nbytes
+        columns: list[Any] = [np.zeros((rows, len(signal)), signal.dtype) for signal in signals]
+        self.buffers = Buffers(
+            Samples(np.zeros(rows, int), *columns),
+            np.array(sorted({watch_stride(grid.step_s), *strides})),
+            buses,
+            np.zeros(bus_rows, int),
+            np.zeros((bus_rows, len(u)), complex),
+            plant.steps.step_at(_BUSES_EVERY_S),
+            np.zeros(1, _COUNTS),
+        )
+
+    @property
+    def has_room(self) -> bool:
+        return has_room(self.buffers)
 
     def take(self) -> None:
         plant, buffers = self._plant, self.buffers
-        if plant.eventful:
-            buffers.counts[_SURVEY_DUE] = plant.step
+        if plant.events.eventful:
+            buffers.counts["buses_due"] = plant.step
             self._layouts.append(Layout.of(plant))
-        if is_due(buffers.counts, plant.step):
-            self.has_room = sample(
-                buffers, plant.drives, plant.circuit.solver.equations, plant.currents, plant.step
+        if is_due(buffers, plant.step):
+            sample(
+                buffers, plant.arrays._replace(equations=plant.circuit.solver.equations), plant.step
             )
-
-    def review(self) -> None:
-        """After compiled code has sampled."""
-        self.has_room = has_room(self.buffers)
 
     def hand_over(self) -> Batch:
         """What was taken since the last call."""
-        buffers, buses = self.buffers, len(self._plant.scenario.bus_kv)
-        rows, surveys = buffers.counts[:_ROW_DUE].tolist()
-        buffers.counts[:_ROW_DUE], self.has_room = 0, True
+        buffers, counts = self.buffers, self.buffers.counts[0]
+        rows, bus_rows = counts["rows"], counts["bus_rows"]
+        counts["rows"] = counts["bus_rows"] = 0
         samples: list[Any] = [column[:rows].copy() for column in buffers.samples]
-        voltages = np.abs(buffers.survey_voltages[:surveys, :buses])
+        voltages = np.abs(buffers.bus_voltages[:bus_rows, : len(self._plant.grid.buses.names)])
         layouts, self._layouts = self._layouts, []
-        return Batch(
-            Samples(*samples), Surveys(buffers.survey_steps[:surveys].copy(), voltages), layouts
-        )
+        buses = BusSamples(buffers.bus_steps[:bus_rows].copy(), voltages)
+        return Batch(Samples(*samples), buses, layouts)

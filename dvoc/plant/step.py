@@ -1,72 +1,85 @@
-"""The plant's two halves of a step, as plain functions of arrays. All is in the rotating frame."""
+"""The plant's two halves of a step, as plain functions of arrays."""
 
-import cmath
 from typing import NamedTuple
 
 from dvoc.compiler.jit import inlined
-from dvoc.compiler.machine import ask, borrowed
-from dvoc.network.algebra import all_below, copy
-from dvoc.network.arrays import Mask, Phasors, Reals
-from dvoc.network.circuit import Branches, step_circuit
-from dvoc.network.ports import Ports, vary
+from dvoc.compiler.machine import by_address
+from dvoc.network.algebra import all_below, apply, copy
+from dvoc.network.arrays import Mask, Phasors
+from dvoc.network.circuit import Dynamics, step_circuit
 from dvoc.network.solver import Equations
-from dvoc.plant.ramps import along
+from dvoc.plant.meters import Meters, read_currents
+from dvoc.plant.ramps import NetworkRamps, follow_ramps
+from dvoc.plant.relays import Protection, protect
+from dvoc.plant.state import SourceVoltages, turn_utilities
+from dvoc.plant.storage import StorageArrays, count_loads, supply
 
 DIVERGED_ABOVE_PU = 10.0
 
 
-class Drives(NamedTuple):
-    """What drives the network."""
-
-    e: Phasors
-    """The units' voltages, then the sources'."""
-    v_before: Phasors
-    closed: Mask
-    sizes: Reals
-    angles: Reals
-    """The courses of the sources' voltages, from the step `since` as all courses are."""
-    since: int
+class Devices(NamedTuple):
+    meters: Meters
+    storage: StorageArrays
+    protection: Protection
+    alarm: Mask
+    """Its one entry says that a relay or a store must act, so the next step is not a plain one."""
 
 
-@inlined
-def measure(
-    drives: Drives, equations: Equations, ports: Ports | None, branches: Branches | None, step: int
+class PlantArrays(NamedTuple):
+    sources: SourceVoltages
+    currents: Phasors
+    """The sources'."""
+    ramps: NetworkRamps
+    equations: Equations
+    dynamics: Dynamics
+    devices: Devices
+    has_devices: bool
+    devices_address: int
+    """Of `step_devices`, for compiled code. A grid that has none does not wait for it."""
+
+
+def step_devices(
+    devices: Devices, sources: SourceVoltages, x: Phasors, metered: Phasors, steps: float
 ) -> bool:
-    """Solve the network for this step, if it has a solution."""
-    turn_sources(drives, step)
-    if ports is not None:
-        vary(ports, step - drives.since)
-    return step_circuit(equations, ports, branches, drives.e)
+    """After the buses' voltages are read. `x` and `metered` are those of the equations."""
+    meters, readings = devices.meters, devices.meters.readings
+    read_currents(meters, steps)
+    is_due = supply(devices.storage, readings, sources, x, metered, steps)
+    count_loads(devices.storage, meters, steps)
+    devices.alarm[0] = protect(devices.protection, readings) or is_due
+    return True
+
+
+_step_devices_at = by_address(step_devices)
 
 
 @inlined
-def turn_sources(drives: Drives, step: int) -> None:
-    steps = float(step - drives.since)
-    for k in range(len(drives.sizes)):
-        size, angle = along(drives.sizes[k], steps), along(drives.angles[k], steps)
-        drives.e[len(drives.v_before) + k] = cmath.rect(size, angle)
+def measure(plant: PlantArrays, step: int) -> bool:
+    """Give the units their currents for this step, if it has a solution."""
+    sources, equations, steps = plant.sources, plant.equations, float(step - plant.sources.since)
+    turn_utilities(sources, step)
+    follow_ramps(plant.ramps, equations.injections, equations.limits, steps)
+    if not step_circuit(equations, plant.dynamics, sources.e):
+        return False
+    if plant.has_devices:
+        apply(equations.voltages, equations.metered, plant.devices.meters.readings.u)
+        x, metered = equations.x, equations.metered
+        _step_devices_at(plant.devices_address, plant.devices, sources, x, metered, steps)
+    return True
+
+
+def read_meters(plant: PlantArrays, step: int) -> None:
+    """Of the step that was last measured. With devices that has been done."""
+    meters = plant.devices.meters
+    apply(plant.equations.voltages, plant.equations.metered, meters.readings.u)
+    read_currents(meters, float(step - plant.sources.since))
 
 
 @inlined
-def measure_at(
-    address: int,
-    drives: Drives,
-    equations: Equations,
-    ports: Ports | None,
-    branches: Branches | None,
-    step: int,
-) -> bool:
-    """For a compiled loop. Code for ports is long, so it is compiled once and called by address."""
-    if ports is None:
-        return measure(drives, equations, ports, branches, step)
-    return bool(ask(address, drives, equations, borrowed(ports), borrowed(branches), step))
-
-
-@inlined
-def advance(drives: Drives, v: Phasors) -> None:
-    """Take the inverters' voltages for the next step. Those of open ones must be 0."""
-    copy(drives.v_before, drives.e[: len(v)])
-    copy(drives.e, v)
+def advance(sources: SourceVoltages, v: Phasors) -> None:
+    """Take the units' voltages for the next step. Those of open ones must be 0."""
+    copy(sources.v_before, sources.e[: len(v)])
+    copy(sources.e, v)
 
 
 @inlined

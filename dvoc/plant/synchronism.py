@@ -7,9 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dvoc.control.controller import Start
-from dvoc.network.arrays import Phasors, Reals
+from dvoc.network.arrays import Reals
 from dvoc.network.linear import Network
 from dvoc.network.solver import Solver
+from dvoc.plant.ramps import NetworkRamps, follow_ramps
+from dvoc.plant.readings import slips_of
+from dvoc.plant.state import GridState, turn_utilities
 from dvoc.scenario.events import Close
 
 
@@ -30,7 +33,7 @@ def window_of(close: Close, left_s: float) -> Window:
 
 
 class Gap(NamedTuple):
-    """Two islands, and how far the second is ahead. An open source is the island -1."""
+    """Two islands, and how far the second is ahead. An open utility is the island -1."""
 
     near: int
     far: int
@@ -58,17 +61,22 @@ class Probe:
         self._ratings = network.grid.units.ratings
         self._weights: dict[int, Reals] = {}
 
-    def read(self, e: Phasors, slips: Reals) -> None:
-        """These drivers' voltages, turning at these slips."""
-        self.solver.currents(e)
-        self._u = self.solver.voltages()
-        self._e, self._slips = e, slips
+    def read(self, state: GridState, step: int) -> None:
+        sources, equations = state.sources, self.solver.equations
+        steps, step_rad = step - sources.since, state.grid.omega0 * state.grid.step_s
+        turn_utilities(sources, step)
+        ramps = NetworkRamps.of(state.ramps, self.solver)
+        follow_ramps(ramps, equations.injections, equations.limits, steps)
+        self.solver.currents(sources.e)
+        self._e, self._u = sources.e, self.solver.voltages()
+        of_utilities = sources.angles @ [0, 1, 2 * steps] / step_rad
+        self._slips = np.concatenate([slips_of(state.v, sources.v_before, step_rad), of_utilities])
 
     def voltage_at(self, bus: int) -> complex:
         return complex(self._u[bus])
 
     def slip_at(self, bus: int) -> float:
-        """That of the island's first source, or else its forming units' mean by rating."""
+        """That of the island's first utility, or else its forming units' mean by rating."""
         island = int(self.network.islands[bus])
         if island < 0:
             return 0.0
@@ -78,34 +86,38 @@ class Probe:
 
     def start_for(self, inverter: int) -> Start:
         """Matched to its bus, so that no current flows; or a black start if the bus is dead."""
-        bus = self.network.grid.drivers.buses[inverter]
+        bus = self.network.grid.sources.buses[inverter]
         v = self.voltage_at(bus)
         return Start(v, self.slip_at(bus) if v else None)
 
-    def gap(self, table: str, index: int) -> Gap | None:
-        """Across this part's open breaker, if there is a voltage of its own on each side."""
-        grid, islands = self.network.grid, self.network.islands
-        driver = grid.unit_count + index
-        if table == "lines":
-            start, bus = grid.lines.starts[index], grid.lines.ends[index]
-            if islands[start] == islands[bus] or -1 in (islands[start], islands[bus]):
-                return None
-            far, far_slip = self._u[start] / grid.lines.taps[index], self.slip_at(start)
-            island = islands[start]
-        elif table == "sources" and islands[bus := grid.drivers.buses[driver]] >= 0:
-            far, far_slip, island = self._e[driver], self._slips[driver], -1
-        else:
+    def gap_of_line(self, line: int) -> Gap | None:
+        """Across its open breaker, if there is a voltage of its own on each side."""
+        lines, islands = self.network.grid.lines, self.network.islands
+        start, end = lines.starts[line], lines.ends[line]
+        if islands[start] == islands[end] or -1 in (islands[start], islands[end]):
             return None
-        near = self._u[bus]
+        return self._gap(
+            end, islands[start], self._u[start] / lines.taps[line], self.slip_at(start)
+        )
+
+    def gap_of_utility(self, utility: int) -> Gap | None:
+        source = self.network.grid.unit_count + utility
+        bus = self.network.grid.sources.buses[source]
+        if self.network.islands[bus] < 0:
+            return None
+        return self._gap(bus, -1, self._e[source], self._slips[source])
+
+    def _gap(self, bus: int, far_island: int, far: complex, far_slip: float) -> Gap:
+        near, slip = self._u[bus], far_slip - self.slip_at(bus)
         angle = cmath.phase(far * near.conjugate())
-        return Gap(islands[bus], island, far_slip - self.slip_at(bus), abs(far) - abs(near), angle)
+        return Gap(self.network.islands[bus], far_island, slip, abs(far) - abs(near), angle)
 
     def _weights_in(self, island: int) -> Reals:
-        is_member = self.network.driver_islands == island
-        members = np.flatnonzero(is_member & self.network.grid.drivers.forms_grid)
+        is_member = self.network.source_islands == island
+        members = np.flatnonzero(is_member & self.network.grid.sources.forms_grid)
         weights = np.zeros(len(self._slips))
-        if len(sources := members[members >= len(self._ratings)]):
-            weights[sources[0]] = 1
+        if len(utilities := members[members >= len(self._ratings)]):
+            weights[utilities[0]] = 1
         else:
             weights[members] = self._ratings[members] / self._ratings[members].sum()
         return weights

@@ -9,14 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
+from dvoc.common.steps import NEVER, Steps
 from dvoc.control.model import UNLIMITED, changed
 from dvoc.control.steady_state import own_slip
-from dvoc.network.arrays import Indices, Phasors, Reals
+from dvoc.network.arrays import Indices, Reals, Records
 from dvoc.network.linear import group_islands
-from dvoc.plant.ramps import NEVER
+from dvoc.plant.equipment import Equipment
 from dvoc.plant.synchronism import Gap, Probe
-from dvoc.scenario.model import Scenario
-from dvoc.scenario.parts import Secondary, Unit
 
 _EVERY_S, _STEERING_EVERY_S = 0.25, 0.1
 _FREQUENCY_S, _VOLTAGE_S = 0.3, 0.7
@@ -31,119 +30,115 @@ _NEGLIGIBLE = 1e-7
 
 
 class Trims:
-    def __init__(self, scenario: Scenario) -> None:
-        self._scenario = scenario
-        self.values = np.zeros(len(scenario.units), complex)
-        """By unit, to its `p* + j·v*`."""
-        self.next_step = scenario.step_at(_EVERY_S) if scenario.secondary else NEVER
-        self._ratings = np.array([unit.rating_pu for unit in scenario.units])
-        self._lag_s = (scenario.secondary or Secondary()).time_constant_s
+    """They are the fields `p_trim` and `v_trim` of the units' inputs."""
+
+    def __init__(self, equipment: Equipment, inputs: Records) -> None:
+        self._equipment, self._inputs = equipment, inputs
+        self._ratings, self._step_at = (
+            equipment.grid.units.ratings,
+            Steps(equipment.grid.step_s).step_at,
+        )
+        self.next_step = self._step_at(_EVERY_S) if equipment.has_secondary else NEVER
 
     def steer_from(self, step: int) -> None:
         self.next_step = min(self.next_step, step)
 
-    def adjust(
-        self, step: int, probe: Probe, gaps: Sequence[Gap], units: Sequence[Unit], limits: Phasors
-    ) -> bool:
-        """Steer across these gaps. Gives whether anything has changed.
-
-        The units' present `limits` are `p_low + j·p_high`.
-        """
+    def adjust(self, step: int, probe: Probe, gaps: Sequence[Gap], p_sets: Reals) -> bool:
+        """Steer across these gaps. Gives whether anything has changed."""
         every_s = _STEERING_EVERY_S if gaps else _EVERY_S
-        network, count = probe.network, len(self.values)
-        drivers, values = network.grid.drivers, np.zeros_like(self.values)
+        network, inputs = probe.network, self._inputs
+        sources = network.grid.sources
         formers = {
-            int(network.islands[drivers.buses[members[0]]]): members[drivers.forms_grid[members]]
-            for members in group_islands(network.driver_islands)
+            int(network.islands[sources.buses[members[0]]]): members[sources.forms_grid[members]]
+            for members in group_islands(network.source_islands)
         }
         steered = {gap.near: gap for gap in (self._movable(gap, formers) for gap in gaps)}
-        share = 1 - math.exp(-every_s / self._lag_s)
-        lows = np.maximum(limits.real, self._ranges[0]) - [unit.p for unit in units]
-        highs = np.minimum(limits.imag, self._ranges[1]) - [unit.p for unit in units]
+        p, v = np.zeros((2, len(inputs)))
         for island, members in formers.items():
-            own, bus = members[members < count], drivers.buses[members[0]]
-            trims, is_free = self.values[own], len(own) == len(members)
-            # Beyond these trims, a unit's droop asks for more than its limits allow.
-            least, most = (
-                x[own] + self._stiffness[own] * probe.slip_at(bus) for x in (lows, highs)
-            )
-            is_held = (trims.real < least) | (trims.real > most)
-            moving = own if is_held.all() else own[~is_held]
-            if abs(probe.voltage_at(bus)) < _HELD_BELOW_PU:
-                values[own] = trims
-            elif is_free and (gap := steered.get(island)):
-                values[own] = trims + self._steering(own, moving, gap) * every_s
-            elif is_free and self._scenario.secondary:
-                # Those who have only just joined come to their share too.
-                fair = self._ratings[own] * trims.real.sum() / self._ratings[own].sum()
-                values[own] = trims + share * (
-                    fair - trims + self._powers(own, moving, -probe.slip_at(bus))
-                )
-            else:
-                values[own] = trims * (1 - share)
-            if is_held.all() and not drivers.forms_grid[network.driver_islands == island].all():
-                # Followers set the frequency, and trims would wind up and drag dVOC's voltage.
-                margin = _BEYOND_LIMIT * self._ratings[own]
-                bounds = np.minimum(least - margin, 0), np.maximum(most + margin, 0)
-                values.real[own] = np.clip(values.real[own], *bounds)
-        values.real = (
-            np.clip(values.real / self._ratings, -_MOST_POWER, _MOST_POWER) * self._ratings
-        )
-        values.imag = np.clip(values.imag, -_MOST_VOLTAGE, _MOST_VOLTAGE)
-        is_needed = bool(gaps or self._scenario.secondary)
-        if not is_needed and abs(values).max() < 100 * _NEGLIGIBLE:
-            values[:] = 0
-        self.next_step = (
-            step + self._scenario.step_at(every_s) if is_needed or values.any() else NEVER
-        )
-        if is_needed and abs(values - self.values).max() < _NEGLIGIBLE:
+            own = members[members < len(inputs)]
+            p[own], v[own] = self._in_island(probe, members, steered.get(island), p_sets, every_s)
+        p = np.clip(p / self._ratings, -_MOST_POWER, _MOST_POWER) * self._ratings
+        v = np.clip(v, -_MOST_VOLTAGE, _MOST_VOLTAGE)
+        is_needed = bool(gaps) or self._equipment.has_secondary
+        if not is_needed and np.hypot(p, v).max() < 100 * _NEGLIGIBLE:
+            p[:] = v[:] = 0
+        goes_on = is_needed or p.any() or v.any()
+        self.next_step = step + self._step_at(every_s) if goes_on else NEVER
+        if is_needed and np.hypot(p - inputs["p_trim"], v - inputs["v_trim"]).max() < _NEGLIGIBLE:
             return False
-        self.values[:] = values
+        inputs["p_trim"], inputs["v_trim"] = p, v
         return True
 
+    def _in_island(
+        self, probe: Probe, formers: Indices, gap: Gap | None, p_sets: Reals, every_s: float
+    ) -> tuple[Reals, Reals]:
+        """The next trims of p* and v* for the units among the sources that form one island."""
+        network, own = probe.network, formers[formers < len(self._inputs)]
+        inputs, supplies = self._inputs[own], self._equipment.supplies[own]
+        p, v, ratings = inputs["p_trim"], inputs["v_trim"], self._ratings[own]
+        bus, is_free = network.grid.sources.buses[formers[0]], len(own) == len(formers)
+        slip, share = probe.slip_at(bus), 1 - math.exp(-every_s / self._equipment.secondary_s)
+        # Beyond these trims, a unit's droop asks for more than its limits allow.
+        offsets = self._stiffness[own] * slip - p_sets[own]
+        least = np.maximum(inputs["p_low"], supplies["lowest"]) + offsets
+        most = np.minimum(inputs["p_high"], supplies["highest"]) + offsets
+        is_held = (p < least) | (p > most)
+        moving = own if is_held.all() else own[~is_held]
+        is_live = abs(probe.voltage_at(bus)) >= _HELD_BELOW_PU
+        if is_live and is_free and gap:
+            p = p + self._steering(own, moving, gap) * every_s
+            v = v + gap.volts / _VOLTAGE_S * every_s
+        elif is_live and is_free and self._equipment.has_secondary:
+            # Those who have only just joined come to their share too.
+            fair = ratings * p.sum() / ratings.sum()
+            p, v = p + share * (fair - p + self._powers(own, moving, -slip)), v * (1 - share)
+        elif is_live:
+            p, v = p * (1 - share), v * (1 - share)
+        is_member = network.source_islands == network.islands[bus]
+        if is_held.all() and not network.grid.sources.forms_grid[is_member].all():
+            # Followers set the frequency, and trims would wind up and drag dVOC's voltage.
+            margin = _BEYOND_LIMIT * ratings
+            p = np.clip(p, np.minimum(least - margin, 0), np.maximum(most + margin, 0))
+        return p, v
+
     def _movable(self, gap: Gap, formers: dict[int, Indices]) -> Gap:
-        """Seen from the side with the least behind it. A source is immovable."""
+        """Seen from the side with the least behind it. A utility is immovable."""
 
         def weight(island: int) -> float:
-            is_free = island in formers and formers[island][-1] < len(self.values)
+            is_free = island in formers and formers[island][-1] < len(self._inputs)
             return self._ratings[formers[island]].sum() if is_free else math.inf
 
         return min(gap, gap.reversed(), key=lambda one: weight(one.near))
 
-    def _steering(self, own: Indices, moving: Indices, gap: Gap) -> Phasors:
-        """How fast each trim moves."""
-        scenario, weights = self._scenario, self._stiffness[moving]
+    def _steering(self, own: Indices, moving: Indices, gap: Gap) -> Reals:
+        """How fast each trim of p* moves."""
+        grid, weights = self._equipment.grid, self._stiffness[moving]
         lag_s = float(weights @ self._lags_s[moving] / (weights.sum() or 1))
-        time_s, fastest = _FREQUENCY_S + 1.5 * lag_s, _FASTEST_HZ / scenario.base.frequency_hz
-        closing = gap.angle / (scenario.omega0 * _ANGLE_TO_FREQUENCY * time_s)
+        time_s, fastest = _FREQUENCY_S + 1.5 * lag_s, _FASTEST_HZ / grid.frequency_hz
+        closing = gap.angle / (grid.omega0 * _ANGLE_TO_FREQUENCY * time_s)
         slip = gap.slip + min(max(closing, -fastest), fastest)
-        return np.asarray(self._powers(own, moving, slip) / time_s + 1j * gap.volts / _VOLTAGE_S)
+        return self._powers(own, moving, slip) / time_s
 
     def _powers(self, own: Indices, moving: Indices, slip: float) -> Reals:
         """In proportion to rating, those with which the moving ones shift their island's slip."""
-        ratings = self._ratings * (self._stiffness > 0)
+        ratings = np.where(self._stiffness > 0, self._ratings, 0)
         power = slip * self._stiffness[moving].sum()
         return np.asarray(power * ratings[own] / (ratings[moving].sum() or 1))
 
     @cached_property
-    def _ranges(self) -> Reals:
-        """With those of the governors."""
-        return np.asarray(self._ratings * np.array([x.power_range for x in self._scenario.units]).T)
-
-    @cached_property
     def _stiffness(self) -> Reals:
-        return np.array([self._stiffness_of(unit) for unit in self._scenario.units])
+        return np.array([self._stiffness_of(unit) for unit in range(len(self._inputs))])
 
     @cached_property
     def _lags_s(self) -> Reals:
-        return np.array([self._scenario.model_of(x).governor_lag_s for x in self._scenario.units])
+        laws = map(self._equipment.law_of, range(len(self._inputs)))
+        return np.array([law.governor_lag_s for law in laws])
 
-    def _stiffness_of(self, unit: Unit) -> float:
+    def _stiffness_of(self, unit: int) -> float:
         """The power that it adds for each unit of slip lost; 0 if it has no droop."""
-        p, more = 0.5 * unit.rating_pu, 0.01 * unit.rating_pu
-        setpoints = {"p_set": p + more, "q_set": 0.0, "v_set": 1.0}
-        model = changed(
-            self._scenario.model_of(unit), **setpoints, p_low=-UNLIMITED, p_high=UNLIMITED
-        )
-        slip = own_slip(model, 1 + model.impedance * p * model.at_terminals, complex(p))
+        law = self._equipment.law_of(unit)
+        p, more = 0.5 * law.rating_pu, 0.01 * law.rating_pu
+        law = changed(law, p_set=p + more, q_set=0.0, v_set=1.0, p_low=-UNLIMITED, p_high=UNLIMITED)
+        v = 1 + law.impedance * p if law.at_terminals else 1 + 0j
+        slip = own_slip(law, v, complex(p))
         return more / slip if slip > 1e-9 else 0.0

@@ -10,8 +10,7 @@ from dvoc.common import notebook
 from dvoc.common.energy import Energy
 from dvoc.common.errors import quoted, suggestion
 from dvoc.findings.finding import Finding
-from dvoc.network.arrays import Indices, Reals
-from dvoc.plant.meters import Readings
+from dvoc.network.arrays import Indices, Phasors, Reals
 from dvoc.plant.readings import (
     QUANTITIES,
     TERMINAL_QUANTITIES,
@@ -54,9 +53,8 @@ class Recording:
         names = tuple(inverter.name for inverter in grid.units)
         slips, extras = slips_of(samples.v, samples.v_before, grid.omega0 * grid.run.step_s), {}
         if grid.has_devices:
-            meters = Readings.of(samples.readings, grid)
-            slips = np.where(np.isnan(meters.slips.real), slips, meters.slips.real)
-            extras = dict(_extras(meters, grid))
+            slips = np.where(np.isnan(samples.units["slip"]), slips, samples.units["slip"])
+            extras = dict(_extras(samples, grid))
         i = samples.currents[:, : len(names)]
         readings = unit_readings(samples.metered, i, slips, grid.base.frequency_hz)
         if "terminals" in grid.run.record:
@@ -139,18 +137,25 @@ def _extremes(column: Reals) -> dict[str, object]:
     return {key: f"{value:z.4f}" for key, value in values.items()}
 
 
-def _extras(meters: Readings, grid: Scenario) -> Iterator[tuple[str, Any]]:
+def flows_of(samples: Samples, grid: Scenario, table: str) -> tuple[Phasors, Phasors]:
+    """The voltages and currents of its lines, loads or sources."""
+    parts = getattr(grid, table)
+    buses = [grid.bus_index[part.buses[0]] for part in parts]
+    return samples.u[:, buses], samples.flows[:, [grid.meter_index[part.name] for part in parts]]
+
+
+def _extras(samples: Samples, grid: Scenario) -> Iterator[tuple[str, Any]]:
     for k, unit in enumerate(grid.units):
         if unit.battery:
-            yield f"{unit.name}.soc", meters.socs[:, k].real
+            yield f"{unit.name}.soc", samples.units["soc"][:, k]
         if unit.available:
-            yield f"{unit.name}.available", meters.available[:, k].real
+            yield f"{unit.name}.available", samples.units["available"][:, k]
     for k, name in enumerate(grid.bus_kv if "buses" in grid.run.record else ()):
-        yield f"bus.{name}.v", abs(meters.u[:, k])
-        yield f"bus.{name}.angle_rad", np.angle(meters.u[:, k] + 0)
+        yield f"bus.{name}.v", abs(samples.u[:, k])
+        yield f"bus.{name}.angle_rad", np.angle(samples.u[:, k] + 0)
     for table in ("lines", "loads", "sources"):
         if table in grid.run.record:
-            v, i = meters.flows(grid, table)
+            v, i = flows_of(samples, grid, table)
             s = v * i.conj() + 0
             for k, part in enumerate(getattr(grid, table)):
                 for key, column in (("p", s[:, k].real), ("q", s[:, k].imag), ("i", abs(i[:, k]))):

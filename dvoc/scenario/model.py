@@ -15,6 +15,7 @@ from pydantic import Field
 from dvoc.common import notebook
 from dvoc.common.errors import InputError, quoted, suggestion
 from dvoc.common.fields import Name, Table
+from dvoc.common.steps import Steps
 from dvoc.control.model import UNLIMITED, Model
 from dvoc.control.origin import Origin
 from dvoc.control.power_limit import reserves, within_supply
@@ -95,8 +96,14 @@ class Scenario(Table):
         return {name: index for index, name in enumerate(self.bus_kv)}
 
     @cached_property
+    def meter_index(self) -> dict[str, int]:
+        """Each part's place among the currents that a plant reads."""
+        parts = *self.voltage_sources, *self.lines, *self.loads
+        return {part.name: index for index, part in enumerate(parts)}
+
+    @cached_property
     def has_devices(self) -> bool:
-        """Whether each step needs more than the drivers' voltages and currents."""
+        """Whether each step needs more than the sources' voltages and currents."""
         models = {unit.model_class for unit in self.units}
         return (
             any(model.at_terminals or model.slip is not Model.slip for model in models)
@@ -120,7 +127,7 @@ class Scenario(Table):
         return self.inverters + self.generators
 
     @property
-    def drivers(self) -> tuple[Unit | Source, ...]:
+    def voltage_sources(self) -> tuple[Unit | Source, ...]:
         """The parts that impose a voltage."""
         return *self.units, *self.sources
 
@@ -183,12 +190,10 @@ class Scenario(Table):
         return unit.parts.around(self.model_of(unit))
 
     def step_at(self, time_s: float) -> int:
-        """The first step at or after a time, forgiving the rounding of decimal fractions."""
-        steps = time_s / self.run.step_s
-        return math.ceil(steps - 1e-6 - 1e-14 * steps)
+        return Steps(self.run.step_s).step_at(time_s)
 
     def time_at(self, step: int) -> float:
-        return float(f"{step * self.run.step_s:.15g}")
+        return Steps(self.run.step_s).time_at(step)
 
     def part(self, name: str) -> Part:
         if name not in self.places:

@@ -67,7 +67,7 @@ def simulate(
                 if file:
                     file.write(block)
                 report(float(block.time_s[-1]))
-        show_last_row(run.last_row(), run.plant.scenario)
+        show_last_row(run.last_row(), run.scenario)
         if energy := run.plant.energy():
             show_energy(energy)
     finally:

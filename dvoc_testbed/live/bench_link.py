@@ -11,6 +11,7 @@ from dvoc.link.address import LinkAddress
 from dvoc.link.frames import Welcome
 from dvoc.plant.plant import Plant
 from dvoc.scenario.events import SILENCE
+from dvoc.scenario.model import Scenario
 from network_emulator.exchange import Exchange
 from network_emulator.membership import ROLL_CALL_EVERY_S, Member, Membership
 
@@ -23,8 +24,9 @@ class Remote(Controller):
     Each is a new session, as a restarted emulator's is, so the controller joins by saying hello.
     """
 
-    def __init__(self, name: str, udp: socket.socket, address: LinkAddress, plant: Plant) -> None:
-        rig = plant.scenario
+    def __init__(
+        self, name: str, udp: socket.socket, address: LinkAddress, rig: Scenario, plant: Plant
+    ) -> None:
         super().__init__(rig.model_of(rig.units[0]), rig.run.step_s)
         named = rig.model_copy(
             update={"inverters": (rig.units[0].model_copy(update={"name": name}),)}
@@ -40,7 +42,7 @@ class Remote(Controller):
             self._await_controller()
         self._exchange.ask(monotonic())
         if self._exchange.collect(lambda now: None):
-            raise RunError(f"at {self._plant.scenario.time_at(self._plant.step):g} s, {SILENCE}")
+            raise RunError(f"at {self._plant.time_s:g} s, {SILENCE}")
         return complex(self._exchange.v[0])
 
     @property
@@ -62,11 +64,10 @@ class Remote(Controller):
         self._exchange.review_members()
 
     def _welcome(self, member: Member) -> Welcome:
-        rig = self._plant.scenario
         return Welcome(
             nonce=member.nonce,
             session=member.session,
             run=self._run,
-            step_s=rig.run.step_s,
-            frequency_hz=rig.base.frequency_hz,
+            step_s=self._plant.grid.step_s,
+            frequency_hz=self._plant.grid.frequency_hz,
         )

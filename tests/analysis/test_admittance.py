@@ -9,9 +9,9 @@ import tomli_w
 
 import dvoc
 from dvoc.analysis.admittance import admittance_of, passivity
+from dvoc.analysis.conversion import grid_of
 from dvoc.analysis.equilibrium import find_equilibrium
 from dvoc.control.controller import Controller, Start
-from dvoc.network.arrays import Grid
 from tests.offline.grids import BASE, OMEGA0, event, line, pair
 from tests.support import run_dvoc
 
@@ -96,7 +96,7 @@ def test_a_band_narrower_than_the_spacing_is_found():
 
 def injected(scenario, f_hz, settling_s):
     """The admittance from small sine waves on an ideal source, through the real controller."""
-    point = find_equilibrium(Grid.of(scenario))
+    point = find_equilibrium(grid_of(scenario))
     unit, step_s, size = scenario.units[0], scenario.run.step_s, 1e-5
     v0, u0, i0, slip = *point.e.tolist(), complex(point.i[0]), float(point.slips[0])
     times = step_s * np.arange(round((settling_s + 1 / f_hz.min()) / step_s))

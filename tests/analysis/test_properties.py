@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import dvoc
+from dvoc.analysis.conversion import grid_of
 from dvoc.analysis.dispatch import plan_dispatch
-from dvoc.network.arrays import Grid
 from dvoc.network.linear import Network
 from dvoc.scenario.events import Dispatch
 from tests.analysis.grids import OMEGA0, last_point, random_grid, seeds, voltages
@@ -19,7 +19,7 @@ ETA = 0.1
 
 def rates(scenario, v):
     """dv/d(ω0·t) in the rotating frame, by the testbed's own laws and network."""
-    i = Network(Grid.of(scenario)).admittance @ v
+    i = Network(grid_of(scenario)).admittance @ v
     return np.array(
         [scenario.model_of(x).rate(v[k], i[k]) / OMEGA0 for k, x in enumerate(scenario.inverters)]
     )

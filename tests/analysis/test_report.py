@@ -9,11 +9,11 @@ from scipy.optimize import brentq
 
 import dvoc
 from dvoc.analysis.assessment import assess, forecast
+from dvoc.analysis.conversion import grid_of
 from dvoc.analysis.dispatch import plan_dispatch
 from dvoc.analysis.gains import stable_region
 from dvoc.analysis.settling import settling_of
 from dvoc.importing.files import import_file
-from dvoc.network.arrays import Grid
 from dvoc.scenario.events import Dispatch, Open, Set
 from dvoc.scenario.files import read_scenario
 from tests.analysis.grids import (
@@ -90,7 +90,7 @@ def test_more_than_a_line_can_carry_has_no_equilibrium():
 def test_dynamic_lines_lose_stability_where_the_static_tests_see_nothing():
     def growth(eta):
         grid = paper(inverters=TABLE_1, every={"eta": eta}, run=DYNAMIC)
-        return settling_of(Grid.of(grid)).eigenvalues[0].real
+        return settling_of(grid_of(grid)).eigenvalues[0].real
 
     assert brentq(growth, 0.002, 0.005, xtol=1e-7) == pytest.approx(0.00338, abs=5e-6)
     assert last_point(paper(inverters=TABLE_1, every={"eta": 0.004})).verdict == "certified"

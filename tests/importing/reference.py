@@ -9,9 +9,9 @@ import numpy as np
 from pypower.api import ppoption, runpf
 
 from dvoc import load_scenario
+from dvoc.analysis.conversion import grid_of
 from dvoc.analysis.equilibrium import find_equilibrium
 from dvoc.importing.files import import_file, write_scenario
-from dvoc.network.arrays import Grid
 from dvoc.operation.orders import Ledger
 from dvoc.operation.review import review
 from dvoc.operation.timeline import Timeline
@@ -92,7 +92,7 @@ def written_scenario(path, folder, as_built=False):
 
 
 def equilibrium_voltages(scenario):
-    point = find_equilibrium(Grid.of(scenario))
+    point = find_equilibrium(grid_of(scenario))
     assert abs(point.slips).max() < 1e-8
     return dict(zip(scenario.bus_kv, point.solver.voltages(), strict=False))
 
@@ -128,7 +128,7 @@ def dispatched(scenario):
 
 def loading(scenario):
     """The largest share of its rating that a unit takes at the equilibrium."""
-    point = find_equilibrium(Grid.of(scenario))
+    point = find_equilibrium(grid_of(scenario))
     assert abs(point.slips).max() < 1e-8
     return max(
         abs(i) * max(abs(e - x.model_class.at_terminals * x.impedance * i), 0.9) / x.rating_pu

@@ -119,7 +119,7 @@ def test_other_elements(change, drivers, tmp_path):
     change(net := nets.feeder())
     pp.create_sgen(net, 3, 1)
     scenario, _ = as_built(net, tmp_path)
-    assert {x.name for x in scenario.drivers} == {*drivers, "sgen0"}
+    assert {x.name for x in scenario.voltage_sources} == {*drivers, "sgen0"}
 
 
 def test_a_lone_external_grid_is_an_inverter(tmp_path):
@@ -139,7 +139,7 @@ def test_matpowers_generators_are_machines_and_so_is_the_slack(tmp_path):
     case = small.case(gens=[idle, beside, condenser])
     result = import_file(small.saved(tmp_path, case), as_built=True)
     scenario = result.scenario
-    assert [x.name for x in scenario.drivers] == ["gen1", "gen2", "gen4", "gen5"]
+    assert [x.name for x in scenario.voltage_sources] == ["gen1", "gen2", "gen4", "gen5"]
     assert [x.p for x in scenario.generators[1:]] == pytest.approx([0.4, 0.1, 0])
     assert reference.error_of(scenario, reference.pypower_voltages(case)) < 1e-6
     assert named(result.notes, "slack") == ["gen1"]

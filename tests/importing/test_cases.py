@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from dvoc import InputError, simulate
+from dvoc.analysis.conversion import grid_of
 from dvoc.importing.files import import_file
-from dvoc.network.arrays import Grid
 from dvoc.network.linear import Network
 from tests.importing import reference
 from tests.importing.reference import CASES, PACKAGE, TOLERANCE_PU
@@ -59,7 +59,7 @@ def test_a_run_ends_at_the_power_flow(name, start, duration_s, tmp_path):
     run = simulate(scenario, duration_s=duration_s, record_every_s=duration_s)
     names = [inverter.name for inverter in scenario.inverters]
     first, last = np.array([run[f"{x}.v"] * np.exp(1j * run[f"{x}.angle_rad"]) for x in names]).T
-    voltages = dict(zip(scenario.bus_kv, Network(Grid.of(scenario)).voltages(last), strict=False))
+    voltages = dict(zip(scenario.bus_kv, Network(grid_of(scenario)).voltages(last), strict=False))
     expected = reference.pypower_voltages(reference.matrices(CASES / f"{name}.m"))
     assert reference.largest_error(scenario, voltages, expected) < TOLERANCE_PU
     assert abs(first).max() < 0.01 if start == "black" else abs(last - first).max() < 1e-8

@@ -145,7 +145,9 @@ def test_every_part_of_a_built_in_scenario_is_served(name):
     bench = Bench(dvoc.load_scenario(name))
     for part, number in bench.gateway.numbers.items():
         assert read(bench.device(part), 1, "DA") == number
-    assert len(bench.gateway.numbers) == len(bench.scenario.drivers) + len(bench.scenario.loads)
+    assert len(bench.gateway.numbers) == len(bench.scenario.voltage_sources) + len(
+        bench.scenario.loads
+    )
 
 
 def test_energy_counts_in_grid_time_each_way_and_through_a_restart():

@@ -8,10 +8,10 @@ import pytest
 
 import dvoc
 from dvoc.analysis import admission
+from dvoc.analysis.conversion import grid_of
 from dvoc.analysis.preparation import Prepared, prepare
 from dvoc.analysis.step import longest_step
 from dvoc.control.controller import Start
-from dvoc.network.arrays import Grid
 from dvoc.offline.simulator import OfflineRun
 from tests.offline.grids import LAWS, OMEGA0, builtin, event, line, pair, ring, simulate
 
@@ -120,7 +120,7 @@ def unchecked_run(tables, steps):
 
 
 def test_the_longest_step_is_where_the_exchange_really_loses_stability():
-    limit = longest_step(Grid.of(dvoc.parse_scenario(stiff(0.001))))
+    limit = longest_step(grid_of(dvoc.parse_scenario(stiff(0.001))))
     assert limit == pytest.approx(1 / (OMEGA0 * (0.02 / 0.0127 + 0.05)))
     for factor, grows in ((0.98, False), (1.02, True)):
         block = unchecked_run(stiff(factor * limit), 100).recording()
@@ -146,7 +146,7 @@ def test_the_quick_bound_on_the_step_never_exceeds_the_exact_one(law, kappa_deg)
     tables = ring(6, [law])
     tables["defaults"]["kappa_deg"] = kappa_deg
     grid = dvoc.parse_scenario(tables)
-    assert longest_step(Grid.of(grid), enough_s=0) <= longest_step(Grid.of(grid))
+    assert longest_step(grid_of(grid), enough_s=0) <= longest_step(grid_of(grid))
 
 
 def test_a_run_that_diverges_stops_with_a_message_and_only_finite_rows():

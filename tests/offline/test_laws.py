@@ -5,9 +5,9 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import dvoc
+from dvoc.analysis.conversion import grid_of
 from dvoc.analysis.equilibrium import find_equilibrium
 from dvoc.analysis.linear import static_jacobian
-from dvoc.network.arrays import Grid
 from tests.offline.grids import (
     LAWS,
     OMEGA0,
@@ -153,7 +153,7 @@ def test_eigenvalues_on_an_infinite_bus_are_the_closed_form(law):
         "droop": [voltage_mode, *np.roots([FILTER_S, 1, OMEGA0 * M_P["droop"] / x])],
         "vsm": [voltage_mode, *np.roots([2 * H, 1 / M_P["vsm"], OMEGA0 / x])],
     }.get(law, [-OMEGA0 * ETA / x, -OMEGA0 * (ETA / x + ALPHA)])
-    jacobian = static_jacobian(find_equilibrium(Grid.of(dvoc.parse_scenario(tables))), [0])
+    jacobian = static_jacobian(find_equilibrium(grid_of(dvoc.parse_scenario(tables))), [0])
     assert np.sort_complex(np.linalg.eigvals(jacobian)) == pytest.approx(np.sort_complex(expected))
 
 

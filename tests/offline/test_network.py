@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dvoc
-from dvoc.network.arrays import Grid
+from dvoc.analysis.conversion import grid_of
 from dvoc.network.circuit import Circuit
 from dvoc.network.linear import Network
 from dvoc.network.solver import Solver
@@ -87,7 +87,7 @@ def test_the_admittance_matrix_is_pypowers():
         loads=[],
     )
     expected = makeYbus(case["baseMVA"], case["bus"], case["branch"])[0].toarray()
-    assert Network(Grid.of(dvoc.parse_scenario(tables))).matrix == pytest.approx(expected)
+    assert Network(grid_of(dvoc.parse_scenario(tables))).matrix == pytest.approx(expected)
 
 
 def random_grid(seed):
@@ -129,7 +129,7 @@ def test_power_balances_at_every_bus_of_a_random_network(seed):
     grid = dvoc.parse_scenario(random_grid(seed))
     drivers, random = [*grid.inverters, *grid.sources], np.random.default_rng(seed)
     e = random.uniform(0.9, 1.1, len(drivers)) * np.exp(0.1j * random.normal(size=len(drivers)))
-    circuit = Circuit(Grid.of(grid), e, np.zeros(0))
+    circuit = Circuit(grid_of(grid), e, np.zeros(0))
     i = circuit.solver.currents(e)
     u = dict(zip(grid.bus_kv, circuit.solver.voltages(), strict=False))
 
@@ -153,7 +153,7 @@ def test_power_balances_at_every_bus_of_a_random_network(seed):
 
     size = 4 * len(grid.units) + len(grid.places) + circuit.solver.network.size
     readings = Readings.of(np.zeros(size, complex), grid)
-    courses = np.outer(Grid.of(grid).loads.demands, [1, 0, 0])
+    courses = np.outer(grid_of(grid).loads.demands, [1, 0, 0])
     read_meters(Meters.of(circuit, readings, courses), circuit.solver.equations, 0)
     for table, expected in (("lines", sent), ("loads", demands)):
         voltages, currents = readings.flows(grid, table)
@@ -171,7 +171,7 @@ def test_power_balances_at_every_bus_of_a_random_network(seed):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_the_sensitivity_is_the_slope_of_the_currents(seed):
-    solver = Solver(Network(Grid.of(dvoc.parse_scenario(random_grid(seed)))), limited=False)
+    solver = Solver(Network(grid_of(dvoc.parse_scenario(random_grid(seed)))), limited=False)
     e = np.exp(0.05j * np.arange(len(solver.i)))
     nudges = (1e-4 * np.eye(2 * len(e))).view(complex)
     slopes = np.array([solver.currents(e + d) - solver.currents(e - d) for d in nudges]) / 2e-4

@@ -1,0 +1,101 @@
+"""From a scenario to arrays. This is where it stops: the network and the plant see only these."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dvoc.network.arrays import Buses, Grid, Lines, Loads, Sources, Units, Utilities
+from dvoc.plant.faults import fault_shunts
+from dvoc.scenario.events import Fault
+from dvoc.scenario.model import Scenario
+
+
+def grid_of(scenario: Scenario, faults: Sequence[Fault] = ()) -> Grid:
+    grid = Grid(
+        scenario.base.frequency_hz,
+        scenario.run.step_s,
+        scenario.run.lines == "dynamic",
+        _buses(scenario, faults),
+        _lines(scenario),
+        _loads(scenario),
+        _sources(scenario),
+        _units(scenario),
+        _utilities(scenario),
+        lambda: [*map(scenario.whole_model_of, scenario.units)],
+    )
+    return grid.energised()
+
+
+def _buses(scenario: Scenario, faults: Sequence[Fault]) -> Buses:
+    shunts = fault_shunts(faults, scenario.bus_index)
+    shunts[: len(scenario.buses)] += [complex(x.g_pu, x.b_pu) for x in scenario.buses]
+    return Buses(tuple(scenario.bus_index), shunts)
+
+
+def _lines(scenario: Scenario) -> Lines:
+    lines, bus = scenario.lines, scenario.bus_index
+    shifts = np.radians([line.shift_deg for line in lines])
+    return Lines(
+        starts=np.array([bus[line.from_bus] for line in lines], int),
+        ends=np.array([bus[line.to_bus] for line in lines], int),
+        impedances=np.array(scenario.line_impedances, complex),
+        taps=np.array([line.ratio for line in lines]) * np.exp(1j * shifts),
+        charging=np.array([line.b_pu for line in lines], float),
+        closed=np.array([line.closed for line in lines], bool),
+    )
+
+
+def _loads(scenario: Scenario) -> Loads:
+    loads = scenario.loads
+    demands = [complex(x.p, -x.q) * scenario.profile(x.profile).value for x in loads]
+    return Loads(
+        names=tuple(load.name for load in loads),
+        buses=np.array([scenario.bus_index[load.bus] for load in loads], int),
+        demands=np.array(demands, complex),
+        holds_power=np.array([load.model == "power" for load in loads], bool),
+        closed=np.array([load.closed for load in loads], bool),
+        varies=np.array([bool(load.profile) for load in loads], bool),
+    )
+
+
+def _sources(scenario: Scenario) -> Sources:
+    parts, units = scenario.voltage_sources, scenario.units
+    models = [unit.model_class for unit in units]
+
+    def column(of_units: list[float], of_a_utility: float) -> list[float]:
+        return of_units + [of_a_utility] * len(scenario.sources)
+
+    return Sources(
+        names=tuple(part.name for part in parts),
+        buses=np.array([scenario.bus_index[part.bus] for part in parts]),
+        impedances=np.array([part.impedance for part in parts], complex),
+        limits=np.array(column([(x.i_max_pu or np.inf) * x.rating_pu for x in units], np.inf)),
+        has_inner_loops=np.array(column([bool(unit.inner) for unit in units], False)),
+        kappas=np.array(column([*map(scenario.kappa, units)], 0.0)),
+        closed=np.array([part.closed for part in parts]),
+        forms_grid=np.array(column([model.forms_grid for model in models], True)),
+        at_terminals=np.array(column([model.at_terminals for model in models], True)),
+        varies=np.zeros(len(parts), bool),
+    )
+
+
+def _units(scenario: Scenario) -> Units:
+    units = scenario.units
+    p_lows, p_highs = np.array([*map(scenario.power_limits, units)]).reshape(-1, 2).T
+    return Units(
+        powers=np.array([complex(unit.p, unit.q) for unit in units]),
+        voltages=np.array([unit.v for unit in units], float),
+        ratings=np.array([unit.rating_pu for unit in units], float),
+        external=np.array([unit.external for unit in units]),
+        p_lows=p_lows,
+        p_highs=p_highs,
+    )
+
+
+def _utilities(scenario: Scenario) -> Utilities:
+    sources, nominal = scenario.sources, scenario.base.frequency_hz
+    return Utilities(
+        voltages=np.array([source.v for source in sources], float),
+        angles=np.radians([source.angle_deg for source in sources]),
+        slips=np.array([(source.f_hz or nominal) / nominal - 1 for source in sources], float),
+    )

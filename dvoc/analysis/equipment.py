@@ -1,0 +1,75 @@
+"""From a scenario to what a plant is built from."""
+
+from functools import cache
+
+import numpy as np
+
+from dvoc.analysis.conversion import grid_of
+from dvoc.control.model import UNLIMITED
+from dvoc.network.arrays import Records, records
+from dvoc.plant.equipment import NO_PROFILE, PART, SETTABLE, SUPPLY, Equipment
+from dvoc.scenario.model import Scenario
+from dvoc.scenario.parts import Generator, Load, Part, Secondary, Unit
+
+
+def equipment_of(scenario: Scenario) -> Equipment:
+    parts = [*scenario.units, *scenario.lines, *scenario.loads, *scenario.sources]
+    units = scenario.units
+    return Equipment(
+        grid=grid_of(scenario),
+        names=tuple(part.name for part in parts),
+        parts=_parts(scenario, parts),
+        relays=[part.settings(scenario.base.frequency_hz) for part in parts],
+        supplies=_supplies(scenario),
+        law_of=cache(lambda index: scenario.model_of(units[index])),
+        profiles=scenario.profiles,
+        profiles_from_s=scenario.run.profiles_from_s,
+        has_secondary=bool(scenario.secondary),
+        secondary_s=(scenario.secondary or Secondary()).time_constant_s,
+        pu_s_per_kwh=scenario.pu_s_per_kwh,
+        starts_steady=scenario.run.start == "steady",
+        has_devices=scenario.has_devices,
+        keeps_flows=bool(set(scenario.run.record) - {"terminals"}),
+    )
+
+
+def _parts(scenario: Scenario, parts: list[Part]) -> Records:
+    bus, profiles = scenario.bus_index, {x.name: k for k, x in enumerate(scenario.profiles)}
+
+    def profile_of(part: Part) -> int:
+        name = None
+        if isinstance(part, Load):
+            name = part.profile
+        elif isinstance(part, Unit):
+            name = part.available
+        return profiles[name] if name else NO_PROFILE
+
+    def numbers(key: str) -> list[float]:
+        values = (vars(part).get(key) for part in parts)
+        return [np.nan if value is None else value for value in values]
+
+    return records(
+        PART,
+        len(parts),
+        bus=[bus[part.buses[0]] for part in parts],
+        other_bus=[bus[part.buses[-1]] for part in parts],
+        meter=[scenario.meter_index[part.name] for part in parts],
+        profile=[*map(profile_of, parts)],
+        closed=[part.closed for part in parts],
+        follows=[isinstance(part, Unit) and not part.model_class.forms_grid for part in parts],
+        **{key: numbers(key) for key in ("reclose_s", *SETTABLE)},
+    )
+
+
+def _supplies(scenario: Scenario) -> Records:
+    supplies = records(SUPPLY, len(scenario.units), p_min=-UNLIMITED, p_max=UNLIMITED)
+    for row, unit in zip(supplies, scenario.units, strict=True):
+        row["has_engine"] = isinstance(unit, Generator)
+        row["lowest"], row["highest"] = (x * unit.rating_pu for x in unit.power_range)
+        if unit.has_power_limits:
+            row["p_min"], row["p_max"] = row["lowest"], row["highest"]
+        if cell := unit.battery:
+            row["capacity"] = cell.energy_kwh * scenario.pu_s_per_kwh
+            for key in ("soc", "soc_min", "soc_max", "efficiency"):
+                row[key] = getattr(cell, key)
+    return supplies

@@ -1,0 +1,228 @@
+"""Current limits, and loads near voltage collapse, by Newton's method.
+
+A limited inverter adds the series impedance `added·e^{jκ}`, just enough to hold `|i|` at its limit.
+That is solved here, with the network: fed back through a controller one step late, its loop gain
+would exceed 1 on a strong grid. A utility whose impedance is on a ramp is solved here too.
+
+The unknowns are real: each limit's `added`, and each load's `correction`. With those given, the
+network is linear. So an iteration has three parts:
+
+1. Solve the linear network.
+2. Find the errors: `limit/|i| − 1`, which is nearly linear in `added`, and each load's.
+3. Solve the network's linearisation for the move that cancels them.
+
+Each unknown acts at one node, where it is eliminated. So both solutions have the pattern of `Y`,
+and cost in proportion to its size however many limits act.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dvoc.compiler.jit import inlined
+from dvoc.network.algebra import LinearMap, apply, each, either, largest, squared
+from dvoc.network.arrays import Mask, Phasors, Records
+from dvoc.network.loads import CONSTANT_POWER_ABOVE_PU, correction_at, further_admittance
+from dvoc.network.nodal import NodalSystem, solve_nodes
+
+TOLERANCE = 1e-9
+_MOST_ITERATIONS, _MOST_RELAXATIONS = 8, 300
+_MOST_CORRECTION = CONSTANT_POWER_ABOVE_PU**-2 - 1
+_TRACE = 1e-50
+_MOST_VOLTAGE_PU = 20.0
+"""Across the added impedance, between two sources that have not diverged."""
+
+LIMIT = np.dtype(
+    [
+        ("source", int),
+        ("node", int),
+        ("current", float),
+        ("tolerance", float),
+        ("direction", complex),  # e^{jκ}
+        ("moved", complex),  # How far the source's own impedance is from what Y has.
+        ("typical", float),  # An impedance of the size that matters to it.
+        ("added", float),
+        # How far that moved in the last step, and where it is tried.
+        ("trend", float),
+        ("guess", float),
+        ("trial", float),
+        # At the last trial.
+        ("i", complex),
+        ("error", float),
+        ("is_acting", bool),
+    ],
+    align=True,
+)
+
+
+class Newton(NamedTuple):
+    system: NodalSystem
+    nodes: Records
+    is_free: Mask
+    imposing: LinearMap
+    injecting: LinearMap
+    """From `x` to the voltages that sources impose on nodes, and to the currents into nodes."""
+    imposed: Phasors
+    injected: Phasors
+
+
+def solve_by_newton(
+    newton: Newton, injections: Records, limits: Records, are_lagging: bool, x: Phasors
+) -> bool:
+    """For an `x` that has only the loads' constant currents. The solution is left in the tables."""
+    apply(newton.imposing, x, newton.imposed)
+    apply(newton.injecting, x, newton.injected)
+    for k in each(len(injections)):
+        load = injections[k]
+        ahead = _bounded(load["correction"] + load["trend"])
+        load["guess"] = load["correction"] if are_lagging else ahead
+    for k in each(len(limits)):
+        limit = limits[k]
+        limit["guess"] = np.maximum(limit["added"] + limit["trend"], 0.0)
+    for _ in range(_MOST_RELAXATIONS):
+        if _converge(newton, injections, limits, are_lagging):
+            _accept(injections, limits)
+            return True
+        _relax(newton, injections, limits, are_lagging)
+    return False
+
+
+@inlined
+def _bounded(correction: Any) -> Any:
+    return np.minimum(np.maximum(correction, -1.0), _MOST_CORRECTION)
+
+
+@inlined
+def impedance_of(limit: Any, added: Any) -> Any:
+    """In series with the source, besides what `Y` has."""
+    return limit["moved"] + limit["direction"] * added
+
+
+def _converge(newton: Newton, injections: Records, limits: Records, are_lagging: bool) -> bool:
+    _try_guesses(injections, limits)
+    for _ in range(_MOST_ITERATIONS):
+        if not _solve_linear(newton, injections, limits):
+            return False
+        if _has_converged(injections, limits, are_lagging):
+            return True
+        # Past a fold lies the lower branch of the nose curve, on which no grid stays.
+        if _move(newton, injections, limits, are_lagging) <= 0:
+            return False
+    return False
+
+
+@inlined
+def _try_guesses(injections: Records, limits: Records) -> None:
+    for k in each(len(injections)):
+        injections[k]["trial"] = injections[k]["guess"]
+    for k in each(len(limits)):
+        limits[k]["trial"] = limits[k]["guess"]
+
+
+def _solve_linear(newton: Newton, injections: Records, limits: Records) -> bool:
+    """No current leaves a free node, and any other has `u + impedance·i = e`, or is dead."""
+    nodes = newton.nodes
+    for k in each(len(nodes)):
+        node, is_free = nodes[k], newton.is_free[k]
+        node["shunt"] = node["conj_shunt"] = node["of_conj_u"] = node["of_conj_i"] = 0
+        node["of_u"], node["of_i"] = either(is_free, 0.0, 1.0), either(is_free, 1.0, 0.0)
+        node["constant"], node["known"] = -newton.injected[k], newton.imposed[k]
+    for k in each(len(injections)):
+        load = injections[k]
+        nodes["shunt"][load["node"]] = further_admittance(load, load["trial"])
+    for k in each(len(limits)):
+        limit = limits[k]
+        nodes["of_i"][limit["node"]] = impedance_of(limit, limit["trial"])
+    if not solve_nodes(newton.system, nodes):
+        return False
+    for k in each(len(injections)):
+        injections[k]["u"] = nodes["u"][injections[k]["node"]]
+    for k in each(len(limits)):
+        limits[k]["i"] = nodes["i"][limits[k]["node"]]
+    return True
+
+
+@inlined
+def _has_converged(injections: Records, limits: Records, are_lagging: bool) -> bool:
+    is_off = False
+    for k in each(0 if are_lagging else len(injections)):
+        load = injections[k]
+        is_off |= largest(np.abs(load["trial"] - correction_at(load["u"]))) > TOLERANCE
+    for k in each(len(limits)):
+        limit = limits[k]
+        error = limit["current"] / np.maximum(np.abs(limit["i"]), _TRACE) - 1
+        limit["is_acting"] = (limit["trial"] > 0) | (error < -limit["tolerance"])
+        limit["error"] = either(limit["is_acting"], error, 0.0)
+        is_off |= largest(np.abs(limit["error"]) - limit["tolerance"]) > 0
+    return not is_off
+
+
+def _move(newton: Newton, injections: Records, limits: Records, are_lagging: bool) -> int:
+    """The nodes' `u` and `i` become their changes. Gives the sign of the Jacobian's determinant."""
+    nodes, corrected = newton.nodes, 0 if are_lagging else len(injections)
+    for k in each(len(nodes)):
+        nodes[k]["constant"] = nodes[k]["known"] = 0
+    for k in each(corrected):
+        # The correction moves by Re(slope·du) − error, and the current by holding·u times that.
+        load = injections[k]
+        at, drawn, slope = load["node"], load["holding"] * load["u"], _slope_at(load["u"])
+        nodes["shunt"][at] += drawn * slope / 2
+        nodes["conj_shunt"][at] = drawn * np.conj(slope) / 2
+        nodes["constant"][at] = drawn * (correction_at(load["u"]) - load["trial"])
+    for k in each(len(limits)):
+        # Where a limit acts, the real part of the equation moves |i| to it. The imaginary part is
+        # that of `du + impedance·di = −direction·i·d(added)` in which d(added) has no share.
+        limit = limits[k]
+        at, acts, impedance = limit["node"], limit["is_acting"], impedance_of(limit, limit["trial"])
+        size = np.maximum(np.abs(limit["i"]), _TRACE)
+        along = np.conj(limit["i"]) / size
+        across = along * np.conj(limit["direction"])
+        nodes["of_u"][at] = either(acts, across / 2, 1 + 0j)
+        nodes["of_conj_u"][at] = either(acts, -np.conj(across) / 2, 0j)
+        nodes["of_i"][at] = either(acts, (along + across * impedance) / 2, impedance)
+        nodes["of_conj_i"][at] = either(acts, np.conj(along - across * impedance) / 2, 0j)
+        nodes["known"][at] = limit["error"] * size * size / limit["current"]
+    sign = solve_nodes(newton.system, nodes)
+    for k in each(corrected):
+        load = injections[k]
+        change = (_slope_at(load["u"]) * nodes["u"][load["node"]]).real
+        load["trial"] = _bounded(correction_at(load["u"]) + change)
+    for k in each(len(limits)):
+        limit = limits[k]
+        at = limit["node"]
+        drop = nodes["u"][at] + impedance_of(limit, limit["trial"]) * nodes["i"][at]
+        push = limit["direction"] * limit["i"]
+        change = -(drop * np.conj(push)).real / np.maximum(squared(push), _TRACE**2)
+        limit["trial"] = either(limit["is_acting"], np.maximum(limit["trial"] + change, 0.0), 0.0)
+    return sign
+
+
+@inlined
+def _slope_at(u: Any) -> Any:
+    square = np.maximum(squared(u), _TRACE)
+    return either(square > CONSTANT_POWER_ABOVE_PU**2, -2 * np.conj(u) / (square * square), 0j)
+
+
+def _relax(newton: Newton, injections: Records, limits: Records, are_lagging: bool) -> None:
+    """Slower and surer: each guess drifts as the grid itself would."""
+    _try_guesses(injections, limits)
+    _solve_linear(newton, injections, limits)
+    for k in each(0 if are_lagging else len(injections)):
+        injections[k]["guess"] = correction_at(injections[k]["u"])
+    for k in each(len(limits)):
+        limit = limits[k]
+        scaled = (limit["typical"] + limit["guess"]) * np.abs(limit["i"]) / limit["current"]
+        scaled = np.minimum(scaled, _MOST_VOLTAGE_PU / limit["current"])
+        limit["guess"] = np.maximum(scaled - limit["typical"], 0.0)
+
+
+@inlined
+def _accept(injections: Records, limits: Records) -> None:
+    for k in each(len(injections)):
+        load = injections[k]
+        load["trend"] = either(load["correction"] != 0, load["trial"] - load["correction"], 0.0)
+        load["correction"] = load["trial"]
+    for k in each(len(limits)):
+        limit = limits[k]
+        limit["trend"] = either(limit["added"] != 0, limit["trial"] - limit["added"], 0.0)
+        limit["added"] = limit["trial"]
