@@ -37,10 +37,10 @@ class RunFiles:
         (replay, recording), grid = self._files, self._scenario
         if self._metadata:
             energy = report.snapshot.energy if report.snapshot else None
-            self._metadata.note(report.happenings, grid, energy)
+            self._metadata.note(report.event_log, grid, energy)
         try:
             # The replay goes first, so that it covers every row whenever the run is killed.
-            replay.write(replayed(report.happenings, grid), grid.time_at(report.step))
+            replay.write(replayed(report.event_log, grid), grid.time_at(report.step))
             recording.write(Recording.of(samples.every(self._settings.record_stride), grid))
             recording.note(findings)
         except RunError as error:

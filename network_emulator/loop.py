@@ -78,9 +78,9 @@ class Loop:
         clock = self._clock = Clock(self._settings.period_s, began)
         while True:
             plant.measure()
-            has_news = bool(plant.events.happenings or self._report.verdicts)
+            has_news = bool(plant.events.log or self._report.verdicts)
             if has_news:
-                self._protection.note_happenings()
+                self._protection.note_events()
             if has_news or not sampler.has_room:
                 self._send_report(began)
             sampler.take()
@@ -154,6 +154,6 @@ class Loop:
             report.step, report.clock = plant.step, self._clock.read(now)
             report.clock["started_unix_s"] = time() - monotonic() + self._clock.started_at
             report.batch = self._sampler.hand_over()
-        report.happenings, plant.events.happenings = plant.events.happenings, []
+        report.event_log, plant.events.log = plant.events.log, []
         report.away = [member.name for member in self._membership.absent(now)]
         self._reporter.send(report)

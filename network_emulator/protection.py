@@ -15,11 +15,11 @@ class Protection:
         self._plant, self._members = plant, members
         self._tripped: set[str] = set()
 
-    def note_happenings(self) -> None:
+    def note_events(self) -> None:
         """An inverter that is told to open while it is away stays open when it returns."""
-        for happening in self._plant.events.happenings:
-            if isinstance(happening.event, Open) and happening.ticket != _OWN:
-                self._tripped.discard(happening.event.target)
+        for logged in self._plant.events.log:
+            if isinstance(logged.event, Open) and logged.ticket != _OWN:
+                self._tripped.discard(logged.event.target)
 
     def act(self) -> None:
         """Between two steps: trip the closed that are away, and reclose those that are back."""

@@ -16,7 +16,7 @@ from dvoc.messaging.service import add_writer, readable, serve
 from dvoc.messaging.session import Message, Session
 from dvoc.messaging.topics import Topics
 from dvoc.operation.journal import Journal, log, some_of
-from dvoc.operation.ledger import Bookkeeper
+from dvoc.operation.ledger import LedgerKeeper
 from dvoc.operation.orders import Order
 from dvoc.operation.state import Snapshot, scope_of, state_of
 from dvoc.operation.telemetry import HEARTBEAT_S, ClockState
@@ -37,7 +37,7 @@ class Reporter:
         scenario = prepared.scenario
         self.files = RunFiles(scenario, settings)
         self._settings, self._run, self._session = settings, run, session
-        self._books = Bookkeeper(scenario, prepared.fingerprint, run)
+        self._keeper = LedgerKeeper(scenario, prepared.fingerprint, run)
         self.journal = Journal(scenario, run, prepared.warnings)
         self._watch = Watch(scenario)
         self._oscillations: list[Finding] = []
@@ -58,7 +58,7 @@ class Reporter:
 
         def pass_on(message: Message) -> None:
             if not message.retained and (order := Order.decode(message.payload)):
-                if self._books.receive(order):
+                if self._keeper.receive(order):
                     stepper.send(order)
                     if stepper.unsent:
                         add_writer(stepper.fileno(), flush)
@@ -79,12 +79,12 @@ class Reporter:
 
     def _take(self, report: Report) -> None:
         self._away = report.away
-        for booking in self._books.enter(report.step, report.verdicts, report.happenings):
+        for scheduled in self._keeper.enter(report.step, report.verdicts, report.event_log):
             self.journal.note(
-                report.step, f"cancelled {booking}, due at {booking.events[0].at_s:g} s"
+                report.step, f"cancelled {scheduled}, due at {scheduled.events[0].at_s:g} s"
             )
         # A broker may drop a message for a busy reader, so the ledger is also repeated.
-        if report.verdicts or report.happenings or time.monotonic() >= self._ledger_due:
+        if report.verdicts or report.event_log or time.monotonic() >= self._ledger_due:
             self._publish_ledger()
         if report.clock is not None:
             self._take_steps(report, ClockState(**report.clock, speed=self._settings.speed))
@@ -94,12 +94,12 @@ class Reporter:
         self._session.retain(self._session.topics.log, self.journal.log().encode())
 
     def _take_steps(self, report: Report, clock: ClockState) -> None:
-        journal, grid = self.journal, self._books.grid
+        journal, grid = self.journal, self._keeper.grid
         if not self._is_running:
             self._is_running = True
             units = "inverter" + " and generator" * bool(grid.generators)
             journal.note(0, f"{grid.run.start} start, with every {units} present")
-        journal.note_happenings(report.happenings)
+        journal.note_events(report.event_log)
         journal.note_clock(report.step, clock)
         assert report.batch
         self._watch.take(report.batch)
@@ -124,11 +124,13 @@ class Reporter:
 
     def _publish_ledger(self) -> None:
         self._ledger_due = time.monotonic() + HEARTBEAT_S
-        self._session.retain(self._session.topics.ledger, self._books.ledger().encode(), again=True)
-        self._session.retain(self._session.topics.scheduled, self._books.scheduled().encode())
+        self._session.retain(
+            self._session.topics.ledger, self._keeper.ledger().encode(), again=True
+        )
+        self._session.retain(self._session.topics.scheduled, self._keeper.scheduled().encode())
 
     def _publish_state(self, snapshot: Snapshot, clock: ClockState) -> None:
-        session, grid = self._session, self._books.grid
+        session, grid = self._session, self._keeper.grid
         session.stream(
             session.topics.state, state_of(snapshot, grid, self._run, clock, self.journal).encode()
         )

@@ -8,7 +8,7 @@ from typing import Any
 
 from dvoc.operation.ledger import Verdict
 from dvoc.operation.state import Snapshot
-from dvoc.plant.agenda import Happening
+from dvoc.plant.agenda import LoggedEvent
 from dvoc.plant.sampling import Batch
 
 _LENGTH_BYTES = 4
@@ -23,7 +23,7 @@ class Report:
     """The last step measured; -1 before the run starts."""
     batch: Batch | None = None
     verdicts: list[Verdict] = field(default_factory=list)
-    happenings: list[Happening] = field(default_factory=list)
+    event_log: list[LoggedEvent] = field(default_factory=list)
     away: list[str] = field(default_factory=list)
     clock: dict[str, Any] | None = None
     snapshot: Snapshot | None = None

@@ -8,14 +8,14 @@ from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily
 
 from agents.exporter import families
-from dvoc.messaging.roster import Roster
+from dvoc.messaging.heartbeats import Heartbeats
 from dvoc.messaging.session import Message
 from dvoc.operation.telemetry import SILENT_AFTER_S, Assessment, Reply, State
 
 
 class GridCollector:
     def __init__(self, now: Callable[[], float] = time.monotonic) -> None:
-        self.roster = Roster(now)
+        self.heartbeats = Heartbeats(now)
         self._now = now
         self._state = b""
         self._state_heard_at = -math.inf
@@ -38,7 +38,7 @@ class GridCollector:
         is_fresh = self._now() - self._state_heard_at < SILENT_AFTER_S
         state = State.decode(self._state) if is_fresh else None
         yield families.single("grid_up", "1 while the emulator publishes its state.", bool(state))
-        yield families.processes(self.roster.processes())
+        yield families.processes(self.heartbeats.processes())
         yield self._command_counts()
         if state:
             yield from families.of_state(state)

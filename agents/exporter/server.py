@@ -23,7 +23,7 @@ def run_exporter(grid: str, broker: Broker, host: str, port: int) -> None:
     session.on(topics.state, collector.hear_state)
     session.on(topics.assessment, collector.hear_assessment)
     session.on(topics.reply, collector.hear_reply)
-    session.on(topics.any_status, collector.roster.hear)
+    session.on(topics.any_status, collector.heartbeats.hear)
     serve(serve_pages("metrics", _application(collector), session, host, port))
 
 

@@ -12,12 +12,12 @@ from dvoc.analysis.preparation import Prepared
 from dvoc.common.errors import InputError, RunError
 from dvoc.findings.finding import Finding
 from dvoc.operation.journal import Journal
-from dvoc.operation.ledger import Bookkeeper, enact
+from dvoc.operation.ledger import LedgerKeeper, enact
 from dvoc.operation.review import Plan, plan_for
 from dvoc.operation.state import Snapshot, state_of
 from dvoc.operation.telemetry import STEP_BUCKETS_S, ClockState, Reply
 from dvoc.operation.timeline import Timeline
-from dvoc.plant.agenda import Happening
+from dvoc.plant.agenda import LoggedEvent
 from dvoc.plant.plant import Plant
 from dvoc.scenario.commands import Command, command_of
 
@@ -28,11 +28,11 @@ _NOT_TIMED: dict[str, Any] = {
 
 
 class OfflineDispatcher:
-    def __init__(self, prepared: Prepared, plant: Plant, happenings: Sequence[Happening]) -> None:
-        """`happenings` are all of the run's, and grow with it."""
-        self._scenario, self._plant, self._happenings = prepared.scenario, plant, happenings
+    def __init__(self, prepared: Prepared, plant: Plant, event_log: Sequence[LoggedEvent]) -> None:
+        """`event_log` is that of the whole run, and grows with it."""
+        self._scenario, self._plant, self._event_log = prepared.scenario, plant, event_log
         self._run, self._began = secrets.token_hex(8), monotonic()
-        self._books = Bookkeeper(prepared.scenario, prepared.fingerprint, self._run)
+        self._keeper = LedgerKeeper(prepared.scenario, prepared.fingerprint, self._run)
         self._journal = Journal(prepared.scenario, self._run, prepared.warnings)
         self._tickets = itertools.count(1)
         self._entered = 0
@@ -44,7 +44,7 @@ class OfflineDispatcher:
         self._catch_up()
         plant = self._plant
         clock = ClockState(steps=plant.step, wall_time_s=monotonic() - self._began, **_NOT_TIMED)
-        state = state_of(Snapshot.of(plant), self._books.grid, self._run, clock, self._journal)
+        state = state_of(Snapshot.of(plant), self._keeper.grid, self._run, clock, self._journal)
         return state.model_dump(mode="json", exclude_none=True)
 
     def command(self, keys: Mapping[str, Any]) -> dict[str, Any]:
@@ -63,7 +63,7 @@ class OfflineDispatcher:
     def _plan(self, command: Command) -> Plan:
         units = self.state()["inverters"]
         socs = {name: unit["soc"] for name, unit in units.items() if "soc" in unit}
-        timeline = Timeline(self._scenario, self._books.ledger())
+        timeline = Timeline(self._scenario, self._keeper.ledger())
         return plan_for(command, timeline, self._scenario.time_at(self._plant.step), socs)
 
     def _place(self, plan: Plan, command: Command, ticket: int) -> Reply:
@@ -71,13 +71,13 @@ class OfflineDispatcher:
         next_s = self._scenario.time_at(self._plant.step + 1)
         events = [x.model_copy(update={"at_s": max(x.at_s or 0, next_s)}) for x in plan.events]
         order = plan._replace(events=events).order(command, self._run, ticket, expires_s=0)
-        if self._books.receive(order):
-            self._books.enter(self._plant.step, [enact(order, self._plant)], [])
-        reply = self._books.reply_to(ticket)
+        if self._keeper.receive(order):
+            self._keeper.enter(self._plant.step, [enact(order, self._plant)], [])
+        reply = self._keeper.reply_to(ticket)
         assert reply, "a scheduled command is answered at once"
         return reply
 
     def _catch_up(self) -> None:
-        news, self._entered = list(self._happenings[self._entered :]), len(self._happenings)
-        self._books.enter(self._plant.step, [], news)
-        self._journal.note_happenings(news)
+        news, self._entered = list(self._event_log[self._entered :]), len(self._event_log)
+        self._keeper.enter(self._plant.step, [], news)
+        self._journal.note_events(news)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from dvoc.analysis.preparation import prepare, prepare_file
 from dvoc.common.errors import RunError, RunWarning
 from dvoc.offline.simulator import OfflineRun
-from dvoc.plant.agenda import Happening
+from dvoc.plant.agenda import LoggedEvent
 from dvoc.recording import Recording
 from dvoc.recording.replay import changed_laws, replay_of, replayed
 from dvoc.scenario.files import DEFAULT_SCENARIO
@@ -63,8 +63,8 @@ class Simulation:
             warnings.warn(text, RunWarning, stacklevel=2)
         self._run = OfflineRun(self._prepared, None, record_every_s)
         self._blocks: list[Recording] = []
-        self._happenings: list[Happening] = []
-        self._run.on_happenings = self._happenings.extend
+        self._event_log: list[LoggedEvent] = []
+        self._run.on_events = self._event_log.extend
         self._failure: str | None = None
         self._watched_at_s = 0.0
         self._state: dict[str, Any] | None = None
@@ -106,7 +106,7 @@ class Simulation:
             self._failure = str(error) or "it was interrupted"
             raise
         finally:
-            run.note_happenings()
+            run.note_events()
 
     def command(self, command: Mapping[str, Any]) -> dict[str, Any]:
         """It acts on the next step, or at its `at_s`. Gives the reply, or raises `InputError`."""
@@ -122,7 +122,7 @@ class Simulation:
     def replay(self) -> Scenario:
         """The scenario with what has happened as its events, which `simulate` runs the same."""
         scenario = self._prepared.scenario
-        events = replayed(self._happenings, scenario)
+        events = replayed(self._event_log, scenario)
         return replay_of(scenario, events, self.time_s, scenario.time_at(self._run.stride))
 
     @cached_property
@@ -130,7 +130,7 @@ class Simulation:
         """Only a run that is commanded or looked at pays for it."""
         from dvoc.offline.dispatcher import OfflineDispatcher
 
-        return OfflineDispatcher(self._prepared, self._run.plant, self._happenings)
+        return OfflineDispatcher(self._prepared, self._run.plant, self._event_log)
 
     def _check(self) -> None:
         if self._failure:

@@ -15,7 +15,7 @@ from dvoc.control.native import compiled_controllers
 from dvoc.findings.finding import Finding
 from dvoc.findings.watch import Watch
 from dvoc.offline.plain_steps import plain_steps
-from dvoc.plant.agenda import OWN, Happening
+from dvoc.plant.agenda import OWN, LoggedEvent
 from dvoc.plant.plant import Plant
 from dvoc.plant.sampling import Sampler, Samples
 from dvoc.recording import Recording
@@ -72,7 +72,7 @@ class OfflineRun:
         self._native = None if link else compiled_controllers(self._controllers, {})
         self._v = np.zeros(len(self._controllers), complex)
         self._is_measured = False
-        self.on_happenings: Callable[[list[Happening]], None] = lambda _: None
+        self.on_events: Callable[[list[LoggedEvent]], None] = lambda _: None
 
     @property
     def has_room(self) -> bool:
@@ -108,7 +108,7 @@ class OfflineRun:
         """The block of rows since the last call, if there are any."""
         batch = self._sampler.hand_over()
         self._watch.take(batch)
-        self.note_happenings()
+        self.note_events()
         samples = batch.samples.every(self.stride)
         return [Recording.of(samples, self.scenario)] if len(samples.steps) else []
 
@@ -170,15 +170,15 @@ class OfflineRun:
             elif plant.events.switched:
                 controller.restart()
 
-    def note_happenings(self) -> None:
-        for step, event, ticket, text, _ in self.plant.events.happenings:
+    def note_events(self) -> None:
+        for step, event, ticket, text, _ in self.plant.events.log:
             if ticket == OWN and isinstance(event, Open) and event.cause != WAITING:
                 text = f'"{event.target}" tripped: {event.cause}'
             if text:
                 self.warnings.append(f"at {self.scenario.time_at(step):.10g} s, {text}")
-        if done := [one.event for one in self.plant.events.happenings if one.is_done]:
+        if done := [one.event for one in self.plant.events.log if one.is_done]:
             self.scenario = self.scenario.after(done)
         if self.metadata:
-            self.metadata.note(self.plant.events.happenings, self.scenario, self.plant.energy())
-        self.on_happenings(self.plant.events.happenings)
-        self.plant.events.happenings.clear()
+            self.metadata.note(self.plant.events.log, self.scenario, self.plant.energy())
+        self.on_events(self.plant.events.log)
+        self.plant.events.log.clear()

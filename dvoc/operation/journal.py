@@ -7,7 +7,7 @@ from typing import Literal
 
 from dvoc.findings.finding import Finding
 from dvoc.operation.telemetry import ClockState, Log, Notice
-from dvoc.plant.agenda import Happening
+from dvoc.plant.agenda import LoggedEvent
 from dvoc.scenario.events import WAITING, Close, Open, Set
 from dvoc.scenario.model import Scenario
 
@@ -56,20 +56,20 @@ class Journal:
             if _identity(finding) not in known:
                 self.note(step, finding.text, "warning")
 
-    def note_happenings(self, happenings: list[Happening]) -> None:
-        for is_set, run in groupby(happenings, lambda one: isinstance(one.event, Set)):
+    def note_events(self, event_log: list[LoggedEvent]) -> None:
+        for is_set, run in groupby(event_log, lambda one: isinstance(one.event, Set)):
             group = list(run)
             if is_set and len(group) > _MOST_NAMES:
                 self.note(group[0].step, f"set {some_of([one.event.target for one in group])}")
             else:
-                for happening in group:
-                    self._note_happening(happening)
+                for logged in group:
+                    self._note_event(logged)
 
-    def _note_happening(self, happening: Happening) -> None:
-        step, event = happening.step, happening.event
-        if happening.refusal:
-            self.note(step, happening.refusal, "warning")
-        elif happening.has_only_begun:
+    def _note_event(self, logged: LoggedEvent) -> None:
+        step, event = logged.step, logged.event
+        if logged.refusal:
+            self.note(step, logged.refusal, "warning")
+        elif logged.has_only_begun:
             self.note(step, f"steering to close {event.target}")
         elif isinstance(event, Open) and event.cause:
             self.causes[event.target] = event.cause

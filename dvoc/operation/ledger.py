@@ -4,9 +4,9 @@ from collections import OrderedDict
 from typing import NamedTuple
 
 from dvoc.common.errors import quoted
-from dvoc.operation.orders import Booking, Ledger, Order, Outcome
+from dvoc.operation.orders import Ledger, Order, Outcome, ScheduledCommand
 from dvoc.operation.telemetry import Pending, Reply, Scheduled
-from dvoc.plant.agenda import Happening
+from dvoc.plant.agenda import LoggedEvent
 from dvoc.plant.plant import Plant
 from dvoc.scenario.events import Action, Dispatch, Event, Fault, Open, Set
 from dvoc.scenario.model import Scenario
@@ -29,22 +29,22 @@ def enact(order: Order, plant: Plant) -> Verdict:
     return Verdict(order.ticket)
 
 
-class _Precedent(NamedTuple):
+class _EarlierCommand(NamedTuple):
     digest: str
     reply: Reply | None
 
 
-class Bookkeeper:
+class LedgerKeeper:
     def __init__(self, scenario: Scenario, fingerprint: str, run: str) -> None:
         self.grid = scenario
         self._fingerprint, self._run = fingerprint, run
         self._next_step = 0
         self._changes: dict[tuple[str, ...], Action] = {}
-        self._scheduled: dict[int, Booking] = {}
+        self._scheduled: dict[int, ScheduledCommand] = {}
         self._tickets: dict[str, int] = {}
         self._open_orders: dict[int, Order] = {}
         self._outcomes: OrderedDict[int, Reply | None] = OrderedDict()
-        self._precedents: OrderedDict[str | int, _Precedent] = OrderedDict()
+        self._earlier_commands: OrderedDict[str | int, _EarlierCommand] = OrderedDict()
 
     def receive(self, order: Order) -> bool:
         """Whether this order is new, and should go to the queue."""
@@ -52,8 +52,10 @@ class Bookkeeper:
         if order.run != self._run or is_known or not self._fits(order):
             return False
         command_id = order.reply.id
-        if command_id is not None and command_id in self._precedents:
-            self._conclude(order.ticket, _answer_to_repeat(order, self._precedents[command_id]))
+        if command_id is not None and command_id in self._earlier_commands:
+            self._conclude(
+                order.ticket, _answer_to_repeat(order, self._earlier_commands[command_id])
+            )
             return False
         if not order.reply.ok:
             self._conclude(order.ticket, order.reply)
@@ -63,20 +65,22 @@ class Bookkeeper:
         return True
 
     def enter(
-        self, step: int, verdicts: list[Verdict], happenings: list[Happening]
-    ) -> list[Booking]:
+        self, step: int, verdicts: list[Verdict], event_log: list[LoggedEvent]
+    ) -> list[ScheduledCommand]:
         """Take in all that was decided and happened, up to this step. Give what was withdrawn."""
         self._next_step = step + 1
-        withdrawn = [booking for verdict in verdicts if (booking := self._enter_verdict(verdict))]
-        for happening in happenings:
-            if happening.is_done:
-                self._enter_change(happening)
-            if not happening.has_only_begun:
-                self._answer(happening.ticket, happening.step, happening.refusal)
+        withdrawn = [
+            scheduled for verdict in verdicts if (scheduled := self._enter_verdict(verdict))
+        ]
+        for logged in event_log:
+            if logged.is_done:
+                self._enter_change(logged)
+            if not logged.has_only_begun:
+                self._answer(logged.ticket, logged.step, logged.refusal)
         self._scheduled = {
-            ticket: booking
-            for ticket, booking in self._scheduled.items()
-            if self._is_ahead(booking.events[0].at_s)
+            ticket: scheduled
+            for ticket, scheduled in self._scheduled.items()
+            if self._is_ahead(scheduled.events[0].at_s)
         }
         self._changes = {
             key: event
@@ -119,7 +123,7 @@ class Bookkeeper:
     def _is_ahead(self, time_s: float | None) -> bool:
         return self.grid.step_at(time_s or 0) >= self._next_step
 
-    def _enter_verdict(self, verdict: Verdict) -> Booking | None:
+    def _enter_verdict(self, verdict: Verdict) -> ScheduledCommand | None:
         ticket = verdict.ticket
         if verdict.refusal:
             self._answer(ticket, 0, verdict.refusal)
@@ -134,23 +138,23 @@ class Bookkeeper:
             return self._withdraw(order.withdraws)
         if self._is_ahead(at_s := order.events[0].at_s):
             name = f"auto-{ticket:08x}" if order.reply.id is None else order.reply.id
-            self._scheduled[ticket] = Booking(
+            self._scheduled[ticket] = ScheduledCommand(
                 id=name, ticket=ticket, events=order.events, is_dispatch=bool(order.reply.plan)
             )
             self._answer(ticket, self.grid.step_at(at_s or 0), None)
         return None
 
-    def _withdraw(self, ticket: int) -> Booking | None:
-        booking = self._scheduled.pop(ticket, None)
-        if booking and (precedent := self._precedents.get(booking.id)):
-            error = f"the command with id {quoted(booking.id)} was cancelled; use a new id"
-            reply = Reply(id=booking.id, ok=False, error=error)
-            self._precedents[booking.id] = precedent._replace(reply=reply)
-        return booking
+    def _withdraw(self, ticket: int) -> ScheduledCommand | None:
+        scheduled = self._scheduled.pop(ticket, None)
+        if scheduled and (earlier := self._earlier_commands.get(scheduled.id)):
+            error = f"the command with id {quoted(scheduled.id)} was cancelled; use a new id"
+            reply = Reply(id=scheduled.id, ok=False, error=error)
+            self._earlier_commands[scheduled.id] = earlier._replace(reply=reply)
+        return scheduled
 
-    def _enter_change(self, happening: Happening) -> None:
+    def _enter_change(self, logged: LoggedEvent) -> None:
         """Keep only the net effect on each part, so that the ledger does not grow with the run."""
-        event = happening.event.model_copy(update={"at_s": self.grid.time_at(happening.step)})
+        event = logged.event.model_copy(update={"at_s": self.grid.time_at(logged.step)})
         self.grid = self.grid.after([event])
         if isinstance(event, Fault):
             self._changes["fault", event.model_dump_json()] = event
@@ -173,7 +177,7 @@ class Bookkeeper:
         if refusal:
             self._conclude(ticket, Reply(id=order.reply.id, ok=False, error=refusal))
             if order.reply.id is not None:
-                self._precedents.pop(order.reply.id, None)
+                self._earlier_commands.pop(order.reply.id, None)
         else:
             reply = order.reply.model_copy(update={"at_s": self.grid.time_at(step)})
             self._conclude(ticket, reply)
@@ -187,18 +191,18 @@ class Bookkeeper:
 
     def _remember(self, order: Order, reply: Reply | None) -> None:
         if order.reply.id is not None:
-            self._precedents[order.reply.id] = _Precedent(order.digest, reply)
-            if len(self._precedents) > REMEMBERED_IDS:
-                self._precedents.popitem(last=False)
+            self._earlier_commands[order.reply.id] = _EarlierCommand(order.digest, reply)
+            if len(self._earlier_commands) > REMEMBERED_IDS:
+                self._earlier_commands.popitem(last=False)
 
 
-def _answer_to_repeat(order: Order, precedent: _Precedent) -> Reply:
+def _answer_to_repeat(order: Order, earlier: _EarlierCommand) -> Reply:
     command_id = order.reply.id
-    if precedent.digest != order.digest:
+    if earlier.digest != order.digest:
         error = f"id {quoted(command_id)} was already used for a different command"
-    elif precedent.reply is None:
+    elif earlier.reply is None:
         error = f"the command with id {quoted(command_id)} is still being carried out"
     else:
         note = "a repeat of an earlier command with this id, which acts only once"
-        return precedent.reply.model_copy(update={"note": note})
+        return earlier.reply.model_copy(update={"note": note})
     return Reply(id=command_id, ok=False, error=error)

@@ -62,7 +62,7 @@ class Outcome(Payload):
     """None while a breaker waits for synchronism."""
 
 
-class Booking(Payload):
+class ScheduledCommand(Payload):
     """A command accepted for a later time."""
 
     id: str | int
@@ -83,6 +83,6 @@ class Ledger(Payload):
     step: int
     """Events due before this step are in `changes`."""
     changes: list[Event]
-    scheduled: list[Booking]
+    scheduled: list[ScheduledCommand]
     tickets: dict[str, int]
     outcomes: list[Outcome]

@@ -47,7 +47,7 @@ class Plan(NamedTuple):
 def plan_for(command: Command, timeline: Timeline, now_s: float, socs: Mapping[str, float]) -> Plan:
     """A command with an id may be a repeat, refused for what it did the first time.
 
-    Only the bookkeeper knows, so its refusal is a plan too. Any other's is an `InputError`.
+    Only the ledger's keeper knows, so its refusal is a plan too. Any other's is an `InputError`.
     """
     try:
         return review(command, timeline, now_s, socs)
@@ -95,19 +95,19 @@ def _review_cancel(cancel: Cancel, reply: Reply, timeline: Timeline) -> Plan:
             f"target: no command with the id {quoted(cancel.target)} is scheduled; "
             "`dvoc status` lists those that are"
         )
-    booking = max(named, key=lambda one: one.id == cancel.target)
-    first = booking.events[0]
-    ahead = [timeline.ticket_of(event) for event in timeline.future].index(booking.ticket)
+    scheduled = max(named, key=lambda one: one.id == cancel.target)
+    first = scheduled.events[0]
+    ahead = [timeline.ticket_of(event) for event in timeline.future].index(scheduled.ticket)
     earlier = timeline.future[:ahead]
-    later = [x for x in timeline.future[ahead:] if timeline.ticket_of(x) != booking.ticket]
+    later = [x for x in timeline.future[ahead:] if timeline.ticket_of(x) != scheduled.ticket]
     grid = timeline.grid.after(earlier)
     faults = [*timeline.faults, *(other for other in earlier if isinstance(other, Fault))]
     _check_from(grid, faults, [], later, switches_network(grid, first))
-    reply.note = f"`{booking}` will not happen at {first.at_s:g} s"
+    reply.note = f"`{scheduled}` will not happen at {first.at_s:g} s"
     tickets = set(map(timeline.ticket_of, later))
     if stale := [x for x in timeline.ledger.scheduled if x.is_dispatch and x.ticket in tickets]:
         reply.note += f"; the dispatch at {stale[0].events[0].at_s:g} s was planned as if it would"
-    return Plan(booking.events, reply, timeline.grid, booking.ticket)
+    return Plan(scheduled.events, reply, timeline.grid, scheduled.ticket)
 
 
 def _check_envelope(event: Event, timeline: Timeline, now_s: float) -> None:

@@ -12,7 +12,7 @@ OWN = -2
 """In place of a ticket: the plant does it by itself."""
 
 
-class Happening(NamedTuple):
+class LoggedEvent(NamedTuple):
     step: int
     event: Action
     ticket: int

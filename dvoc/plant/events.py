@@ -9,7 +9,7 @@ from dvoc.control.controller import Controller, Start
 from dvoc.control.model import changed
 from dvoc.network.arrays import Indices
 from dvoc.network.linear import Network
-from dvoc.plant.agenda import OWN, Agenda, Happening
+from dvoc.plant.agenda import OWN, Agenda, LoggedEvent
 from dvoc.plant.equipment import Equipment
 from dvoc.plant.relays import LIVE_ABOVE_PU, UNFORMED, Relays
 from dvoc.plant.state import GridState
@@ -42,7 +42,7 @@ class Events:
         self.agenda = Agenda()
         self.relays, self.storage = Relays(equipment), Storage(equipment)
         self.trims = Trims(equipment, self.storage.inputs)
-        self.happenings: list[Happening] = []
+        self.log: list[LoggedEvent] = []
         self.silent: set[str] = set()
         """The units that are open because their controllers do not answer."""
         self.eventful, self.switched, self.is_trimmed = True, False, False
@@ -137,13 +137,13 @@ class Events:
                 self._open(opening, ticket)
         else:
             if event.steer:
-                self.happenings.append(Happening(self._step, event, ticket, has_only_begun=True))
+                self.log.append(LoggedEvent(self._step, event, ticket, has_only_begun=True))
                 self.trims.steer_from(self._step)
             self._close(event, ticket, self._step + self._steps.step_at(event.timeout_s))
 
     def _log(self, event: Action, ticket: int) -> None:
         self.eventful = True
-        self.happenings.append(Happening(self._step, event, ticket))
+        self.log.append(LoggedEvent(self._step, event, ticket))
 
     def _set(self, event: Set, ticket: int) -> None:
         self._log(event, ticket)
@@ -180,7 +180,7 @@ class Events:
         for breaker in [one for one in self._waiting if one.event.target == event.target]:
             self._waiting.remove(breaker)
             refusal = f'"{event.target}" was told to open while it waited for synchronism'
-            self.happenings.append(Happening(self._step, breaker.event, breaker.ticket, refusal))
+            self.log.append(LoggedEvent(self._step, breaker.event, breaker.ticket, refusal))
         if (index := self._parts.index_among(self._parts.units, event.target)) is not None:
             self.starts.pop(index, None)
             self._state.put(index, 0, 0)
@@ -215,7 +215,7 @@ class Events:
 
     def _refuse(self, event: Close, ticket: int, cause: str) -> None:
         refusal = f'"{event.target}" stays open: {cause}'
-        self.happenings.append(Happening(self._step, event, ticket, refusal))
+        self.log.append(LoggedEvent(self._step, event, ticket, refusal))
         self.relays.note(event.target, closed=False, is_own=ticket == OWN)
 
     def _gap(self, event: Close) -> Gap | None:

@@ -13,7 +13,7 @@ from dvoc.scenario.events import WAITING, Close, Open
 from dvoc.scenario.model import Scenario
 
 if TYPE_CHECKING:
-    from dvoc.plant.agenda import Happening
+    from dvoc.plant.agenda import LoggedEvent
 
 MOST_OUTAGES = 1000
 
@@ -44,12 +44,12 @@ class Metadata:
         return cls(grid.base.power_mva, grid.run.profiles_from_s if grid.profiles else None)
 
     def note(
-        self, happenings: Iterable["Happening"], grid: Scenario, energy: Energy | None
+        self, event_log: Iterable["LoggedEvent"], grid: Scenario, energy: Energy | None
     ) -> None:
         self.energy = energy or self.energy
-        for happening in happenings:
-            event, time_s = happening.event, grid.time_at(happening.step)
-            if not happening.is_done or not isinstance(event, Open | Close):
+        for logged in event_log:
+            event, time_s = logged.event, grid.time_at(logged.step)
+            if not logged.is_done or not isinstance(event, Open | Close):
                 continue
             is_open = (x.part == event.target and x.until_s is None for x in self.outages)
             index = next((k for k, is_it in enumerate(is_open) if is_it), None)

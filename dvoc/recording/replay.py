@@ -5,18 +5,18 @@ from pathlib import Path
 
 from dvoc.common.writing import write_file
 from dvoc.control.registry import built_in_laws, digest_of
-from dvoc.plant.agenda import Happening
+from dvoc.plant.agenda import LoggedEvent
 from dvoc.recording.writer import AppendOnlyFile
 from dvoc.scenario.events import Event
 from dvoc.scenario.files import event_text, profile_copies, scenario_text
 from dvoc.scenario.model import Scenario
 
 
-def replayed(happenings: Iterable[Happening], scenario: Scenario) -> list[Event]:
+def replayed(event_log: Iterable[LoggedEvent], scenario: Scenario) -> list[Event]:
     return [
-        happening.event.model_copy(update={"at_s": scenario.time_at(happening.step)})
-        for happening in happenings
-        if happening.is_replayed
+        logged.event.model_copy(update={"at_s": scenario.time_at(logged.step)})
+        for logged in event_log
+        if logged.is_replayed
     ]
 
 

@@ -15,7 +15,7 @@ from itertools import chain, takewhile
 
 from pydantic import Field
 
-from dvoc.messaging.roster import Roster
+from dvoc.messaging.heartbeats import Heartbeats
 from dvoc.messaging.session import Message, Session
 from dvoc.operation.telemetry import (
     SILENT_AFTER_S,
@@ -132,7 +132,7 @@ class Feed:
     def __init__(self, session: Session) -> None:
         self.viewers = 0
         self._session = session
-        self._roster = Roster()
+        self._heartbeats = Heartbeats()
         self._channels = {
             "state": Channel(State),
             "targets": Channel(Targets, most=500),
@@ -150,7 +150,7 @@ class Feed:
         session.on(topics.log, channels["log"].hear_checked)
         session.on(topics.scheduled, channels["scheduled"].hear_checked)
         session.on(topics.assessment, channels["assessment"].hear_checked)
-        session.on(topics.any_status, self._roster.hear)
+        session.on(topics.any_status, self._heartbeats.hear)
 
     def _hear_state(self, message: Message) -> None:
         if message.retained or not (now := Targets.decode(message.payload)):
@@ -189,7 +189,7 @@ class Feed:
             "behind": places["scope"] < self._channels["scope"].count,
             "processes": [
                 {"role": each.role, "name": each.name, "online": each.online, "detail": each.detail}
-                for each in self._roster.processes()
+                for each in self._heartbeats.processes()
             ],
         }
         return f'{{"health":{json.dumps(health)},{",".join(members)}}}'

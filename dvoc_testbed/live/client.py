@@ -17,7 +17,7 @@ from dvoc.common.errors import InputError, RunError, quoted
 from dvoc.common.fields import keyword
 from dvoc.common.patience import Patience, Stopwatch
 from dvoc.messaging.broker import Broker
-from dvoc.messaging.roster import Roster
+from dvoc.messaging.heartbeats import Heartbeats
 from dvoc.messaging.session import Message, connect, honour_cancellation
 from dvoc.messaging.topics import Topics, matches
 from dvoc.operation.orders import COMMAND_LIFE_S
@@ -70,7 +70,7 @@ class GridClient:
     def __init__(self, broker: Broker, grid: str | None) -> None:
         self._broker, self._grid = broker, grid
         self._states: dict[str, Heard] = {}
-        self._rosters: dict[str, Roster] = {}
+        self._heartbeats: dict[str, Heartbeats] = {}
         self._stopwatch = Stopwatch(HEARTBEAT_S)
         """A process is not offline because we stood still ourselves."""
         self._scheduled: Scheduled | None = None
@@ -160,7 +160,7 @@ class GridClient:
         if matches(_EVERY_GRID.state, message.topic) and not message.retained:
             self._states[grid] = Heard(message.payload, monotonic())
         elif matches(_EVERY_GRID.any_status, message.topic):
-            self._rosters.setdefault(grid, Roster(self._stopwatch.read)).hear(message)
+            self._heartbeats.setdefault(grid, Heartbeats(self._stopwatch.read)).hear(message)
         elif matches(_EVERY_GRID.scheduled, message.topic):
             self._scheduled = Scheduled.decode(message.payload)
         elif (reply := Reply.decode(message.payload)) and reply.id in self._replies:
@@ -171,7 +171,7 @@ class GridClient:
             return self._grid
         await _until(lambda: self._states, patience_s)
         await asyncio.sleep(2 * STATE_PERIOD_S)
-        alive = [x for x in self._rosters if any(one.online for one in self.processes(x))]
+        alive = [x for x in self._heartbeats if any(one.online for one in self.processes(x))]
         names = sorted(self._states or alive)
         if len(names) > 1:
             raise InputError(f"several grids are running; choose a --grid: {', '.join(names)}")
@@ -180,7 +180,7 @@ class GridClient:
         return names[0]
 
     def processes(self, grid: str) -> list[Status]:
-        return self._rosters[grid].processes() if grid in self._rosters else []
+        return self._heartbeats[grid].processes() if grid in self._heartbeats else []
 
     def why_not_ready(self, grid: str) -> str | None:
         online = {status.role: status for status in self.processes(grid) if status.online}

@@ -82,7 +82,7 @@ class Bench:
 
     def _ledger(self):
         self.grid._dispatcher._catch_up()
-        return self.grid._dispatcher._books.ledger().model_copy(update={"run": self.run_id})
+        return self.grid._dispatcher._keeper.ledger().model_copy(update={"run": self.run_id})
 
     def _apply(self, command):
         self.grid.command(command)

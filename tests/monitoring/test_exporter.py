@@ -101,7 +101,7 @@ def exporter():
     exporter.hear_state(message(STATE))
     exporter.hear_assessment(message(ASSESSMENT))
     status = {"role": "inverter", "name": "a", "pid": 7, "online": True, "incarnation": "x"}
-    exporter.roster.hear(message(status | {"sent_at": 0}, "dvoc/g/status/inverter/a"))
+    exporter.heartbeats.hear(message(status | {"sent_at": 0}, "dvoc/g/status/inverter/a"))
     return exporter
 
 

@@ -10,7 +10,7 @@ from agents.dispatcher.emulator_clock import EmulatorClock
 from agents.inverter.setpoints import Mailbox, Setpoints
 from agents.refusals import is_transient
 from dvoc.analysis.preparation import prepare
-from dvoc.operation.ledger import Bookkeeper
+from dvoc.operation.ledger import LedgerKeeper
 from dvoc.operation.orders import Ledger, Order
 from dvoc.operation.review import review
 from dvoc.operation.timeline import Timeline
@@ -33,7 +33,7 @@ class Rig:
         self.members = Membership(self.scenario, "", None).members
         self.queue, self.books = (
             OrderQueue(self.plant, self.members),
-            Bookkeeper(self.scenario, "", "run"),
+            LedgerKeeper(self.scenario, "", "run"),
         )
         self.mailboxes = {name: Mailbox() for name in self.members}
         self.setpoints = {name: Setpoints(box, "run") for name, box in self.mailboxes.items()}

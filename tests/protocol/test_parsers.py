@@ -13,7 +13,7 @@ from dvoc.analysis.preparation import prepare_file
 from dvoc.link import frames
 from dvoc.link.address import LinkAddress
 from dvoc.messaging.broker import Broker
-from dvoc.operation.ledger import Bookkeeper
+from dvoc.operation.ledger import LedgerKeeper
 from dvoc.operation.review import review
 from dvoc.operation.timeline import Timeline
 from dvoc.plant.plant import Plant
@@ -84,10 +84,10 @@ def test_no_datagram_without_the_key_gets_a_place_or_moves_a_voltage(door, heade
 @settings(max_examples=250)
 @given(st.binary() | commands.map(json.dumps).map(str.encode))
 def test_a_command_is_planned_or_refused_with_a_reason(payload):
-    books = Bookkeeper(VILLAGE.scenario, VILLAGE.fingerprint, "run")
-    books.enter(10_000, [], [])
+    keeper = LedgerKeeper(VILLAGE.scenario, VILLAGE.fingerprint, "run")
+    keeper.enter(10_000, [], [])
     try:
-        plan = review(parse_command(payload), Timeline(VILLAGE.scenario, books.ledger()), 10)
+        plan = review(parse_command(payload), Timeline(VILLAGE.scenario, keeper.ledger()), 10)
     except dvoc.InputError as error:
         assert 0 < len(str(error).encode()) < 5000
     else:

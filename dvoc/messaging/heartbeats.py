@@ -9,7 +9,7 @@ from dvoc.operation.telemetry import OFFLINE_AFTER_S, Status
 _MOST_PROCESSES = 4096
 
 
-class Roster:
+class Heartbeats:
     def __init__(self, now: Callable[[], float] = time.monotonic) -> None:
         self._now = now
         self._heard: dict[tuple[str, str], tuple[Status, float]] = {}
