@@ -58,12 +58,12 @@ def simulate(tables, duration_s=None, every_s=None):
     return dvoc.simulate(dvoc.parse_scenario(tables), duration_s=duration_s, record_every_s=every_s)
 
 
-def plant_after(tables, duration_s):
-    """The plant as a run leaves it, for what a recording does not hold."""
+def finished_run(tables, duration_s):
+    """For what a recording does not hold."""
     run = OfflineRun(prepare(dvoc.parse_scenario(tables)), duration_s, None)
     for _ in run.blocks():
         pass
-    return run.plant
+    return run
 
 
 def phasors(recording):

@@ -10,25 +10,25 @@ from dvoc.analysis.conversion import grid_of
 from dvoc.network.circuit import Circuit
 from dvoc.network.linear import Network
 from dvoc.network.solver import Solver
-from dvoc.plant.meters import Meters, Readings, read_meters
+from dvoc.plant.meters import Meters, Readings, read_currents
 from tests.offline.grids import (
     builtin,
     event,
+    finished_run,
     line,
     named,
     pair,
-    plant_after,
     row_at,
     simulate,
 )
 
 
-def pandapower_voltages(plant):
+def pandapower_voltages(run):
     """Its own copy of the CIGRE feeder, given the powers that reach the inverters' buses."""
     pandapower = pytest.importorskip("pandapower")
     from pandapower.networks import create_cigre_network_lv
 
-    grid, net = plant.scenario, create_cigre_network_lv()
+    grid, plant, net = run.scenario, run.plant, create_cigre_network_lv()
     index = {name: net.bus.index[net.bus.name == f"Bus {name}"][0] for name in grid.bus_kv}
     u = dict(zip(grid.bus_kv, plant.circuit.solver.voltages(), strict=False))
     step = grid.part("load-R17")
@@ -50,9 +50,9 @@ def pandapower_voltages(plant):
 def test_cigre_lv_settles_at_pandapowers_voltages(events):
     tables = builtin("cigre-lv")
     tables["events"] = [each | {"at_s": 0.01} for each in tables["events"][:events]]
-    plant = plant_after(tables, 1)
-    expected = pandapower_voltages(plant)
-    assert abs(plant.circuit.solver.voltages()[: len(expected)] - expected).max() < 1e-6
+    run = finished_run(tables, 1)
+    expected = pandapower_voltages(run)
+    assert abs(run.plant.circuit.solver.voltages()[: len(expected)] - expected).max() < 1e-6
 
 
 def test_cigre_lv_tells_its_story():
@@ -127,15 +127,15 @@ def random_grid(seed):
 @given(st.integers(0, 2**32))
 def test_power_balances_at_every_bus_of_a_random_network(seed):
     grid = dvoc.parse_scenario(random_grid(seed))
-    drivers, random = [*grid.inverters, *grid.sources], np.random.default_rng(seed)
-    e = random.uniform(0.9, 1.1, len(drivers)) * np.exp(0.1j * random.normal(size=len(drivers)))
+    sources, random = [*grid.inverters, *grid.sources], np.random.default_rng(seed)
+    e = random.uniform(0.9, 1.1, len(sources)) * np.exp(0.1j * random.normal(size=len(sources)))
     circuit = Circuit(grid_of(grid), e, np.zeros(0))
     i = circuit.solver.currents(e)
     u = dict(zip(grid.bus_kv, circuit.solver.voltages(), strict=False))
 
     taken = {bus.name: complex(bus.g_pu, -bus.b_pu) * abs(u[bus.name]) ** 2 for bus in grid.buses}
-    for driver, current in zip(drivers, i, strict=True):
-        taken[driver.bus] -= u[driver.bus] * current.conjugate()
+    for source, current in zip(sources, i, strict=True):
+        taken[source.bus] -= u[source.bus] * current.conjugate()
     demands, sent = [], []
     for load in grid.loads:
         size = abs(u[load.bus])
@@ -151,13 +151,13 @@ def test_power_balances_at_every_bus_of_a_random_network(seed):
         taken[each.to_bus] += far * np.conj(y * (far - near) + charging * far)
     assert list(taken.values()) == pytest.approx([0] * len(taken), abs=1e-7)
 
-    size = 4 * len(grid.units) + len(grid.places) + circuit.solver.network.size
-    readings = Readings.of(np.zeros(size, complex), grid)
-    courses = np.outer(grid_of(grid).loads.demands, [1, 0, 0])
-    read_meters(Meters.of(circuit, readings, courses), circuit.solver.equations, 0)
-    for table, expected in (("lines", sent), ("loads", demands)):
-        voltages, currents = readings.flows(grid, table)
-        assert voltages * currents.conj() == pytest.approx(expected, abs=1e-7)
+    readings = Readings.empty(grid_of(grid), circuit.solver.network.size)
+    readings.u[:] = circuit.solver.voltages()
+    ramps = np.outer(grid_of(grid).loads.demands, [1, 0, 0])
+    read_currents(Meters.of(circuit, readings, ramps, np.zeros(0)), 0)
+    for part, expected in zip([*grid.lines, *grid.loads], sent + demands, strict=True):
+        current = readings.currents[grid.meter_index[part.name]]
+        assert u[part.buses[0]] * current.conjugate() == pytest.approx(expected, abs=1e-7)
 
     for inverter, own, current in zip(grid.inverters, e, i, strict=False):
         assert abs(current) <= inverter.i_max_pu * (1 + 1e-7) * inverter.closed
@@ -204,11 +204,11 @@ def test_an_island_with_no_source_is_dead(lines):
     tables["lines"] += [line("middle", "spur", name="feeder"), line("spur", "end")]
     tables["loads"] += [{"name": "farm", "bus": "end", "p": 0.1, "model": "power"}]
     tables["events"] = [event(0.01, "open", "feeder")]
-    plant = plant_after(tables, 0.02)
-    middle, spur, end = abs(plant.circuit.solver.voltages()[:3])
+    run = finished_run(tables, 0.02)
+    readings = run.plant.read_meters()
+    middle, spur, end = abs(readings.u[:3])
     assert middle > 0.9
-    _, currents = Readings.of(plant.read_meters(), plant.scenario).flows(plant.scenario, "lines")
-    assert spur == end == currents[-1] == 0
+    assert spur == end == readings.currents[run.scenario.meter_index["spur-end"]] == 0
 
 
 def test_a_black_start_picks_up_a_constant_power_load():

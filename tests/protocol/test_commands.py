@@ -14,7 +14,6 @@ from dvoc.operation.ledger import LedgerKeeper
 from dvoc.operation.orders import Ledger, Order
 from dvoc.operation.review import review
 from dvoc.operation.timeline import Timeline
-from dvoc.plant.plant import Plant
 from dvoc.scenario.commands import parse_command
 from network_emulator.clock import Clock
 from network_emulator.membership import Membership
@@ -28,8 +27,9 @@ class Rig:
 
     def __init__(self, tables):
         prepared = prepare(dvoc.parse_scenario(tables))
-        self.scenario = prepared.scenario
-        self.plant = Plant(self.scenario, prepared.starts)
+        self.scenario = self.grid = prepared.scenario
+        """The second is as the plant's events have left it."""
+        self.plant = prepared.plant()
         self.members = Membership(self.scenario, "", None).members
         self.queue, self.books = (
             OrderQueue(self.plant, self.members),
@@ -65,15 +65,14 @@ class Rig:
         for _ in range(count):
             verdict = self.queue.settle(wall_time_s)
             plant.measure()
-            self.books.enter(plant.step, [verdict] if verdict else [], plant.happenings)
-            plant.happenings = []
-            for member, inverter in zip(
-                self.members.values(), plant.scenario.inverters, strict=True
-            ):
+            happenings, plant.events.happenings = plant.events.happenings, []
+            self.books.enter(plant.step, [verdict] if verdict else [], happenings)
+            self.grid = self.grid.after([one.event for one in happenings if one.is_done])
+            for member, (p, q, v) in zip(self.members.values(), plant.setpoints(), strict=True):
                 if member.is_stepping:
                     assert self.setpoints[member.name].follow(member.cue, plant.step)
                     values = self.setpoints[member.name].at(plant.step)
-                    assert values == {"p": inverter.p, "q": inverter.q, "v": inverter.v}
+                    assert values == {"p": p, "q": q, "v": v}
                     member.holding = self.mailboxes[member.name].holding[0]
             plant.advance(np.array(plant.v))
 
@@ -111,10 +110,7 @@ def test_a_cancelled_command_never_acts_and_its_neighbours_do(command, rejoins):
     assert [one.text for one in rig.books.scheduled().commands] == ["set a q=0.1"]
     rig.order(at_s=0.02, **command | {"id": 7})
     rig.step(20)
-    assert [(x.p, x.q, x.v) for x in rig.plant.scenario.inverters] == [
-        (0.3, 0.1, 1.01),
-        (0.2, 0, 1),
-    ]
+    assert rig.plant.setpoints() == [(0.3, 0.1, 1.01), (0.2, 0, 1)]
 
 
 def test_a_cancel_that_loses_the_race_is_refused():
@@ -124,7 +120,7 @@ def test_a_cancel_that_loses_the_race_is_refused():
     rig.order(type="cancel", target="x")
     rig.step(2)
     assert "too late" in rig.reply().error
-    assert rig.plant.scenario.inverters[0].p == 0.9
+    assert rig.grid.inverters[0].p == 0.9
 
 
 @pytest.mark.parametrize(
@@ -153,7 +149,7 @@ def test_a_dispatch_that_one_inverter_misses_changes_nothing():
     assert rig.reply() is None
     rig.step(wall_time_s=6)
     assert '"b" did not get it' in rig.reply().error
-    assert rig.plant.scenario == rig.scenario
+    assert rig.grid == rig.scenario
 
 
 @pytest.mark.parametrize("deaf", [[], ["a"]])
@@ -162,7 +158,7 @@ def test_an_order_that_a_stall_has_let_expire_may_be_sent_again(deaf):
     rig.order(target="a", p=0.1, deaf=deaf)
     rig.step(wall_time_s=6)
     assert is_transient(rig.reply().error) and is_held_up(rig.reply().error)
-    assert rig.plant.scenario == rig.scenario
+    assert rig.grid == rig.scenario
 
 
 def test_an_inverter_that_missed_cues_takes_only_a_whole_schedule():
@@ -191,7 +187,7 @@ def test_the_ledger_stays_small_and_gives_back_the_grid():
             rig.step(3)
             assert rig.reply().ok
     assert len(rig.books.ledger().changes) == 3
-    assert rig.timeline().grid == rig.plant.scenario
+    assert rig.timeline().grid == rig.grid
 
 
 def test_a_command_that_would_spoil_a_later_event_is_refused():

@@ -16,7 +16,6 @@ from dvoc.messaging.broker import Broker
 from dvoc.operation.ledger import LedgerKeeper
 from dvoc.operation.review import review
 from dvoc.operation.timeline import Timeline
-from dvoc.plant.plant import Plant
 from dvoc.scenario.commands import parse_command
 from network_emulator.exchange import Exchange
 from network_emulator.membership import Membership
@@ -55,7 +54,7 @@ def test_a_flipped_bit_or_a_cut_never_passes_the_seal(frame, place, bit):
 @pytest.fixture(scope="module")
 def door():
     membership = Membership(VILLAGE.scenario, VILLAGE.fingerprint, "key")
-    plant = Plant(VILLAGE.scenario, VILLAGE.starts)
+    plant = VILLAGE.plant()
     welcome = partial(frames.Welcome, run="run", step_s=0.001, frequency_hz=50)
     with bind_link(LinkAddress(port=0)) as udp, socket.socket(type=socket.SOCK_DGRAM) as stranger:
         stranger.connect(udp.getsockname())
