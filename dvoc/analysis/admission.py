@@ -15,9 +15,9 @@ from dvoc.control.inner_loops import LONGEST_STEP_S
 from dvoc.network.arrays import Grid, Reals
 from dvoc.network.linear import Network
 from dvoc.network.loads import CONSTANT_POWER_ABOVE_PU
-from dvoc.recording.replay import changed_laws
 from dvoc.scenario.checks import located
 from dvoc.scenario.events import Event, Fault, Open, Set
+from dvoc.scenario.law_digests import changed_laws
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.parts import SHORTEST_STEP_S, Load
 

@@ -11,8 +11,9 @@ from dvoc.common.errors import RunError, RunWarning
 from dvoc.offline.simulator import OfflineRun
 from dvoc.plant.agenda import LoggedEvent
 from dvoc.recording import Recording
-from dvoc.recording.replay import changed_laws, replay_of, replayed
+from dvoc.recording.replay import replay_of, replayed
 from dvoc.scenario.files import DEFAULT_SCENARIO
+from dvoc.scenario.law_digests import changed_laws
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.profile_notes import profile_warnings
 from dvoc.scenario.timing import check_seconds
