@@ -23,6 +23,7 @@ from dvoc.scenario.parts import SHORTEST_STEP_S, Load
 
 STEP_MARGIN = 4
 """A step within this factor of the longest stable one runs, with a warning."""
+SAG_BELOW_PU = 0.9
 _INNER_MARGIN = 1.25
 
 
@@ -59,13 +60,13 @@ def admit(
     """
     if before is None and any(unit.inner for unit in grid.units):
         _check_inner_step(grid)
-    starved = _starved_loads(grid)
+    starved = supply_of(grid).starved
     if starved and before is not None:
-        already = _starved_loads(before)
+        already = supply_of(before).starved
         starved = {name: why for name, why in starved.items() if name not in already}
     for why in starved.values():
         raise InputError(why)
-    warnings = [*_check_step(grid, faults), *overloads(grid_of(grid))]
+    warnings = [*check_step(grid, faults), *overloads(grid_of(grid))]
     if before is None:
         warnings += [*changed_laws(grid), *kappa_warnings(grid)]
     return warnings
@@ -136,7 +137,8 @@ def _check_inner_step(grid: Scenario) -> None:
         )
 
 
-def _check_step(grid: Scenario, faults: Sequence[Fault]) -> Iterator[str]:
+def check_step(grid: Scenario, faults: Sequence[Fault]) -> Iterator[str]:
+    """Refuse a step that is too long, and warn of one that nearly is."""
     step_s = grid.run.step_s
     try:
         limit = longest_step(grid_of(grid, faults), bool(faults), enough_s=STEP_MARGIN * step_s)
@@ -165,30 +167,38 @@ def _check_step(grid: Scenario, faults: Sequence[Fault]) -> Iterator[str]:
     )
 
 
-def _starved_loads(grid: Scenario) -> dict[str, str]:
+class Supply(NamedTuple):
+    starved: dict[str, str]
     """Constant-power loads that would sink into their constant-impedance range, largest first."""
+    is_estimate: bool = False
+    """No equilibrium was found, so the units were taken to hold their voltage set-points."""
+
+
+def supply_of(grid: Scenario) -> Supply:
     if not any(load.model == "power" and load.closed for load in grid.loads):
-        return {}
+        return Supply({})
     # The utility's sags and swings are studies of their own, not loads that are too large.
     healthy = grid.after(
-        Set(target=source.name, v=1 if source.v < 0.9 else source.v, f_hz=grid.base.frequency_hz)
-        for source in grid.sources
+        Set(target=x.name, v=1 if x.v < SAG_BELOW_PU else x.v, f_hz=grid.base.frequency_hz)
+        for x in grid.sources
     )
     arrays = grid_of(healthy)
     try:
-        point = find_equilibrium(arrays) or nominal_point(arrays)
+        equilibrium = find_equilibrium(arrays)
+        point = equilibrium or nominal_point(arrays)
     except RunError as error:
         raise InputError(str(error)) from None
     buses = arrays.loads.buses
     u, is_live = abs(point.solver.voltages())[buses], point.solver.network.islands[buses] >= 0
     starved = np.flatnonzero(arrays.loads.holds_power & is_live & (u < CONSTANT_POWER_ABOVE_PU))
-    return {
+    reasons = {
         load.name: f'the grid cannot supply load "{load.name}" at p = {s.real:g}, q = {s.imag:g}: '
         f'bus "{load.bus}" would fall to {u[k]:.2f} pu. Lower or open the '
         'load first, or give it model = "impedance"'
         for k in sorted(starved, key=lambda k: -abs(arrays.loads.admittances[k]))
         if (load := grid.loads[k]).closed and (s := _demand(grid, load))
     }
+    return Supply(reasons, is_estimate=equilibrium is None)
 
 
 def overloads(grid: Grid) -> Iterator[str]:
