@@ -17,6 +17,7 @@ from benchmarks.cosimulation import cosimulation
 from benchmarks.devices import inner_loops, island
 from benchmarks.dynamic_lines import dynamic_lines
 from benchmarks.kundur import kundur
+from benchmarks.later_events import later_events
 from benchmarks.modbus import modbus
 from benchmarks.offline import offline
 from benchmarks.paced import default_grid, large_grids, short_step
@@ -31,7 +32,7 @@ def compose(_folder, _quick):
     subprocess.run([sys.executable, "-m", "benchmarks.compose"], check=True)
 
 
-LIVE = unpaced, short_step, large_grids, default_grid, start_up, commands, modbus
+LIVE = unpaced, short_step, large_grids, default_grid, start_up, commands, later_events, modbus
 USUAL = (
     *LIVE,
     offline,

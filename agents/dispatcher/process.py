@@ -19,7 +19,7 @@ from dvoc.messaging.broker import Broker
 from dvoc.messaging.service import in_thread, serve
 from dvoc.messaging.session import Message, Session
 from dvoc.messaging.topics import Topics
-from dvoc.operation.orders import Ledger, Order, Outcome, Proposal
+from dvoc.operation.orders import COMMAND_LIFE_S, Ledger, Order, Outcome, Proposal
 from dvoc.operation.review import Plan, plan_for
 from dvoc.operation.telemetry import Assessment, Reply
 from dvoc.operation.timeline import Timeline
@@ -163,7 +163,9 @@ class Dispatcher:
         if monotonic() > arrival.give_up_at:
             raise InputError(QUEUED_TOO_LONG)
         socs = self._socs(arrival.run)
-        plan = await in_thread(partial(plan_for, command, timeline, arrival.time_s, socs))
+        plan = await in_thread(
+            partial(plan_for, command, timeline, arrival.time_s, socs, most_cpu_s=COMMAND_LIFE_S)
+        )
         if command.dry_run:
             self._answer(await in_thread(partial(plan.with_forecast, plan.reply)))
             return

@@ -36,12 +36,16 @@ class Stage(NamedTuple):
     faults: list[Fault]
 
 
-def stages(grid: Scenario, events: Iterable[Event]) -> Iterator[Stage]:
-    """Walk through events in their order. Every breaker is taken to close when it is told to."""
-    faults: list[Fault] = []
+def stages(
+    grid: Scenario, events: Iterable[Event], faults: Iterable[Fault] = ()
+) -> Iterator[Stage]:
+    """Walk through events in their order. Every breaker is taken to close when it is told to.
+
+    `faults` are those that began before the first event.
+    """
     for event in events:
         now = event.at_s or 0
-        faults = [fault for fault in faults if (fault.at_s or 0) + fault.duration_s > now]
+        faults = [fault for fault in faults if fault.cleared_at_s > now]
         faults += [event] if isinstance(event, Fault) else []
         before, grid = grid, grid.after([event])
         yield Stage(event, before.at(now), grid.at(now), faults)

@@ -85,7 +85,7 @@ class LedgerKeeper:
         self._changes = {
             key: event
             for key, event in self._changes.items()
-            if not isinstance(event, Fault) or self._is_ahead((event.at_s or 0) + event.duration_s)
+            if not isinstance(event, Fault) or self._is_ahead(event.cleared_at_s)
         }
         return withdrawn
 

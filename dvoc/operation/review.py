@@ -1,16 +1,19 @@
 """Whether a command may be carried out, and as which events. No sockets."""
 
+import math
+from bisect import bisect
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from dvoc.analysis.admission import admit, stages, switches_network
+from dvoc.analysis.admission import stages, switches_network
 from dvoc.analysis.assessment import forecast
 from dvoc.analysis.dispatch import plan_dispatch
 from dvoc.common.errors import InputError, quoted
+from dvoc.operation.later_events import check_later, check_stage
 from dvoc.operation.orders import Order
 from dvoc.operation.telemetry import Reply, Setpoint
 from dvoc.operation.timeline import Timeline
-from dvoc.scenario.checks import check_event, located
+from dvoc.scenario.checks import check_event
 from dvoc.scenario.commands import Cancel, Command
 from dvoc.scenario.events import Dispatch, Event, Fault, Open, Set
 from dvoc.scenario.model import Scenario
@@ -44,13 +47,19 @@ class Plan(NamedTuple):
         return reply.model_copy(update={"frequency_hz": frequency_hz, "note": note})
 
 
-def plan_for(command: Command, timeline: Timeline, now_s: float, socs: Mapping[str, float]) -> Plan:
+def plan_for(
+    command: Command,
+    timeline: Timeline,
+    now_s: float,
+    socs: Mapping[str, float],
+    most_cpu_s: float = math.inf,
+) -> Plan:
     """A command with an id may be a repeat, refused for what it did the first time.
 
     Only the ledger's keeper knows, so its refusal is a plan too. Any other's is an `InputError`.
     """
     try:
-        return review(command, timeline, now_s, socs)
+        return review(command, timeline, now_s, socs, most_cpu_s)
     except InputError as error:
         if command.id is None or command.dry_run:
             raise
@@ -58,18 +67,23 @@ def plan_for(command: Command, timeline: Timeline, now_s: float, socs: Mapping[s
 
 
 def review(
-    command: Command, timeline: Timeline, now_s: float, socs: Mapping[str, float] | None = None
+    command: Command,
+    timeline: Timeline,
+    now_s: float,
+    socs: Mapping[str, float] | None = None,
+    most_cpu_s: float = math.inf,
 ) -> Plan:
     """Raises `InputError` with the reason for a refusal.
 
     A command is judged at its own time in the profiles, and with the batteries' present charge.
+    It is refused if the events after it take more than `most_cpu_s` to check.
     """
     event = command.event(timeline.grid)
     if isinstance(event, Cancel):
-        return _review_cancel(event, Reply(id=command.id, ok=True), timeline)
+        return _review_cancel(event, Reply(id=command.id, ok=True), timeline, most_cpu_s)
     _check_envelope(event, timeline, now_s)
     step = max(timeline.step_of(event), timeline.ledger.step)
-    ahead = sum(timeline.step_of(other) <= step for other in timeline.future)
+    ahead = bisect(timeline.future, step, key=timeline.step_of)
     earlier, later = timeline.future[:ahead], timeline.future[ahead:]
     grid = timeline.grid.after(earlier).at(0, socs)
     at_s = now_s if event.at_s is None else event.at_s
@@ -80,14 +94,18 @@ def review(
         sets = plan_dispatch(grid.at(at_s), event)
         events = [*sets]
         reply.plan = {one.target: Setpoint(**one.changes) for one in sets}
-    faults = [*timeline.faults, *(other for other in earlier if isinstance(other, Fault))]
     timed = [one.model_copy(update={"at_s": at_s}) for one in events]
-    warnings = _check_from(grid, faults, timed, later, switches_network(grid, events[0]))
+    faults, warnings = [*timeline.faults, *_faults_among(earlier)], []
+    solves = switches_network(grid, events[0])
+    for stage in stages(grid, timed, faults):
+        warnings += check_stage(stage, solves)
+    grid = grid.after(events)
+    check_later(grid, [*faults, *_faults_among(timed)], later, solves, most_cpu_s)
     reply.note = "; ".join(warnings) or None
-    return Plan(events, reply, grid.after(events).at(at_s))
+    return Plan(events, reply, grid.at(at_s))
 
 
-def _review_cancel(cancel: Cancel, reply: Reply, timeline: Timeline) -> Plan:
+def _review_cancel(cancel: Cancel, reply: Reply, timeline: Timeline, most_cpu_s: float) -> Plan:
     """The command line cannot tell the id 7 from "7", so either finds the other."""
     named = [one for one in timeline.ledger.scheduled if str(one.id) == str(cancel.target)]
     if not named:
@@ -101,8 +119,8 @@ def _review_cancel(cancel: Cancel, reply: Reply, timeline: Timeline) -> Plan:
     earlier = timeline.future[:ahead]
     later = [x for x in timeline.future[ahead:] if timeline.ticket_of(x) != scheduled.ticket]
     grid = timeline.grid.after(earlier)
-    faults = [*timeline.faults, *(other for other in earlier if isinstance(other, Fault))]
-    _check_from(grid, faults, [], later, switches_network(grid, first))
+    faults = [*timeline.faults, *_faults_among(earlier)]
+    check_later(grid, faults, later, switches_network(grid, first), most_cpu_s)
     reply.note = f"`{scheduled}` will not happen at {first.at_s:g} s"
     tickets = set(map(timeline.ticket_of, later))
     if stale := [x for x in timeline.ledger.scheduled if x.is_dispatch and x.ticket in tickets]:
@@ -120,21 +138,5 @@ def _check_envelope(event: Event, timeline: Timeline, now_s: float) -> None:
         raise InputError(f"at_s: {MAX_SCHEDULED:,} commands are waiting, which is the limit")
 
 
-def _check_from(
-    grid: Scenario,
-    faults: Sequence[Fault],
-    events: Sequence[Event],
-    later: Sequence[Event],
-    switches: bool,
-) -> list[str]:
-    """Check the new events, and that those already due after them can still happen."""
-    warnings: list[str] = []
-    for place, stage in enumerate(stages(grid, [*faults, *events, *later]), -len(faults)):
-        event, is_new = stage.event, place < len(events)
-        if place < 0:
-            continue
-        with located("" if is_new else f"it would spoil `{event}`, due at {event.at_s:g} s: "):
-            check_event(stage.before, event)
-            if switches and switches_network(grid, event):
-                warnings += admit(stage.grid, stage.faults, stage.before) * is_new
-    return warnings
+def _faults_among(events: Sequence[Event]) -> list[Fault]:
+    return [event for event in events if event.type == "fault"]

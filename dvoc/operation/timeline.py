@@ -1,5 +1,6 @@
 """The running grid as the dispatcher sees it: its scenario, plus the emulator's ledger."""
 
+from bisect import bisect_left
 from collections import defaultdict
 from functools import cached_property
 
@@ -11,13 +12,16 @@ from dvoc.scenario.parts import Unit
 
 class Timeline:
     def __init__(self, scenario: Scenario, ledger: Ledger) -> None:
+        """The scenario's events are in order, as `prepare` leaves them."""
         self.ledger = ledger
         self.grid = scenario.after(ledger.changes)
         self.faults = [event for event in ledger.changes if isinstance(event, Fault)]
-        timed = [event for event in scenario.events if self.step_of(event) >= ledger.step]
+        past = bisect_left(scenario.events, ledger.step, key=self.step_of)
+        self.future: list[Event] = list(scenario.events[past:])
         self._tickets = {id(event): one.ticket for one in ledger.scheduled for event in one.events}
-        scheduled = [event for one in ledger.scheduled for event in one.events]
-        self.future: list[Event] = sorted([*timed, *scheduled], key=self.step_of)
+        if ledger.scheduled:
+            self.future += [event for one in ledger.scheduled for event in one.events]
+            self.future.sort(key=self.step_of)
 
     def ticket_of(self, event: Event) -> int:
         """Of a future event; 0 for one of the scenario's."""
@@ -51,9 +55,9 @@ class Timeline:
 
     @cached_property
     def _changes(self) -> dict[str, list[Change]]:
-        changes = defaultdict(list)
+        changes, units = defaultdict(list), {unit.name for unit in self.grid.units}
         for event in self.future:
-            if isinstance(event, Set):
+            if event.type == "set" and event.target in units:
                 changes[event.target].append(self._change(event, self.ticket_of(event)))
         return changes
 

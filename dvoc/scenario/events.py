@@ -104,6 +104,10 @@ class Fault(Timed):
     duration_s: Positive
     """How long until it clears."""
 
+    @property
+    def cleared_at_s(self) -> float:
+        return (self.at_s or 0) + self.duration_s
+
     def __str__(self) -> str:
         impedance = f"{self.r_pu:g}{self.x_pu:+g}j"
         return f"fault at {self.target} through {impedance} pu for {self.duration_s:g} s"

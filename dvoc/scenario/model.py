@@ -5,6 +5,7 @@ import hashlib
 import json
 import math
 import statistics
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from functools import cached_property
 from itertools import chain
@@ -209,13 +210,16 @@ class Scenario(Table):
 
     def after(self, events: Iterable[Event]) -> Self:
         """The grid as these events leave it. A fault clears, so it leaves no trace here."""
-        tables: dict[str, list[Part]] = {}
+        by_part: dict[str, list[Set | Open | Close]] = defaultdict(list)
         for event in chain.from_iterable(map(self.spelt_out, events)):
             if isinstance(event, Set | Open | Close):
-                table, index = self.places[event.target]
-                if table not in tables:
-                    tables[table] = list(getattr(self, table))
-                tables[table][index] = _changed(tables[table][index], event)
+                by_part[event.target].append(event)
+        tables: dict[str, list[Part]] = {}
+        for name, own in by_part.items():
+            table, index = self.places[name]
+            if table not in tables:
+                tables[table] = list(getattr(self, table))
+            tables[table][index] = _changed(tables[table][index], own)
         return self.model_copy(update={table: tuple(parts) for table, parts in tables.items()})
 
     def at(self, time_s: float, socs: Mapping[str, float] | None = None) -> Self:
@@ -281,10 +285,14 @@ def _row(entry: Part | Bus | Profile | Event) -> notebook.Row:
     return {"at_s": entry.at_s, "event": str(entry)}
 
 
-def _changed(part: Part, event: Set | Open | Close) -> Part:
-    if not isinstance(event, Set):
-        return part.model_copy(update={"closed": isinstance(event, Close)})
-    changes = event.changes
-    if isinstance(part, Source):
-        changes["angle_deg"] = (part.angle_deg + changes.pop("phase_jump_deg", 0)) % 360
+def _changed(part: Part, events: Iterable[Set | Open | Close]) -> Part:
+    changes: dict[str, float | bool] = {}
+    for event in events:
+        if not isinstance(event, Set):
+            changes["closed"] = isinstance(event, Close)
+            continue
+        changes |= event.changes
+        if isinstance(part, Source):
+            angle_deg = changes.get("angle_deg", part.angle_deg)
+            changes["angle_deg"] = (angle_deg + changes.pop("phase_jump_deg", 0)) % 360
     return part.model_copy(update=changes)

@@ -86,6 +86,10 @@ class Profile(Table):
                 raise ValueError(f"time_s: it must rise, and does not after {self.time_s[index]:g}")
         return self
 
+    @classmethod
+    def constant(cls, name: str, value: float) -> Self:
+        return cls.model_construct(name=name, time_s=(0.0,), values=(value,))
+
     def series(self) -> Series | None:
         """What its file was read as, if it has one. The first call parses the file."""
         if not self.file:
@@ -151,3 +155,18 @@ class Profile(Table):
         slope = (end - start) / (end_s - start_s) if start_s < end_s < math.inf else 0.0
         value = start + slope * max(at_s - lap_s - start_s, 0)
         return Segment(self.scale * value, self.scale * slope, end_s + lap_s)
+
+    def extremes(self, from_s: float, to_s: float) -> tuple[float, float]:
+        """Its lowest and its highest value between these times."""
+        times, values = self.rows()
+        ends = self.segment(from_s).value, self.segment(to_s).value
+        if self.repeat and self.period_s:
+            lap_s = math.floor((from_s - times[0]) / self.period_s) * self.period_s
+            from_s, to_s = from_s - lap_s, to_s - lap_s
+            next_lap = values[: bisect.bisect(times, to_s - self.period_s)]
+        else:
+            next_lap = ()
+        this_lap = values[bisect.bisect_left(times, from_s) : bisect.bisect(times, to_s)]
+        peaks = [pick(rows) for rows in (this_lap, next_lap) if rows for pick in (min, max)]
+        candidates = [*ends, *(self.scale * peak for peak in peaks)]
+        return min(candidates), max(candidates)
