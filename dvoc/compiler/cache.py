@@ -21,7 +21,7 @@ from numba.core import serialize
 from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
 
-from dvoc.compiler.jit import note
+from dvoc.common.notes import note
 
 _MOST_FILES = 300
 

@@ -13,8 +13,8 @@ from numba.core.ccallback import CFunc
 from numba.core.errors import NumbaWarning
 
 from dvoc.compiler.cache import Cache
+from dvoc.compiler.definitions import CannotCompile
 from dvoc.compiler.interrupts import ctrl_c_held, raise_held_ctrl_c
-from dvoc.compiler.jit import CannotCompile
 from dvoc.compiler.translation import OPTIONS, Translation, forget_copies
 
 _CAUSES = (

@@ -22,7 +22,7 @@ from numba.core.typed_passes import NativeLowering, NopythonTypeInference
 from numba.core.untyped_passes import InlineClosureLikes
 
 from dvoc.compiler.arithmetic import POWERS, CheckedLowering, operation_of
-from dvoc.compiler.jit import CannotCompile
+from dvoc.compiler.definitions import CannotCompile
 
 _PYTHONS_NUMBERS = types.int64, types.float64, types.complex128
 _INTROSPECTION = isinstance, type, hasattr, getattr, hash, id

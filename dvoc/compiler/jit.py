@@ -1,34 +1,15 @@
 """The way in. It imports Numba only when something is to be compiled."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cache
 from importlib.util import find_spec
-from types import CodeType, FunctionType
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, TypeVar, cast
 
+from dvoc.common.notes import note
 from dvoc.compiler.interrupts import ctrl_c_held
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
-
-class CannotCompile(Exception):
-    """The message is one line."""
-
-
-class Receiver(NamedTuple):
-    """In compiled code, a function that makes an object from a tuple of these fields' values."""
-
-    fields: tuple[str, ...]
-    methods: tuple[tuple[str, FunctionType], ...]
-
-
-def names_in(code: CodeType) -> Iterator[str]:
-    """The globals and attributes that it mentions."""
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from names_in(constant)
 
 
 def compiled_as(form: Callable[..., Any] | str) -> Callable[[Function], Function]:
@@ -99,7 +80,3 @@ def lowered(value: Any) -> Any:
     if isinstance(value, tuple) and hasattr(value, "_make"):
         return value._make(map(lowered, value))
     return value
-
-
-def note(text: str) -> None:
-    print(f"note: {text}", file=sys.stderr, flush=True)

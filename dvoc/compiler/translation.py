@@ -22,7 +22,7 @@ from numba.core.dispatcher import Dispatcher
 from numba.np.ufunc.dufunc import DUFunc
 
 from dvoc.compiler import faithful, intrinsics
-from dvoc.compiler.jit import CannotCompile, Receiver, names_in
+from dvoc.compiler.definitions import CannotCompile, Receiver, names_in
 
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
 _OUR_PACKAGES = "dvoc", "agents", "network_emulator"

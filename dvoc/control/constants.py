@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dvoc.compiler.jit import Receiver, names_in
+from dvoc.compiler.definitions import Receiver, names_in
 from dvoc.control.controller import LIMITS
 from dvoc.control.model import Model
 from dvoc.control.state import MOST_STATES, Made

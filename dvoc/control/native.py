@@ -15,8 +15,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dvoc.common.errors import InputError, RunError
+from dvoc.common.notes import note
+from dvoc.compiler.definitions import CannotCompile
 from dvoc.compiler.interrupts import ctrl_c_held
-from dvoc.compiler.jit import CannotCompile, can_compile, note
+from dvoc.compiler.jit import can_compile
 from dvoc.control.constants import kind_of, uses_of
 from dvoc.control.controller import CURRENT, LIMITS, VOLTAGE, Controller, Memory, stepper
 from dvoc.control.mistakes import place_of

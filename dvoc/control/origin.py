@@ -8,7 +8,7 @@ from types import CodeType, FunctionType
 from typing import Any, NamedTuple
 
 from dvoc.common.text import read_text
-from dvoc.compiler.jit import names_in
+from dvoc.compiler.definitions import names_in
 from dvoc.control.model import Model, keys_of
 from dvoc.control.own_modules import OwnModules
 

@@ -21,8 +21,8 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
+from dvoc.common.notes import note
 from dvoc.common.text import read_text
-from dvoc.compiler.jit import note
 
 MAX_MODULE_BYTES = 32 * 2**20
 _NEVER_THE_USERS = {

@@ -15,8 +15,8 @@ from types import ModuleType
 
 from dvoc import models
 from dvoc.common.errors import InputError, quoted, suggestion
+from dvoc.common.notes import note
 from dvoc.common.text import read_text
-from dvoc.compiler.jit import note
 from dvoc.control.mistakes import mistake
 from dvoc.control.model import Model, keys_of
 from dvoc.control.origin import MAX_MODEL_BYTES, Origin, digest_of_code, origin_by_inspection
