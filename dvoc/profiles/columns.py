@@ -9,7 +9,7 @@ from dvoc.common.errors import InputError, quoted, suggestion
 from dvoc.profiles import names
 from dvoc.profiles.cells import Column, Kind, kind_of
 from dvoc.profiles.dates import clock_times, month_number
-from dvoc.profiles.file import DAY_S, UNITS_S, UNIX_TIMES_S, Notation
+from dvoc.profiles.notation import DAY_S, UNITS_S, UNIX_TIMES_S, Notation
 from dvoc.profiles.table import CsvTable
 
 TimePlaces = dict[str, int]

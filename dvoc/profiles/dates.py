@@ -10,7 +10,7 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 from dvoc.profiles.cells import CLOCK, LONGEST_CELL, STAMP, Column
-from dvoc.profiles.file import DAY_S, Start
+from dvoc.profiles.notation import DAY_S, Start
 
 _MONTHS = (
     "jan|jän|ene|gen",

@@ -1,12 +1,10 @@
 """The CSV file of one or more profiles. It is read with the scenario, and parsed on demand."""
 
 import hashlib
-from array import array
 from dataclasses import dataclass, field
-from datetime import datetime, timedelta, timezone
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal, NamedTuple
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from pydantic import (
     AfterValidator,
@@ -20,84 +18,14 @@ from pydantic import (
 
 from dvoc.common.errors import InputError, quoted, suggestion
 from dvoc.common.text import read_text
+from dvoc.profiles.notation import UNIT_NAMES, Notation, Series
 
 if TYPE_CHECKING:
     from dvoc.profiles.times import Times
 
-DAY_S = 86_400
 MAX_PROFILE_BYTES = 128 * 2**20
 BY_CONTENT = {"files": "by content"}
 """The context in which a file is dumped as its digest, and not as its path."""
-UNITS_S = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1, "min": 60, "h": 3600, "d": DAY_S}
-UNIT_NAMES = {
-    name: unit
-    for unit, names in {
-        "ns": "ns nanosecond nanoseconds",
-        "us": "us µs μs microsecond microseconds",
-        "ms": "ms millis millisecond milliseconds",
-        "s": "s sec secs second seconds sekunde sekunden",
-        "min": "min mins minute minutes minuten minuto",
-        "h": "h hr hrs hh he hoy hour hours stunde stunden heure hora ora uur",
-        "d": "d dd dy doy day days tag jour día dia giorno dag",
-    }.items()
-    for name in names.split()
-}
-UNIX_TIMES_S = (6e8, 4e9)
-"""From 1989 to 2096."""
-
-
-class Notation(NamedTuple):
-    """A profile's keys for what a file may leave in doubt. None leaves it to the file."""
-
-    column: str | int | None
-    time_column: str | int | None
-    time_unit: str | None
-    step_s: float | None
-    date_order: str | None
-    time_zone: str | None
-    decimal: str | None
-    missing: float | None
-    max_gap_s: float | None
-
-
-class Start(NamedTuple):
-    """When a file's first row is, as far as the file says."""
-
-    moment: datetime
-    """On the file's own clock."""
-    offset_s: float | None
-    has_year: bool = True
-    has_date: bool = True
-
-    @classmethod
-    def at_clock(cls, clock_s: float) -> "Start":
-        moment = datetime.min + timedelta(0, clock_s % DAY_S)
-        return cls(moment, None, has_year=False, has_date=False)
-
-    @property
-    def clock_s(self) -> float:
-        return (self.moment - datetime.min).total_seconds() % DAY_S
-
-    def __str__(self) -> str:
-        text = f"{self.moment:%H:%M:%S}".removesuffix(":00")
-        if self.has_year:
-            text = f"{self.moment.date()} {text}"
-        elif self.has_date:
-            text = f"{self.moment.day} {self.moment:%b} {text}"
-        if self.offset_s is None:
-            return text
-        return f"{text} {timezone(timedelta(0, self.offset_s))}"
-
-
-class Series(NamedTuple):
-    """What a file was read as."""
-
-    times: "array[float]"
-    values: "array[float]"
-    start: Start | None
-    summary: str
-    warnings: dict[str, str]
-    """Each under the key that it is about."""
 
 
 class ProfileFile:
@@ -128,14 +56,6 @@ class ProfileFile:
             except InputError as error:
                 raise InputError(f"{self.name}: {error}") from None
         return self._series[notation]
-
-
-def duration(seconds: float) -> str:
-    """In seconds, as the keys take it, and in a larger unit if it is long."""
-    text = f"{seconds:.10g} s"
-    if seconds >= 3 * DAY_S:
-        return f"{text} ({seconds / DAY_S:.5g} days)"
-    return f"{text} ({seconds / 3600:.4g} h)" if seconds >= 3600 else text
 
 
 @dataclass

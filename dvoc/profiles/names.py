@@ -2,7 +2,7 @@
 
 import re
 
-from dvoc.profiles.file import UNIT_NAMES
+from dvoc.profiles.notation import UNIT_NAMES
 
 _TIME = re.compile(
     r"(?:date ?)?time(?: ?stamp)?|date|elapsed|epoch|unix(?:time)?|ts|"

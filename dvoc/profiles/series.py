@@ -1,7 +1,7 @@
 """A CSV file as values against time.
 
-`csv_table` finds the table in the text, and `csv_columns` its columns of times and values.
-`csv_times` and `csv_numbers` read those. Here they are put together, and missing values filled in.
+`table` finds the table in the text, and `columns` its columns of times and values.
+`times` and `numbers` read those. Here they are put together, and missing values filled in.
 """
 
 import math
@@ -16,7 +16,7 @@ from dvoc.common.errors import InputError
 from dvoc.common.fields import LARGEST
 from dvoc.profiles.cells import Column, Kind
 from dvoc.profiles.columns import Layout, find_layout
-from dvoc.profiles.file import Notation, Series, duration
+from dvoc.profiles.notation import Notation, Series, duration
 from dvoc.profiles.numbers import read_values
 from dvoc.profiles.table import MAX_PROFILE_ROWS, CsvTable
 from dvoc.profiles.times import Parts, Times, read_times

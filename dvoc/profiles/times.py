@@ -15,7 +15,7 @@ from dvoc.common.fields import LARGEST
 from dvoc.profiles import names
 from dvoc.profiles.cells import Column, Kind, kind_of
 from dvoc.profiles.dates import Reading, Timestamps, clock_times, month_number, past_midnights
-from dvoc.profiles.file import DAY_S, UNITS_S, UNIX_TIMES_S, Notation, Start
+from dvoc.profiles.notation import DAY_S, UNITS_S, UNIX_TIMES_S, Notation, Start
 from dvoc.profiles.numbers import read_numbers
 
 Parts = dict[str, Column]

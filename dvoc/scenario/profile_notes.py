@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from datetime import timedelta
 
 from dvoc.common.errors import quoted
-from dvoc.profiles.file import DAY_S, Start, duration
+from dvoc.profiles.notation import DAY_S, Start, duration
 from dvoc.scenario.model import Scenario
 from dvoc.scenario.profiles import Profile
 

@@ -10,15 +10,8 @@ from typing import Annotated, Literal, NamedTuple, Self
 from pydantic import model_validator
 
 from dvoc.common.fields import LARGEST, AnyCase, Finite, Flag, Name, Number, Positive, Table
-from dvoc.profiles.file import (
-    DAY_S,
-    ColumnKey,
-    FileField,
-    Notation,
-    Series,
-    TimeUnit,
-    TimeZone,
-)
+from dvoc.profiles.file import ColumnKey, FileField, TimeUnit, TimeZone
+from dvoc.profiles.notation import DAY_S, Notation, Series
 
 _LONGEST_NIGHT_S = 18 * 3600
 _DARK = 0.05
