@@ -11,10 +11,11 @@ from dvoc.analysis.conversion import grid_of
 from dvoc.analysis.dynamics import linearised
 from dvoc.analysis.equilibrium import Point, find_equilibrium
 from dvoc.common.errors import InputError, quoted, suggestion
-from dvoc.network.arrays import Phasors, Reals
 from dvoc.network.algebra import real_form
+from dvoc.network.arrays import Phasors, Reals
 from dvoc.scenario.model import Scenario
 
+ENTRIES = ("dd", "dq", "qd", "qq")
 _POINTS_PER_DECADE = 100
 _ROUNDING = 1e-8
 """Of the admittance's size. A lossless unit's passivity index is this far from 0."""

@@ -4,10 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, NullLocator
 
-from dvoc.analysis.admittance import passivity
+from dvoc.analysis.admittance import ENTRIES, passivity
 from dvoc.network.arrays import Phasors, Reals
 from dvoc_testbed.palette import colour
-from dvoc_testbed.views.scan import ENTRIES
 
 _NOT_PASSIVE = "#f6d5c8"
 _ROUNDING = 1e-8

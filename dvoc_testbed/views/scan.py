@@ -4,12 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dvoc.analysis.admittance import Admittance, passivity
+from dvoc.analysis.admittance import ENTRIES, Admittance, passivity
 from dvoc.analysis.modes import is_stable
 from dvoc.network.arrays import Phasors, Reals
 from dvoc.scenario.parts import Unit
-
-ENTRIES = ("dd", "dq", "qd", "qq")
 
 
 def heading(unit: Unit, admittance: Admittance) -> str:
