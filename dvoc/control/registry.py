@@ -13,7 +13,6 @@ from pathlib import Path
 from traceback import extract_tb
 from types import ModuleType
 
-from dvoc import models
 from dvoc.common.errors import InputError, quoted, suggestion
 from dvoc.common.notes import note
 from dvoc.common.text import read_text
@@ -23,6 +22,8 @@ from dvoc.control.origin import MAX_MODEL_BYTES, Origin, digest_of_code, origin_
 from dvoc.control.own_modules import OwnModules, add_to_path
 
 ENTRY_POINT_GROUP = "dvoc.models"
+_BUILT_IN_PACKAGE = "dvoc.models"
+"""Its files are found and loaded as plug-ins are: they import from here, and nothing names them."""
 _TAKEN_KEYS = {
     *("name", "bus", "p", "q", "v", "law", "kappa_deg", "r_out_pu", "x_out_pu", "i_max_pu"),
     *("external", "closed", "p_max_pu", "p_min_pu", "battery", "available", "trips", "reclose_s"),
@@ -97,7 +98,8 @@ def _known() -> dict[str, type[Model]]:
 
 @cache
 def _built_in(table: str = "inverters") -> dict[str, type[Model]]:
-    names = [f"{models.__name__}.{module.name}" for module in pkgutil.iter_modules(models.__path__)]
+    files = pkgutil.iter_modules(import_module(_BUILT_IN_PACKAGE).__path__)
+    names = [f"{_BUILT_IN_PACKAGE}.{file.name}" for file in files]
     found = (model for name in names for model in _models_in(import_module(name)))
     return {model.law: model for model in found if model.table == table}
 
