@@ -78,7 +78,7 @@ class Extremes:
         suns = {unit.available: factors[unit.available] for unit in grid.units if unit.available}
         distinct: list[Scenario] = []
         for corner in _CORNERS:
-            tables = {
+            tables: dict[str, list[object]] = {
                 "loads": [self._load(load, corner, factors) for load in grid.loads],
                 "inverters": [self._unit(unit, corner) for unit in grid.inverters],
                 "generators": [self._unit(unit, corner) for unit in grid.generators],
