@@ -109,7 +109,7 @@ def _of_clock(clock: ClockState) -> Iterator[Metric]:
         ("steps", "Steps taken in this run.", clock.steps),
         ("steps_late", "Steps that ended after the next one was due.", clock.late_steps),
         ("clock_slips", "Times that the clock gave up catching up.", clock.slips),
-        ("clock_slipped_seconds", "Wall time given up in slips.", clock.slipped_s),
+        ("clock_slipped_seconds", "Wall time that the clock has given up.", clock.slipped_s),
     ):
         yield CounterMetricFamily(f"dvoc_{name}", meaning, count)
     yield single("clock_lag_seconds", "How far the grid is behind the wall clock.", clock.lag_s)

@@ -128,7 +128,7 @@ class Control:
         unit, own = self._unit(now), now.units[self._name]
         if unit.battery and own.soc is not None:
             reserve = state.reserve_pct or 0
-            margin = _RESERVE_HYSTERESIS_PCT * state.is_at_reserve
+            margin = _RESERVE_HYSTERESIS_PCT if state.is_at_reserve else 0
             is_above_minimum = reserve > 100 * unit.battery.soc_min + 1e-9
             state.is_at_reserve = is_above_minimum and 100 * own.soc <= reserve + margin
         values = self._initial | state.settings.changes

@@ -62,12 +62,30 @@ class Conditions(NamedTuple):
     trims_fade_s: float
 
 
+class _Held(NamedTuple):
+    """A set-point that the controller has moved: the unit's own, and the last two that it gave."""
+
+    own: float
+    previous: float
+    latest: float
+
+
+class _Bias(NamedTuple):
+    p: float = 0.0
+    q: float = 0.0
+
+
+class _Look(NamedTuple):
+    time_s: float
+    p: float
+    q: float
+
+
 class PlantController(Payload):
-    held: dict[str, tuple[float, float, float]] = Field(default_factory=dict)
-    """For each set-point that it has moved: the unit's own value, and the last two that it gave."""
+    held: dict[str, _Held] = Field(default_factory=dict)
     task: tuple[Demand, Setpoints] | None = None
     plan: Setpoints | None = None
-    bias: tuple[float, float] = (0.0, 0.0)
+    bias: _Bias = _Bias()
     """By how much `p*` and `q*` must exceed what is wanted of the unit."""
     regulated_from_s: float | None = None
     offset: Trims = Trims(0.0, 0.0)
@@ -79,15 +97,15 @@ class PlantController(Payload):
     error: float = 0.0
     pause_s: float = 0.0
     look_at_s: float = 0.0
-    seen: tuple[float, float, float] | None = None
-    """The time, `p` and `q` of the last look."""
+    seen: _Look | None = None
+    """At the last look."""
 
     def setpoints(self, demand: Demand, now: Conditions) -> Setpoints:
         """Those that the unit should have. They stay the same until there is a reason."""
         own = self._own(now.unit)
         is_regulated = now.is_on_utility and now.unit.model_class.forms_grid and demand != Demand()
         if not is_regulated:
-            self.task, self.plan, self.bias, self.unity_above = None, None, (0.0, 0.0), None
+            self.task, self.plan, self.bias, self.unity_above = None, None, _Bias(), None
             self.regulated_from_s, self.offset, self.seen = None, Trims(0.0, 0.0), None
             q = own.q if demand.q is None else demand.q
             return _within_rating(Setpoints(demand.bounded(own.p), q, own.v), own, demand, now.unit)
@@ -112,7 +130,7 @@ class PlantController(Payload):
         """Before the command is sent, since it may act and never be answered."""
         own = self._own(unit)
         for key, value in changes.items():
-            self.held[key] = getattr(own, key), getattr(unit, key), value
+            self.held[key] = _Held(getattr(own, key), getattr(unit, key), value)
 
     def moved(self, changes: dict[str, float], before: Unit, at_s: float) -> None:
         """Wait for the unit to follow, unless the change is too small to matter."""
@@ -122,8 +140,11 @@ class PlantController(Payload):
 
     def _own(self, unit: Unit) -> Setpoints:
         """A set-point that someone else has given is the unit's own from then on."""
-        self.held = {key: x for key, x in self.held.items() if getattr(unit, key) in x[1:]}
-        return Setpoints(unit.p, unit.q, unit.v)._replace(**{k: x[0] for k, x in self.held.items()})
+        self.held = {
+            key: x for key, x in self.held.items() if getattr(unit, key) in (x.previous, x.latest)
+        }
+        own = {key: x.own for key, x in self.held.items()}
+        return Setpoints(unit.p, unit.q, unit.v)._replace(**own)
 
     def _offset_trims(self, now: Conditions, elapsed_s: float) -> bool:
         """Take over what would be gone if they faded fast enough. Gives whether it changed."""
@@ -146,7 +167,7 @@ class PlantController(Payload):
         q = present.imag if demand.q is None else max(demand.q, least_q)
         i = complex(p, -q) / u
         losses = impedance * abs(i) ** 2
-        plan = own._replace(p=demand.bounded(own.p, losses.real + self.bias[0] - self.offset.p))
+        plan = own._replace(p=demand.bounded(own.p, losses.real + self.bias.p - self.offset.p))
         if demand.q is not None:
             if demand.fixes_p:
                 # A `v*` for vars that the rating leaves no room for would cost active power.
@@ -154,7 +175,7 @@ class PlantController(Payload):
                 i = complex(p, losses.imag - _clipped(q + losses.imag, room)) / u
             size = abs(u + impedance * i) - self.offset.v
             size = min(max(size, INVERTER_VOLTAGES[0]), INVERTER_VOLTAGES[1])
-            plan = plan._replace(q=max(q + losses.imag + self.bias[1], least_q), v=size)
+            plan = plan._replace(q=max(q + losses.imag + self.bias.q, least_q), v=size)
         return _within_rating(plan, own, demand, unit)
 
     def _correct(self, demand: Demand, own: Setpoints, now: Conditions) -> bool:
@@ -166,7 +187,7 @@ class PlantController(Payload):
             return False
         unit, fading = now.unit, now.trims.less(self.offset)
         power = now.reading.power - fading.p
-        seen, self.seen = self.seen, (now.time_s, power.real, power.imag)
+        seen, self.seen = self.seen, _Look(now.time_s, power.real, power.imag)
         self.look_at_s = now.time_s + _LOOK_EVERY_S
         tolerance, (low, high) = _TOLERANCE * unit.rating_pu, now.power_limits
         p_error = demand.bounded(power.real + own.p - unit.p) - power.real
@@ -181,17 +202,20 @@ class PlantController(Payload):
             self.error = self.pause_s = 0.0
             return False
         settles_s = _GENERATOR_SETTLES_S if isinstance(unit, Generator) else _INVERTER_SETTLES_S
-        if not seen or abs(power - complex(*seen[1:])) * settles_s > error * (now.time_s - seen[0]):
+        if not seen:
             return False
+        moved, elapsed_s = abs(power - complex(seen.p, seen.q)), now.time_s - seen.time_s
+        if moved * settles_s > error * elapsed_s:
+            return False  # It is still on its way.
         is_at_rating = abs(unit.p) >= unit.rating_pu and p_error * unit.p > 0
         if is_at_rating and demand.q is None and (forced := abs(demand.bounded(0))):
-            self.unity_above, self.bias = _UNITY_HYSTERESIS * forced, (0.0, 0.0)
+            self.unity_above, self.bias = _UNITY_HYSTERESIS * forced, _Bias()
             return False
         excess = complex(unit.p + now.trims.p, unit.q) - now.metered
         (p_bias, q_bias), most = self.bias, _MOST_REACTIVE_BIAS * unit.rating_pu
         # An error that the bus's new voltage explains goes away with the new `v*`.
         explained = _VOLTAGE_WEIGHT * unit.rating_pu * abs(self._solve(demand, own, now).v - unit.v)
-        self.bias = (
+        self.bias = _Bias(
             p_bias if keeps_p_bias else excess.real,
             q_bias if abs(q_error) <= explained else _clipped(excess.imag, most),
         )

@@ -71,7 +71,7 @@ class _Server:
             )
         where = f"[{address}]:{self._port}" if ":" in address else f"{address}:{self._port}"
         log.info("modbus: listening on %s", where)
-        self._session.detail = lambda: where + ", read-only" * self._is_read_only
+        self._session.detail = lambda: f"{where}, read-only" if self._is_read_only else where
         self._session.announce(modbus_units=self._gateway.numbers)
         try:
             await race(self._session.run(), self._keep_regulating())

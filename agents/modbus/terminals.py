@@ -46,7 +46,7 @@ class Islands:
         formers = [unit for unit in grid.units if unit.model_class.forms_grid]
         leaders: dict[str, Unit | Source] = {}
         for leader in (*grid.sources, *sorted(formers, key=lambda unit: -unit.rating_pu)):
-            reached = [leader.bus] * leader.closed
+            reached = [leader.bus] if leader.closed else []
             while reached:
                 if (bus := reached.pop()) not in leaders:
                     leaders[bus] = leader

@@ -49,7 +49,9 @@ def _rest(count: int) -> str:
 
 def _text(value: object) -> str:
     text = _plain(value)
-    return escape(text[:_MOST_CHARACTERS] + "…" * (len(text) > _MOST_CHARACTERS))
+    if len(text) > _MOST_CHARACTERS:
+        text = text[:_MOST_CHARACTERS] + "…"
+    return escape(text)
 
 
 def _plain(value: object) -> str:

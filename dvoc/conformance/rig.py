@@ -125,9 +125,9 @@ def rig_of(specimen: Specimen, ratio: float, powers: Sequence[float], load: floa
         base=scenario.base,
         run=Run(step_s=_STEP_S, start="steady", lines="dynamic", record=("buses",)),
         buses=(Bus(name=BUS),),
-        loads=(Load(name="load", bus=BUS, p=demand.real, q=demand.imag),) * bool(load),
+        loads=(Load(name="load", bus=BUS, p=demand.real, q=demand.imag),) if load else (),
         sources=(source,),
-        profiles=(_FULL_SUN,) * bool(unit.available),
+        profiles=(_FULL_SUN,) if unit.available else (),
     )
     rig = _delivering(rig, [*map(_set_for, units, currents)], currents)
     return rig.with_run(step_s=_step_for(rig, scenario), timeout_s=scenario.run.timeout_s)

@@ -39,7 +39,7 @@ class Trace:
         bus_v, bus_angle = rows[f"bus.{unit.bus}.v"], rows[f"bus.{unit.bus}.angle_rad"]
         from_meter = bus_v / np.where(v, v, np.inf) * np.exp(1j * (bus_angle - angle))
         power = (p + 1j * q) * from_meter / active_rating(unit)
-        # The terminals do not show a slip of the rotor or phase-locked loop behind them.
+        # The terminals do not show it when the rotor or phase-locked loop behind them slips a pole.
         if unit.model_class.at_terminals:
             own_deg = _turned_deg(time_s, np.where(v, f_hz - nominal_hz, 0))
         else:
@@ -67,7 +67,7 @@ def _source_deg(time_s: Reals, rig: Scenario) -> Reals:
     off_hz, jumps_deg = np.zeros((2, len(time_s)))
     for event in (x for x in rig.events if isinstance(x, Set)):
         since_s = time_s - (event.at_s or 0)
-        jumps_deg += (event.phase_jump_deg or 0) * (since_s >= 0)
+        jumps_deg[since_s >= 0] += event.phase_jump_deg or 0
         if event.f_hz:
             share = np.interp(since_s, [0, event.ramp_s or 0], [0, 1])
             off_hz += share * (event.f_hz - rig.base.frequency_hz - off_hz)

@@ -88,7 +88,7 @@ def judged(name: str, procedure: Procedure, trace: Trace, mishap: str | None = N
     if not start.holds:
         return outcome("undecided", str(start), *criteria)
     if broken := [x for x in criteria if x.value is not None and not x.holds]:
-        more = f" (and {len(broken) - 1} more)" * (len(broken) > 1)
+        more = f" (and {len(broken) - 1} more)" if len(broken) > 1 else ""
         return outcome("fail", mishap or f"{broken[0]}{more}", *criteria)
     if any(x.value is None for x in criteria):
         reason = "its law and keys do not say where its droop should take it"

@@ -48,8 +48,10 @@ def model_named(law: str, table: str = "inverters") -> type[Model]:
         return _built_in(table)[law]
     if law not in _known() and law not in _installed():
         hint = suggestion(law, _known())
+        if not hint.endswith("?"):
+            hint += "."
         raise InputError(
-            f"{quoted(law)} is not known{hint}{'.' * (not hint.endswith('?'))} "
+            f"{quoted(law)} is not known{hint} "
             "To load a law of your own, use --models FILE, or dvoc.load_models in Python"
         )
     return _known()[law]

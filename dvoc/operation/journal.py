@@ -12,7 +12,7 @@ from dvoc.scenario.events import WAITING, Close, Open, Set
 from dvoc.scenario.model import Scenario
 
 _NOTICES_KEPT = 50
-_SLIP_SHOWN_FOR_S = 30.0
+_CLOCK_WARNING_FOR_S = 30.0
 _MOST_NAMES = 5
 _MOST_FINDINGS_SHOWN = 6
 
@@ -28,7 +28,7 @@ class Journal:
         self._scenario, self._run = scenario, run
         self._lasting = list(warnings)
         self._notices: deque[Notice] = deque(maxlen=_NOTICES_KEPT)
-        self._slips, self._slip_warning, self._slip_shown_until_s = 0, "", 0.0
+        self._clock_slips, self._clock_warning, self._clock_warning_until_s = 0, "", 0.0
 
     def log(self) -> Log:
         return Log(run=self._run, notices=list(self._notices))
@@ -37,8 +37,9 @@ class Journal:
         texts = [finding.text for finding in self.findings]
         if (more := len(texts) - _MOST_FINDINGS_SHOWN + 1) > 1:
             texts[-more:] = [f"and {more} more findings; `dvoc status --json` lists all"]
-        is_slipping = clock.wall_time_s < self._slip_shown_until_s
-        return self._lasting + texts + [self._slip_warning] * is_slipping
+        if clock.wall_time_s < self._clock_warning_until_s:
+            texts.append(self._clock_warning)
+        return self._lasting + texts
 
     def note(self, step: int, text: str, level: Literal["info", "warning"] = "info") -> None:
         time_s = self._scenario.time_at(step)
@@ -79,32 +80,35 @@ class Journal:
                 self.note(step, f"{event.target} tripped: {event.cause}", "warning")
         elif isinstance(event, Close) and event.target in self.causes:
             verb = "has closed" if self.causes.pop(event.target) == WAITING else "is back"
-            is_unit = self._scenario.unit_index(event.target) is not None
-            self.note(step, f"{event.target} {verb}{', matched to its bus' * is_unit}")
+            text = f"{event.target} {verb}"
+            if self._scenario.unit_index(event.target) is not None:
+                text += ", matched to its bus"
+            self.note(step, text)
         else:
             if isinstance(event, Open):
                 self.causes.pop(event.target, None)
             self.note(step, str(event))
 
     def note_clock(self, step: int, clock: ClockState) -> None:
-        if clock.slips == self._slips:
+        if clock.slips == self._clock_slips:
             return
-        self._slips = clock.slips
-        self._slip_warning = (
+        self._clock_slips = clock.slips
+        self._clock_warning = (
             f"grid time is {clock.slipped_s:.1f} s behind the wall clock for good: the machine "
             "was suspended or cannot keep up. The results stay exact. If it goes on, lower "
             "--speed, lengthen step_s or free the machine"
         )
-        if clock.wall_time_s >= self._slip_shown_until_s:
-            self.note(step, f"the clock slipped: {self._slip_warning}", "warning")
-        self._slip_shown_until_s = clock.wall_time_s + _SLIP_SHOWN_FOR_S
+        if clock.wall_time_s >= self._clock_warning_until_s:
+            self.note(step, f"the clock slipped: {self._clock_warning}", "warning")
+        self._clock_warning_until_s = clock.wall_time_s + _CLOCK_WARNING_FOR_S
 
 
 def _identity(finding: Finding) -> tuple[str, str, float]:
     """Which inverter swings most may change while an oscillation lasts."""
-    return finding.kind, finding.unit * (finding.kind != "oscillation"), finding.time_s
+    unit = "" if finding.kind == "oscillation" else finding.unit
+    return finding.kind, unit, finding.time_s
 
 
 def some_of(names: list[str]) -> str:
-    more = len(names) - _MOST_NAMES
-    return ", ".join(names[:_MOST_NAMES]) + f" and {more} more" * (more > 0)
+    shown, more = ", ".join(names[:_MOST_NAMES]), len(names) - _MOST_NAMES
+    return f"{shown} and {more} more" if more > 0 else shown

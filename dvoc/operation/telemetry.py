@@ -100,7 +100,9 @@ class ClockState(Payload):
     late_steps: int
     lag_s: float
     slips: int
+    """How often the clock has given up catching up. It is no pole slip, and no frequency."""
     slipped_s: float
+    """The wall time that it has given up."""
     speed: float | None = None
     """None when unpaced."""
     wall_time_s: float

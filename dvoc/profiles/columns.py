@@ -104,7 +104,7 @@ def _is_named_as_time(table: CsvTable, place: int, is_first: bool) -> bool:
 
 def _are_even(steps: list[float]) -> bool:
     usual = median_low(steps or [0])
-    return usual != 0 and sum(0.8 < x / usual < 1.2 for x in steps) > len(steps) / 2
+    return usual != 0 and sum(1 for x in steps if 0.8 < x / usual < 1.2) > len(steps) / 2
 
 
 def _calendar_places(table: CsvTable, chosen: int | None, values: set[int | None]) -> TimePlaces:
@@ -249,7 +249,7 @@ def _numbers_the_rows(table: CsvTable, place: int) -> bool:
 def _repeats(table: CsvTable, time: TimePlaces) -> bool:
     """Whether these columns are not enough to tell most rows from the one above."""
     steps = list(pairwise(zip(*map(table.sample, time.values()), strict=True)))
-    return not time or sum(a == b for a, b in steps) > len(steps) / 4
+    return not time or sum(1 for a, b in steps if a == b) > len(steps) / 4
 
 
 def _could_be_time(table: CsvTable, place: int) -> bool:

@@ -71,7 +71,7 @@ class CsvTable:
         if is_bare_pairs and table.separator == "," and decimal != ".":
             # 20,5 and 18,5 are one column with decimal commas, since 20 and 18 are no times.
             first = [int(x) for x in table.sample(0) if re.fullmatch(r"-?\d{1,9}", x)]
-            falls = sum(a >= b for a, b in pairwise(first))
+            falls = sum(1 for a, b in pairwise(first) if a >= b)
             if falls > len(first) / 5 and all(x.isdigit() or not x for x in table.sample(1)):
                 return cls(text, _NO_SEPARATOR)
         return table
@@ -219,11 +219,11 @@ def _sample(text: str, separator: str) -> list[_Row]:
 def _separator(text: str) -> str:
     """The first to make many rows of a time and a value, as commas and spaces have other uses."""
     samples = {x: _sample(text, x) for x in _SEPARATORS if x in text}
-    counts = {x: sum(row.is_data for row in rows) for x, rows in samples.items()}
+    counts = {x: sum(1 for row in rows if row.is_data) for x, rows in samples.items()}
     if most := max(counts.values(), default=0):
         return next(separator for separator, count in counts.items() if count > most / 2)
     for separator, rows in samples.items():
-        if separator != " " and sum(len(row.cells) > 1 for row in rows) > len(rows) / 2:
+        if separator != " " and sum(1 for row in rows if len(row.cells) > 1) > len(rows) / 2:
             return separator
     return _NO_SEPARATOR
 

@@ -277,7 +277,7 @@ def _checked(times: Sequence[float], column: Column, max_gap_s: float | None) ->
     seconds = array("d", [time_s - times[0] for time_s in times])
     steps = list(map(sub, seconds[1:], seconds))
     usual_s = median_low(steps or [0])
-    is_even = usual_s > 0 and 2 * sum(0.8 < x / usual_s < 1.2 for x in steps) >= len(steps)
+    is_even = usual_s > 0 and 2 * sum(1 for x in steps if 0.8 < x / usual_s < 1.2) >= len(steps)
     longest_s = max_gap_s or (_GAP_STEPS * usual_s if is_even else LARGEST)
     misplaced = [index for index, x in enumerate(steps, 1) if not x >= 1 / LARGEST]
     gaps = [index for index, x in enumerate(steps, 1) if x > longest_s + 1e-6]

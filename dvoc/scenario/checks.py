@@ -97,7 +97,8 @@ def _check_keys(part: Part, event: Set) -> None:
     kind, settable = type(part).__name__.lower(), _SETTABLE.get(type(part))
     if settable is None:
         raise InputError(f'target: {kind} "{part.name}" can only be opened and closed')
-    for key in [*event.changes, *["ramp_s"] * bool(event.ramp_s)]:
+    keys = [*event.changes, "ramp_s"] if event.ramp_s else [*event.changes]
+    for key in keys:
         if key not in settable:
             raise InputError(f'{key}: {kind} "{part.name}" takes only {", ".join(settable)}')
 

@@ -89,7 +89,7 @@ class Close(Timed):
         return {"timeout_s": 40.0} | table if is_steered else table
 
     def __str__(self) -> str:
-        return f"close {self.target}" + ", steered" * self.steer
+        return f"close {self.target}, steered" if self.steer else f"close {self.target}"
 
 
 class Fault(Timed):

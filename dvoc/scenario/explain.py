@@ -94,11 +94,14 @@ def _cause(detail: ErrorDetails, table: type[BaseModel]) -> str:
     if kind == "extra_forbidden":
         keys = [field.alias or name for name, field in table.model_fields.items()]
         keys += _model_fields(table)
-        keys += ["defaults"] if table is Scenario else known_keys() if table is Inverter else []
+        if table is Scenario:
+            keys.append("defaults")
+        elif table is Inverter:
+            keys += known_keys()
         return f"unknown key{suggestion(str(detail['loc'][-1]), keys)}"
     if kind == "missing":
         is_models = table is Inverter and detail["loc"][-1] not in Inverter.model_fields
-        return "missing" + "; give it here or under [defaults]" * is_models
+        return "missing; give it here or under [defaults]" if is_models else "missing"
     if kind == "too_short":
         return "needs at least one entry"
     if kind == "value_error":

@@ -250,6 +250,7 @@ def _named_lines(lines: list[dict[str, Any]]) -> list[dict[str, Any]]:
     named = []
     for line in lines:
         name = re.sub(r"[^A-Za-z0-9_-]", "_", f"{line.get('from')}-{line.get('to')}")
-        seen[name] += line.get("name", name) == name
+        if line.get("name", name) == name:
+            seen[name] += 1
         named.append({"name": name if seen[name] < 2 else f"{name}-{seen[name]}"} | line)
     return named

@@ -142,7 +142,8 @@ class Scenario(Table):
 
     @property
     def _kinds(self) -> str:
-        return f"inverter, {'generator, ' * bool(self.generators)}line, load or source"
+        units = "inverter, generator" if self.generators else "inverter"
+        return f"{units}, line, load or source"
 
     def unit_index(self, name: str) -> int | None:
         """None for any other part, and for a bus."""
@@ -198,7 +199,8 @@ class Scenario(Table):
 
     def part(self, name: str) -> Part:
         if name not in self.places:
-            hint = "; that is a bus" * (name in self.bus_kv) + suggestion(name, self.places)
+            hint = "; that is a bus" if name in self.bus_kv else ""
+            hint += suggestion(name, self.places)
             raise InputError(f"no {self._kinds} {quoted(name)}{hint}")
         table, index = self.places[name]
         part: Part = getattr(self, table)[index]

@@ -40,7 +40,8 @@ class Trip(Table):
 
     @model_validator(mode="after")
     def _one_condition(self) -> Self:
-        if sum(getattr(self, key) is not None for key in CONDITIONS) != 1:
+        given = [key for key in CONDITIONS if getattr(self, key) is not None]
+        if len(given) != 1:
             raise ValueError(f"give exactly one of {', '.join(CONDITIONS)}")
         return self
 

@@ -83,7 +83,8 @@ class LiveGrid:
         self.close()
 
     def __repr__(self) -> str:
-        return f"<LiveGrid {self._name} at {self.broker_url}{', closed' * self._is_closed}>"
+        closed = ", closed" if self._is_closed else ""
+        return f"<LiveGrid {self._name} at {self.broker_url}{closed}>"
 
     @property
     def state(self) -> State:

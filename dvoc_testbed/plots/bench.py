@@ -17,7 +17,8 @@ _PANELS = {
     "i": ("Current (pu)", 0.1),
     "f_hz": ("Frequency (Hz)", 0.1),
 }
-_LIMITS = {True: ("#222222", "limit, met"), False: ("#c62828", "limit, broken")}
+_MET, _BROKEN = "#222222", "#c62828"
+_LIMITS = {"limit, met": _MET, "limit, broken": _BROKEN}
 
 
 def figure_of(test: Outcome, trace: Trace) -> Figure:
@@ -36,7 +37,7 @@ def figure_of(test: Outcome, trace: Trace) -> Figure:
         axes.set_xlabel("Time (s)")
     for axes in panels[0, 1:]:
         axes.set_title("Close-up", fontsize=10)
-    keys = [Line2D([], [], color=x, linestyle="--", label=label) for x, label in _LIMITS.values()]
+    keys = [Line2D([], [], color=x, linestyle="--", label=label) for label, x in _LIMITS.items()]
     keys.insert(0, Line2D([], [], color=colour(0), label="measured"))
     figure.legend(handles=keys, loc="outside upper center", ncols=3, frameon=False)
     figure.align_ylabels(panels[:, 0])
@@ -54,7 +55,7 @@ def _draw(
     for criterion in test.criteria:
         for mark in criterion.marks:
             if mark.quantity == quantity and mark.from_s < span[1] and span[0] < mark.to_s:
-                shade = _LIMITS[criterion.holds][0]
+                shade = _MET if criterion.holds else _BROKEN
                 axes.hlines(mark.levels, mark.from_s, mark.to_s, shade, "dashed", linewidth=1.1)
                 shown += mark.levels
     low, high = min(shown, default=0), max(shown, default=0)

@@ -90,7 +90,7 @@ def _draw_power(axes: Axes, recording: Recording) -> None:
     for k, (name, p) in enumerate(_columns(recording, "source.", ".p").items()):
         shade = colour(len(recording.inverters) + k)
         entries[_with_energy(name, recording)] = axes.plot(time_s, scale * p, color=shade)[0]
-    charging = "\nbelow 0: charging" * bool(_columns(recording, "", ".soc"))
+    charging = "\nbelow 0: charging" if _columns(recording, "", ".soc") else ""
     finish(axes, f"Power supplied ({unit}){charging}", 0.01 * scale)
     shown = dict(list(entries.items())[:LONGEST_LEGEND])
     title = f"first {len(shown)} of {len(entries)}" if len(shown) < len(entries) else None

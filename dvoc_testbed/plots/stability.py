@@ -33,8 +33,10 @@ def stability_figure(report: Report, grids: Sequence[Scenario]) -> Figure:
     figure = Figure(figsize=(11.5, 5.8), layout="constrained")
     left, right = figure.subplots(1, 2)
     times = ", ".join(f"{points[k].at_s:g}" for k in shown)
-    among = f", the least stable of {len(distinct)} operating points" * (len(distinct) > len(shown))
-    figure.suptitle(f"{report.name} at {times} s{among}")
+    title = f"{report.name} at {times} s"
+    if len(distinct) > len(shown):
+        title += f", the least stable of {len(distinct)} operating points"
+    figure.suptitle(title)
     _draw_eigenvalues(left, [points[k] for k in shown])
     connected = [grids[k] for k in shown if any(x.closed for x in oscillators(grids[k]))]
     if connected:
@@ -79,7 +81,7 @@ def _draw_eigenvalues(axes: Axes, points: Sequence[OperatingPoint]) -> None:
 
 def _draw_gains(axes: Axes, report: Report, grids: Sequence[Scenario]) -> None:
     present = np.unique([(x.eta or 0, x.alpha or 0) for x in oscillators(grids[0])], axis=0)
-    lines = len(grids[0].lines) * (grids[0].run.lines == "dynamic")
+    lines = len(grids[0].lines) if grids[0].run.lines == "dynamic" else 0
     cells, stride = (12, 4) if len(grids[0].units) + lines > _LARGE_GRID else (48, 8)
     spread = np.logspace(-_DECADES, _DECADES, cells + 1)
     etas, alphas = (statistics.geometric_mean(column) * spread for column in present.T)

@@ -60,7 +60,7 @@ def write_report(bench: Bench, path: Path) -> None:
 
 def _page(bench: Bench) -> Element:
     scenario, title = bench.specimen.scenario, f"Grid-forming bench: {bench.inverter}"
-    passed = sum(test.verdict == "pass" for test in bench.tests)
+    passed = [test.verdict for test in bench.tests].count("pass")
     head = _tag(
         "head",
         Element("meta", charset="utf-8"),

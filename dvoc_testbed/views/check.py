@@ -51,7 +51,7 @@ def show_report(report: Report, grid: Scenario) -> None:
 def _verdict(point: OperatingPoint, grid: Scenario) -> Text:
     is_generator = any(x.name in point.overloaded for x in grid.generators)
     whom = "a generator" if is_generator else "an inverter"
-    overload = f", with {whom} above its rating" * bool(point.overloaded)
+    overload = f", with {whom} above its rating" if point.overloaded else ""
     return Text.assemble(_VERDICTS[point.verdict], (overload, "red"))
 
 
@@ -75,15 +75,18 @@ def _section(console: Console, heading: Text, rows: Iterable[tuple[str, str]]) -
 def _inventory(grid: Scenario) -> str:
     laws = Counter("external" if x.external else x.law for x in grid.inverters)
     kinds = ", ".join(f"{count} {law}" if len(laws) > 1 else law for law, count in laws.items())
-    units = [f"{_count(len(grid.inverters), 'inverter')} ({kinds})"] * bool(grid.inverters)
-    units += [_count(len(grid.generators), "generator")] * bool(grid.generators)
+    units = []
+    if grid.inverters:
+        units.append(f"{_count(len(grid.inverters), 'inverter')} ({kinds})")
+    if grid.generators:
+        units.append(_count(len(grid.generators), "generator"))
     lines = _count(len(grid.lines), f"{grid.run.lines} line")
     return ", ".join([*units, _count(len(grid.bus_kv), "bus"), lines])
 
 
 def _point_rows(point: OperatingPoint) -> Iterator[tuple[str, str]]:
     if point.events:
-        told = [x + ", once it has cleared" * x.startswith("fault") for x in point.events]
+        told = [f"{x}, once it has cleared" if x.startswith("fault") else x for x in point.events]
         yield "After", some_of(told, 3, "; ")
     if _is_idle(point):
         yield "Set-points", "none is in force: no inverter is connected"
@@ -125,8 +128,10 @@ def _equilibrium_rows(point: OperatingPoint) -> Iterator[tuple[str, str]]:
         return
     label = "Settles at" if point.stable else "Equilibrium"
     for island in point.islands[:_MOST_IN_FULL]:
-        whose = f" in the island of {some_of(island.inverters, 3)}" * (len(point.islands) > 1)
-        yield label, f"{island.frequency_hz:.5f} Hz{whose}"
+        text = f"{island.frequency_hz:.5f} Hz"
+        if len(point.islands) > 1:
+            text += f" in the island of {some_of(island.inverters, 3)}"
+        yield label, text
         label = ""
     if len(point.islands) > _MOST_IN_FULL:
         yield "", f"and {_count(len(point.islands) - _MOST_IN_FULL, 'more island')}"
@@ -149,8 +154,8 @@ def _mode_rows(point: OperatingPoint) -> Iterator[tuple[str, str]]:
         return
     first = point.eigenvalues[0]
     if not point.stable:
-        growing = _count(sum(x.real > 0 and x.imag >= 0 for x in point.eigenvalues), "growing mode")
-        yield "Eigenvalues", f"unstable: {growing}"
+        growing = [x for x in point.eigenvalues if x.real > 0 and x.imag >= 0]
+        yield "Eigenvalues", f"unstable: {_count(len(growing), 'growing mode')}"
         yield "", f"fastest {_mode(first)}, which doubles every {math.log(2) / first.real:.3g} s"
         return
     weakest = min(point.eigenvalues, key=_damping)
@@ -194,7 +199,9 @@ def _advice(report: Report, grid: Scenario) -> Iterator[tuple[str, str]]:
         by_rating = gains.eta_per_rating and f"{gains.eta_per_rating:g} × rating_pu"
         keys = {"eta": by_rating or gains.eta, "alpha": gains.alpha, "kappa_deg": gains.kappa_deg}
         settings = ", ".join(f"{key} = {x}" for key, x in keys.items() if x is not None)
-        tests = "Condition 1 and " * gains.meets_condition_1 + "the Lyapunov inequality"
+        tests = "the Lyapunov inequality"
+        if gains.meets_condition_1:
+            tests = f"Condition 1 and {tests}"
         lag = f"voltages then settle with a time constant of {1 / (omega0 * gains.alpha):.2g} s"
         yield "Gains", f"{settings} on every inverter would satisfy {tests}; {lag}"
     elif any(point.lyapunov and not point.lyapunov.holds for point in points):

@@ -38,7 +38,7 @@ def inverter_table(units: Mapping[str, InverterState], most_rows: int | None = N
     table.add_column("unit", overflow="fold")
     headings = "f Hz", "v pu", "v*", "p pu", "p*", "q pu", "q*", "i pu"
     for heading in (*headings, *(supply.heading for supply in supplies)):
-        style = "dim" * ("*" in heading)
+        style = "dim" if "*" in heading else ""
         table.add_column(heading, justify="right", style=style, no_wrap=True, min_width=6)
     shown = set(sorted(units, key=lambda name: units[name].connected)[:most_rows])
     for index, (name, state) in enumerate(units.items()):

@@ -40,7 +40,7 @@ def _pace(clock: ClockState) -> tuple[str, str]:
         f"{clock.lag_s:.2f} s behind" if is_lagging else "keeping time",
         *([f"at {clock.speed:g}×"] if clock.speed != 1 else []),
         f"{clock.late_steps / max(clock.steps, 1):.1%} of steps late",
-        *([f"slips: {clock.slips}"] if clock.slips else []),
+        *([f"clock slips: {clock.slips}"] if clock.slips else []),
     ]
     return ", ".join(words), "yellow" if is_lagging else "green"
 
@@ -104,7 +104,7 @@ def _scheduled_table(scheduled: list[Pending]) -> Table:
 def _process_table(processes: list[Status]) -> Table:
     table = Table("process", "pid", "status", box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for status in processes:
-        online = Text(f"online{': ' * bool(status.detail)}{status.detail}")
+        online = Text(f"online: {status.detail}" if status.detail else "online")
         name = status.role if status.name == status.role else f"{status.role} {status.name}"
         table.add_row(
             Text(name), str(status.pid), online if status.online else Text("offline", "red")

@@ -24,9 +24,10 @@ def verdicts(
     for low, high in bands:
         within = np.r_[f_hz[(low <= f_hz) & (f_hz <= high)], (low + high) / 2]
         indices = passivity(admittance.at(within))
+        or_below = " or below" if low <= f_hz[0] else ""
+        or_above = " or above" if high >= f_hz[-1] else ""
         yield (
-            f"Not passive from {low:.4g} Hz{' or below' * (low <= float(f_hz[0]))} "
-            f"to {high:.4g} Hz{' or above' * (high >= float(f_hz[-1]))}: "
+            f"Not passive from {low:.4g} Hz{or_below} to {high:.4g} Hz{or_above}: "
             f"the index falls to {indices.min():.3g} pu at {within[indices.argmin()]:.4g} Hz"
         )
     if not bands:

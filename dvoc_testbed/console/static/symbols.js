@@ -148,8 +148,9 @@ export class PartSymbol {
     setText(this.title, open && cause ? `${name}: ${cause}` : name);
     this.node.classList.toggle("light", weight < 0.4);
     setAttributes(this.wire, { "stroke-width": Math.max(1, (1.2 + 2.8 * weight) * this.scale).toFixed(1) });
+    const arrowSize = flows ? this.scale * (0.75 + 0.6 * weight) : 0;
     setAttributes(this.arrow, {
-      transform: placed(this.anchor, this.degrees + (p < 0 ? 180 : 0), flows * this.scale * (0.75 + 0.6 * weight)),
+      transform: placed(this.anchor, this.degrees + (p < 0 ? 180 : 0), arrowSize),
     });
     return open ?? this.#power(kind === "line" && !transformer ? Math.abs(p) : p);
   }
