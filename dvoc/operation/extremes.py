@@ -52,7 +52,8 @@ class Extremes:
 
     def __init__(self, grid: Scenario, events: Sequence[Event]) -> None:
         self._grid = grid
-        self._times_s = [event.at_s or 0 for event in events]
+        times_s = [event.at_s or 0 for event in events]
+        self.first_s, self._last_s = min(times_s), max(times_s)
         self._given: dict[tuple[str, str], list[float]] = defaultdict(list)
         self._opened: set[str] = set()
         self._closed: set[str] = set()
@@ -72,7 +73,7 @@ class Extremes:
 
     def corners(self) -> list[Scenario]:
         """Those that differ: most import, most export, most of both, and the lightest load."""
-        grid, first_s, last_s = self._grid, min(self._times_s), max(self._times_s)
+        grid, first_s, last_s = self._grid, self.first_s, self._last_s
         start_s = grid.run.profiles_from_s
         factors = {x.name: x.extremes(start_s + first_s, start_s + last_s) for x in grid.profiles}
         suns = {unit.available: factors[unit.available] for unit in grid.units if unit.available}

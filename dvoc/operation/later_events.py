@@ -13,6 +13,7 @@ from time import thread_time
 from dvoc.analysis.admission import (
     SAG_BELOW_PU,
     Stage,
+    Supply,
     admit,
     check_step,
     stages,
@@ -123,14 +124,21 @@ def _are_supplied_alike(grid: Scenario, faults: Sequence[Fault], extremes: Extre
         lowest, highest = extremes.of(source, "v")
         if lowest < SAG_BELOW_PU <= highest:
             return False  # `supply_of` takes a sag for 1 pu, and so would miss the lowest others.
-    outcomes = set()
-    for corner in extremes.corners():
-        try:
+    corners = extremes.corners()
+    try:
+        first = supply_of(corners[0])
+        others = corners[1:]
+        if first.starved or first.is_estimate:
+            # Too much import may starve one corner and too much export another, with room between.
+            others.append(grid.at(extremes.first_s))
+        if not all(_are_alike(first, supply_of(other)) for other in others):
+            return False
+        for corner in corners:
             list(check_step(corner, faults))
-            supply = supply_of(corner)
-        except InputError:
-            return False
-        outcomes.add((frozenset(supply.starved), supply.is_estimate))
-        if len(outcomes) > 1:
-            return False
+    except InputError:
+        return False
     return True
+
+
+def _are_alike(one: Supply, other: Supply) -> bool:
+    return one.starved.keys() == other.starved.keys() and one.is_estimate == other.is_estimate
