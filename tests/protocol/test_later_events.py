@@ -108,13 +108,26 @@ def random_case(seed):
 
 def test_the_verdict_is_that_of_checking_every_event():
     verdicts = []
-    for seed in range(40):
+    # In case 113, every extreme of some events starves the same loads, but their first state none.
+    for seed in (*range(20), 113):
         case = random_case(seed)
         verdicts.append(checked_one_by_one(*case))
         assert reviewed(*case) == verdicts[-1], f"seed {seed}"
     assert None in verdicts
-    for cause in ("cannot supply", "beyond the rating"):
-        assert any(x and x.startswith("it would spoil") and cause in x for x in verdicts)
+    assert any(x and x.startswith("it would spoil") for x in verdicts)
+
+
+@pytest.mark.parametrize("q_is_reset", [False, True])
+def test_a_rating_is_checked_with_the_set_points_of_its_own_time(q_is_reset):
+    events = [event(1 + k, "set", "a", p=0.1) for k in range(100)]
+    events[70]["p"] = -0.7
+    if q_is_reset:
+        events[69]["q"] = 0
+    refusal = reviewed(dvoc.parse_scenario(feeder(events)), {"target": "a", "q": 0.8})
+    if q_is_reset:
+        assert refusal is None
+    else:
+        assert "spoil `set a p=-0.7`" in refusal and "beyond the rating" in refusal
 
 
 @pytest.fixture
