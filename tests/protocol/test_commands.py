@@ -65,9 +65,9 @@ class Rig:
         for _ in range(count):
             verdict = self.queue.settle(wall_time_s)
             plant.measure()
-            happenings, plant.events.happenings = plant.events.happenings, []
-            self.books.enter(plant.step, [verdict] if verdict else [], happenings)
-            self.grid = self.grid.after([one.event for one in happenings if one.is_done])
+            event_log, plant.events.log = plant.events.log, []
+            self.books.enter(plant.step, [verdict] if verdict else [], event_log)
+            self.grid = self.grid.after([one.event for one in event_log if one.is_done])
             for member, (p, q, v) in zip(self.members.values(), plant.setpoints(), strict=True):
                 if member.is_stepping:
                     assert self.setpoints[member.name].follow(member.cue, plant.step)
