@@ -7,10 +7,11 @@ import socket
 from itertools import product
 from typing import NoReturn
 
-from agents.inverter.plain_steps import PlainSteps
+from agents.inverter.plain_steps import in_machine_code
 from dvoc.analysis.preparation import prepare
+from dvoc.compiler.background import always_wait
 from dvoc.compiler.jit import can_compile
-from dvoc.control.controller import Controller
+from dvoc.control.interpreted import Interpreted
 from dvoc.control.registry import built_in_laws
 from dvoc.offline.simulation import simulate
 from dvoc.scenario.files import DEFAULT_SCENARIO, read_scenario
@@ -26,6 +27,7 @@ from network_emulator.waiting import Waiting
 def precompile() -> None:
     if not can_compile():
         return
+    always_wait()
     base = read_scenario(DEFAULT_SCENARIO)
     island = read_scenario("island")
     units = [
@@ -35,7 +37,7 @@ def precompile() -> None:
     inner = {"inner": read_scenario("inner-loops").inverters[0].inner}
     units += [unit.model_copy(update=inner) for unit in units if unit.model_class.forms_grid]
     for unit in *units, *island.units:
-        PlainSteps.of(Controller(base.whole_model_of(unit), base.run.step_s), 0.0)
+        in_machine_code(Interpreted(base.whole_model_of(unit), base.run.step_s))
     _compile_loops(island)
 
 
@@ -44,9 +46,8 @@ def _compile_loops(scenario: Scenario) -> None:
     plant, membership = prepare(scenario).plant(), Membership(scenario, "", None)
     with socket.socket(socket.AF_UNIX) as unused:
         exchange = Exchange(plant, membership, unused, None, _no_welcome)
-        Loop(
-            plant, membership, exchange, Channel(unused), Settings.of(scenario), Waiting(None, 1)
-        ).compile(True)
+        settings, waiting = Settings.of(scenario), Waiting(None, 1)
+        Loop(plant, membership, exchange, Channel(unused), settings, waiting, lambda: True)
 
 
 def _no_welcome(_: object) -> NoReturn:

@@ -1,12 +1,13 @@
 """The stepping loop. It formats nothing, writes no file and waits for no broker."""
 
+from collections.abc import Callable
 from time import monotonic, time
 from typing import Any
 
 import numpy as np
 
 from dvoc.common.steps import NEVER
-from dvoc.compiler.jit import can_compile, compile_for, compiled
+from dvoc.compiler.background import Compilation
 from dvoc.link.slot import Slot
 from dvoc.operation.state import Snapshot
 from dvoc.operation.telemetry import STATE_PERIOD_S
@@ -14,9 +15,10 @@ from dvoc.plant.plant import Plant
 from dvoc.plant.sampling import Sampler
 from network_emulator.clock import Clock
 from network_emulator.exchange import Exchange
+from network_emulator.links import Links
 from network_emulator.membership import Membership
 from network_emulator.order_queue import OrderQueue
-from network_emulator.plain_steps import Links, Pace, plain_steps
+from network_emulator.plain_steps import Pace, plain_steps
 from network_emulator.protection import Protection
 from network_emulator.reports import Channel, Report
 from network_emulator.settings import Settings
@@ -36,7 +38,9 @@ class Loop:
         reporter: Channel,
         settings: Settings,
         waiting: Waiting,
+        needs_speed: Callable[[], bool],
     ) -> None:
+        """If it `needs_speed` it is compiled here, and otherwise perhaps during the run."""
         self.stopping = False
         self._plant, self._membership, self._exchange = plant, membership, exchange
         self._reporter, self._settings, self._waiting = reporter, settings, waiting
@@ -49,13 +53,7 @@ class Loop:
         recorded = [settings.record_stride] if settings.recording else []
         self._sampler = Sampler(plant, settings.scope_stride, *recorded, keeps_terminals=True)
         exchange.attend(reporter, lambda: self._queue.orders.extend(reporter.receive()))
-
-    def compile(self, shares_memory: bool) -> None:
-        """Before the run, so that no step waits for it."""
-        self._plant.read_meters()
-        if shares_memory and (links := self._exchange.links()):
-            Slot.compile()
-            compile_for(plain_steps, *self._arguments(links, Clock(None, 0)), 0, 0, 0.0, 0.0)
+        self._compilation = Compilation(self._compile, needs_speed)
 
     def run(self) -> None:
         """Until the last step or `stopping`. Raises `RunError` if the grid diverges."""
@@ -88,17 +86,16 @@ class Loop:
                 reporter.flush()
             if plant.step == self._last_step or self.stopping:
                 return
-            is_plain = (
-                not (has_news or plant.events.eventful) and sampler.has_room and can_compile()
-            )
-            if is_plain and (links := exchange.links()):
+            # News may change who is on the link, which is seen to after this step.
+            is_plain = plant.is_compiled and not (has_news or plant.events.eventful)
+            if is_plain and (links := exchange.links(self._waiting.spin_s)):
                 began = self._take_plain_steps(links, clock, began)
             else:
                 exchange.ask(began)
             silent = exchange.collect(self._do_chores)
             self._wait_until(clock.finish_step(began, monotonic()))
             began = monotonic()
-            plant.advance(exchange.v)
+            plant.advance()
             if has_news or silent or membership.has_arrivals:
                 for member in silent:
                     membership.lose(member)
@@ -106,23 +103,28 @@ class Loop:
             if orders and (verdict := self._queue.settle(began - clock.started_at)):
                 self._report.verdicts.append(verdict)
 
+    def _compile(self) -> None:
+        Slot.compile()
+        arguments = self._arguments(self._exchange.no_links(), Clock(None, 0))
+        self._plant.compile(plain_steps, *arguments, 0, 0, 0.0, 0.0)
+
     def _take_plain_steps(self, links: Links, clock: Clock, began: float) -> float:
         """Give the time at which the last of them began."""
         plant, until_s = self._plant, self._chores_due + min(clock.period_s, _CHORES_WAIT_S)
         if self._queue.orders:
             until_s = min(until_s, began + _LOOK_AT_ORDERS_EVERY_S)
         until = min(plant.next_due, self._last_step)
-        plant.step, began, is_solved = compiled(plain_steps)(
-            *self._arguments(links, clock), plant.step, until, began, until_s
+        plant.step, began, is_solved = plant.call(
+            plain_steps, *self._arguments(links, clock), plant.step, until, began, until_s
         )
         if not is_solved:
             raise plant.failure()
-        self._exchange.resume(links, began)
+        self._exchange.resume(began)
         return float(began)
 
     def _arguments(self, links: Links, clock: Clock) -> tuple[Any, ...]:
         pace = Pace(np.frombuffer(clock.counters), clock.period_s, self._waiting.hurry_s)
-        return self._plant.arrays, self._sampler.buffers, links, pace
+        return self._sampler.buffers, links, pace
 
     def _change_members(self, now: float) -> None:
         self._membership.join_arrivals(now)
@@ -145,6 +147,7 @@ class Loop:
         if self._clock:
             self._waiting.review(now, *self._clock.effort())
             self._report.snapshot = Snapshot.of(self._plant)
+        self._compilation.look()
         self._exchange.call_roll(self._waiting.spin_s)
         self._send_report(now)
 

@@ -6,12 +6,16 @@ import secrets
 import socket
 import sys
 import threading
+import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from functools import partial
 from multiprocessing.process import BaseProcess
 
+import numpy as np
+
 from dvoc.analysis.preparation import Prepared
+from dvoc.common.errors import RunError
 from dvoc.common.lifetime import GRACE_S
 from dvoc.common.patience import sleep_awake
 from dvoc.compiler.jit import can_compile
@@ -33,6 +37,7 @@ from network_emulator.shared_memory import SlotServer
 from network_emulator.waiting import Waiting
 
 _LAST_ROWS_S = 20.0
+_TRIAL_STEPS = 5
 
 
 def run_emulator(
@@ -76,6 +81,19 @@ def _hurry(reporter: BaseProcess, end: socket.socket) -> None:
     threading.Thread(target=give_up, daemon=True).start()
 
 
+def _interpreted_step_s(prepared: Prepared) -> float:
+    """The plant's share of it, tried on a plant of its own."""
+    plant, times = prepared.plant(), []
+    plant.records["v"] = plant.v
+    with np.errstate(all="ignore"), suppress(RunError):
+        for _ in range(_TRIAL_STEPS):
+            began = time.thread_time()
+            plant.measure()
+            plant.advance()
+            times.append(time.thread_time() - began)
+    return min(times, default=0)
+
+
 def _step(
     prepared: Prepared,
     settings: Settings,
@@ -87,11 +105,9 @@ def _step(
 ) -> None:
     scenario = prepared.scenario
     waiting = Waiting(settings.period_s, len(scenario.units))
+    is_compiled = can_compile() and (address.shares_memory or waiting.is_pressed)
     home, cores = choose_cores(
-        scenario.name,
-        len(scenario.units),
-        bool(settings.period_s),
-        address.shares_memory and can_compile(),
+        scenario.name, len(scenario.units), bool(settings.period_s), is_compiled
     )
 
     def welcome(member: Member) -> Welcome:
@@ -106,13 +122,15 @@ def _step(
             core=cores[member.index],
         )
 
+    def needs_speed() -> bool:
+        return waiting.is_pressed or _interpreted_step_s(prepared) > (settings.period_s or 0) / 2
+
     plant = prepared.plant()
     membership = Membership(scenario, prepared.fingerprint, address.key)
     wait_s = longest_wait_s(scenario.run.timeout_s)
     server = SlotServer.if_possible(run, wait_s) if address.shares_memory else None
     exchange = Exchange(plant, membership, udp, server, welcome)
-    loop = Loop(plant, membership, exchange, reporter, settings, waiting)
-    loop.compile(shares_memory=bool(server))
+    loop = Loop(plant, membership, exchange, reporter, settings, waiting, needs_speed)
 
     def stop() -> None:
         if not loop.stopping:

@@ -5,11 +5,16 @@ from contextlib import suppress
 from typing import Any
 
 from dvoc.common.errors import InputError, RunError
+from dvoc.compiler.machine import address_of
+from dvoc.control.record import Record
 from dvoc.link import frames
 from dvoc.link.address import LinkAddress, is_loopback
 from dvoc.link.slot import Slot
+from network_emulator.links import Link
 
 _RECEIVE_BUFFER_BYTES = 2**21
+_DELAY_S = 0.01
+"""A round trip, until one has been measured."""
 
 
 def bind_link(address: LinkAddress) -> socket.socket:
@@ -30,46 +35,51 @@ def bind_link(address: LinkAddress) -> socket.socket:
 
 
 class Route:
-    """To one session. `send` never waits, and a frame may be lost."""
+    """To one unit. `send` never waits, and a frame may be lost."""
 
-    def __init__(self, udp: socket.socket, address: Any, session: int) -> None:
-        self.address, self.session = address, session
+    def __init__(self, udp: socket.socket, record: Record, is_external: bool) -> None:
+        self.link = Link(record=address_of(record), is_external=int(is_external), delay_s=_DELAY_S)
         self.slot: Slot | None = None
-        self.is_awaited = False
-        """Whether it is the inverter's turn in the slot."""
-        self.delay_s = 0.01
-        """The lower envelope of its recent round trips by UDP."""
         self._udp = udp
+        self._address: Any = None
         self._next: bytes | None = None
+
+    def lead_to(self, address: Any, session: int) -> None:
+        """A slot is its session's."""
+        self._address = address
+        if session != self.link.session or not self.slot:
+            self.link.session = session
+            self.use(None)
 
     def use(self, slot: Slot | None) -> None:
         if self.slot:
             self.slot.close()
-        self.slot, self.is_awaited, self._next = slot, False, None
+        self.slot, self.link.is_awaited, self._next = slot, 0, None
+        if slot:
+            self.link.use_slot(slot)
+        else:
+            self.link.use_udp(self._udp, self._address)
 
     def send(self, frame: bytes) -> None:
         if not self.slot:
             with suppress(OSError):
-                self._udp.sendto(frames.seal(frame), self.address)
-        elif self.is_awaited:
+                self._udp.sendto(frames.seal(frame), self._address)
+        elif self.link.is_awaited:
             self._next = frame
         else:
             self.slot.write(frame)
-            self.is_awaited = True
+            self.link.is_awaited = 1
 
     def receive(self, sleeps: bool = False) -> bytes | None:
         """What the inverter has put in the slot, if it has had its turn."""
         try:
-            if not (self.slot and self.is_awaited and self.slot.wait(sleeps)):
+            if not (self.slot and self.link.is_awaited and self.slot.wait(sleeps)):
                 return None
         except EOFError:
             self.use(None)
             return None
         answer, following = self.slot.read(), self._next
-        self.is_awaited, self._next = False, None
+        self.link.is_awaited, self._next = 0, None
         if following:
             self.send(following)
         return answer
-
-    def note_round_trip(self, seconds: float) -> None:
-        self.delay_s = min(seconds, 1.05 * self.delay_s)

@@ -1,19 +1,25 @@
 """The inverter's end of the link: joining, and answering for as long as it is asked."""
 
+import ctypes
 import logging
 import secrets
 import socket
 import time
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
 from typing import Any, NoReturn
 
 from agents.inverter.setpoints import Mailbox
 from agents.inverter.stepper import Nameplate, Stepper
 from dvoc.common.errors import RunError
 from dvoc.common.patience import Patience
+from dvoc.compiler.definitions import NotCached, only_cached
 from dvoc.compiler.jit import can_compile, is_loaded
+from dvoc.control.controller import Controller
+from dvoc.control.interpreted import setpoints_in
 from dvoc.link import frames
 from dvoc.link.address import LinkAddress, is_loopback
+from dvoc.link.ends import End
+from dvoc.link.signals import ARRIVED, CLOSED
 from dvoc.link.slot import check_reachable, limit_waits, request_slot
 from dvoc.system.scheduling import machine, stay_on, take_turns
 
@@ -38,7 +44,7 @@ class Connection:
         self._socket: socket.socket | None = None
         self._emulator: Any = None
         self._stepper: Stepper | None = None
-        self._transport = "UDP"
+        self._end, self._transport = End(), "UDP"
         self._hello_due = 0.0
         self._alone_since: float | None = time.monotonic()
         self._patience: Patience | None = None
@@ -51,8 +57,8 @@ class Connection:
             return f"off, after a mistake in its law: {stepper.mistake}"
         if stepper.setpoints.ticket is None:
             return "waiting for set-points from the dispatcher"
-        law = stepper.controller.model
-        return f"p={law.p_set:.6g} q={law.q_set:.6g} v={law.v_set:.6g}, over {self._transport}"
+        p, q, v = setpoints_in(stepper.controller.record)
+        return f"p={p:.6g} q={q:.6g} v={v:.6g}, over {self._transport}"
 
     def run(self) -> NoReturn:
         """Raises `RunError` if the emulator refuses this inverter."""
@@ -60,7 +66,7 @@ class Connection:
             if time.monotonic() >= self._hello_due:
                 self._say_hello()
             frame = self._receive()
-            if frame[:4] == frames.MEASUREMENT and len(frame) == frames.OWN_MEASUREMENT_FRAME.size:
+            if frame[:4] == frames.MEASUREMENT and len(frame) == frames.MEASUREMENT_BYTES:
                 if self._stepper and (answer := self._stepper.answer(frame)):
                     self._send(answer)
                     self._hello_due = time.monotonic() + _SILENT_AFTER_S
@@ -77,6 +83,7 @@ class Connection:
             family, self._emulator = self._address.resolve()
             if not self._socket or self._socket.family != family:
                 self._socket = _socket_towards(family, self._emulator)
+            self._end.use_udp(self._socket, self._emulator)
             self._send(frames.HELLO + self._hello.encode())
         now = time.monotonic()
         self._hello_due = now + _HELLO_EVERY_S
@@ -88,6 +95,11 @@ class Connection:
         if not self._socket:
             time.sleep(_HELLO_EVERY_S)
             return b""
+        if (stepper := self._stepper) and stepper.is_compiled:
+            before, size = stepper.step, _take_plain_steps(stepper, self._end)
+            if stepper.step != before:
+                self._hello_due = time.monotonic() + _SILENT_AFTER_S
+            return frames.unseal(ctypes.string_at(self._end.incoming, size))
         try:
             return frames.unseal(self._socket.recv(frames.MAX_DATAGRAM_BYTES))
         except OSError:
@@ -106,7 +118,7 @@ class Connection:
         self._alone_since = self._patience = None
         self._hello_due = time.monotonic() + _SILENT_AFTER_S
         if not self._stepper or self._stepper.session != welcome.session:
-            self._stepper = Stepper(self._plate, welcome, self._mailbox)
+            self._stepper = Stepper(self._plate, self._controller(welcome), welcome, self._mailbox)
         if welcome.slot_server and self._address.shares_memory:
             with suppress(OSError):
                 self._step_in_shared_memory(self._stepper, welcome)
@@ -114,29 +126,34 @@ class Connection:
                 return
         _settle_on_a_core(welcome)
 
+    def _controller(self, welcome: frames.Welcome) -> Controller:
+        """Numba costs an inverter ten times its own memory, unless it shares its parent's."""
+        controller = self._plate.controller()
+        if is_loaded() or (welcome.is_pressed and can_compile()):
+            from agents.inverter.plain_steps import in_machine_code
+
+            with suppress(NotCached), nullcontext() if welcome.is_pressed else only_cached():
+                return in_machine_code(controller)
+        return controller
+
     def _step_in_shared_memory(self, stepper: Stepper, welcome: frames.Welcome) -> None:
         """Until the emulator closes the slot. Raises `OSError` if that is on another host."""
         check_reachable(path := welcome.slot_server or "")
-        # Numba costs an inverter ten times its own memory, unless it shares its parent's.
-        is_compiled, plain = is_loaded() or (welcome.is_pressed and can_compile()), None
-        if is_compiled:
-            from agents.inverter.plain_steps import PlainSteps
-
-            plain = PlainSteps.of(stepper.controller, stepper.step_rad)
-        with closing(request_slot(path, stepper.session, is_compiled)) as slot, suppress(EOFError):
+        slot, end = request_slot(path, stepper.session, bool(stepper.controller.function)), End()
+        with closing(slot), suppress(EOFError):
+            end.use_slot(slot)
             _settle_on_a_core(welcome)
             self._transport = "shared memory"
             while True:
-                if plain and stepper.step >= 0:
-                    cue, until = stepper.setpoints.ticket or 0, stepper.setpoints.next_step
-                    stepper.step, has_frame = plain.take(
-                        slot, self._mailbox.holding, cue, stepper.trim, stepper.step, until
-                    )
-                else:
+                if not stepper.is_compiled:
                     has_frame = slot.wait(sleeps=True)
+                elif (outcome := _take_plain_steps(stepper, end)) == CLOSED:
+                    break
+                else:
+                    has_frame = outcome == ARRIVED
                 if has_frame:
                     # The emulator's turn comes only after ours, so even no answer is written.
-                    slot.write(stepper.answer(slot.read()) or bytes(frames.OWN_VOLTAGE_FRAME.size))
+                    slot.write(stepper.answer(slot.read()) or bytes(frames.ANSWER_BYTES))
         self._transport = "UDP"
 
     def _give_way(self, refusal: frames.Refusal) -> None:
@@ -146,6 +163,12 @@ class Connection:
         self._patience = self._patience or Patience(refusal.retry_s)
         if self._patience.is_over():
             raise RunError(f'the emulator refused "{self._plate.name}": {refusal.reason}')
+
+
+def _take_plain_steps(stepper: Stepper, end: End) -> int:
+    from agents.inverter.plain_steps import take_plain_steps
+
+    return take_plain_steps(stepper, end)
 
 
 def _socket_towards(family: socket.AddressFamily, emulator: Any) -> socket.socket:

@@ -1,31 +1,19 @@
 """The inverter's half of a step: a measurement in, a voltage out. No sockets."""
 
 import logging
-from cmath import rect
 from dataclasses import dataclass
 from typing import Any
 
 from agents.inverter.setpoints import Mailbox, Setpoints
 from dvoc.common.errors import InputError, RunError, quoted, suggestion
-from dvoc.control.controller import Controller, Start
+from dvoc.control.controller import Controller
+from dvoc.control.interpreted import Interpreted
 from dvoc.control.origin import Origin
 from dvoc.control.parts import Parts
 from dvoc.control.registry import model_named, origin_of
-from dvoc.link.frames import (
-    BLACK,
-    MATCH,
-    OPEN,
-    OWN_MEASUREMENT_FRAME,
-    OWN_VOLTAGE_FRAME,
-    ROLL_CALL,
-    SWITCHED,
-    UNREADY,
-    VOLTAGE,
-    Welcome,
-)
+from dvoc.link.codec import read_measurement, turn_at, write_answer
+from dvoc.link.frames import ROLL_CALL, UNREADY, VOLTAGE_HEADER, Answer, Measurement, Welcome
 from dvoc.scenario.model import Scenario
-
-_unpack, _pack = OWN_MEASUREMENT_FRAME.unpack, OWN_VOLTAGE_FRAME.pack
 
 log = logging.getLogger(__name__)
 
@@ -81,67 +69,67 @@ class Nameplate:
     def role(self) -> str:
         return self.table.removesuffix("s")
 
-    def controller(self) -> Controller:
+    def controller(self) -> Interpreted:
         if self.origin and self.origin != origin_of(self.law):
             raise InputError(f"{self.origin.file}: it has changed since the run began")
         law = model_named(self.law, self.table).model_construct(**self.fields)
-        return Controller(self.parts.around(law), self.step_s)
+        return Interpreted(self.parts.around(law), self.step_s)
 
 
 class Stepper:
-    """One session on the link. Frames are stationary; the controller's own frame rotates."""
+    """One session on the link."""
 
-    def __init__(self, plate: Nameplate, welcome: Welcome, mailbox: Mailbox) -> None:
-        self.session = welcome.session
-        self.controller = plate.controller()
-        self.setpoints = Setpoints(mailbox, welcome.run)
-        self.step, self.trim = -1, 0j
+    def __init__(
+        self, plate: Nameplate, controller: Controller, welcome: Welcome, mailbox: Mailbox
+    ) -> None:
+        self.session, self.controller = welcome.session, controller
+        self.setpoints, self.holding = Setpoints(mailbox, welcome.run), mailbox.holding
+        self.step, self.step_rad = -1, plate.fields["omega0"] * plate.step_s
         self.mistake: str | None = None
         """Its law's. It then sits out the run, since it would only close and fail again."""
-        self._name, self._mailbox = plate.name, mailbox
-        self.step_rad = self.controller.model.omega0 * plate.step_s
+        self._name = plate.name
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether machine code can take the next step."""
+        return self.step >= 0 and self.controller.function != 0
 
     def answer(self, frame: bytes) -> bytes | None:
         """A repeated step is answered from memory, and an older one not at all."""
+        measurement = Measurement.from_buffer_copy(frame)
+        if measurement.session != self.session or measurement.step < self.step:
+            return None
+        if measurement.flags & ROLL_CALL:
+            return self._present(measurement)
+        if self.mistake or (measurement.step > self.step and not self._take_step(measurement)):
+            return None
+        answer, turn = Answer(), turn_at(self.step + 1, self.step_rad)
+        write_answer(answer, self.controller.record, self.session, self.holding[0], turn)
+        return bytes(answer)
+
+    def _take_step(self, measurement: Measurement) -> bool:
+        record, setpoints = self.controller.record, self.setpoints
+        step, cue = measurement.step, measurement.ticket
+        if cue != setpoints.ticket or step >= setpoints.next_step:
+            if not setpoints.follow(cue, step):
+                return False
+            given = setpoints.at(step)
+            record.p_set, record.q_set, record.v_set = given["p"], given["q"], given["v"]
+        read_measurement(measurement, record, turn_at(step, self.step_rad))
         try:
-            return self._answer(frame)
+            self.controller.step()
         except (InputError, RunError) as error:
             self.mistake, self.step = str(error), -1
             log.error("error: %s; %s stays off until its process is restarted", error, self._name)
-            return None
+            return False
+        self.step = step
+        return True
 
-    def _answer(self, frame: bytes) -> bytes | None:
-        _, session, step, flags, cue, *signals = _unpack(frame)
-        i_alpha, i_beta, v_alpha, v_beta, slip, p_low, p_high, p_trim, v_trim = signals
-        if session != self.session or step < self.step:
-            return None
-        if flags & ROLL_CALL:
-            return self.present(step, cue)
-        if self.mistake:
-            return None
-        controller, setpoints = self.controller, self.setpoints
-        if step > self.step:
-            trim = complex(p_trim, v_trim)
-            if cue != setpoints.ticket or step >= setpoints.next_step or trim != self.trim:
-                if not setpoints.follow(cue, step):
-                    return None
-                given, self.trim = setpoints.at(step), trim
-                controller.dispatch(given["p"] + p_trim, given["q"], given["v"] + v_trim)
-            controller.limit(complex(p_low, p_high))
-            self.step, unturn = step, rect(1.0, self.step_rad * step).conjugate()
-            i = complex(i_alpha, i_beta) * unturn
-            if flags & (MATCH | BLACK):
-                v = complex(v_alpha, v_beta) * unturn
-                controller.start(Start(v, slip if flags & MATCH else None), i, step)
-            elif flags & SWITCHED:
-                controller.restart()
-            if not flags & OPEN:
-                controller.advance(i)
-        v = 0j if flags & OPEN else controller.v * rect(1.0, self.step_rad * (step + 1))
-        ticket = self._mailbox.holding[0]
-        return _pack(VOLTAGE, session, step, 0, ticket, v.real, v.imag, controller.slip)
-
-    def present(self, step: int, cue: int) -> bytes:
-        is_ready = self.setpoints.catch_up(cue) and not self.mistake
-        flags = ROLL_CALL if is_ready else ROLL_CALL | UNREADY
-        return _pack(VOLTAGE, self.session, step, flags, cue, 0, 0, 0)
+    def _present(self, roll_call: Measurement) -> bytes:
+        is_ready = self.setpoints.catch_up(roll_call.ticket) and not self.mistake
+        answer = Answer(header=VOLTAGE_HEADER, session=self.session, step=roll_call.step)
+        answer.ticket, answer.flags = (
+            roll_call.ticket,
+            ROLL_CALL if is_ready else ROLL_CALL | UNREADY,
+        )
+        return bytes(answer)

@@ -22,6 +22,8 @@ from numba.core.compiler import CompileResult
 from numba.core.runtime import rtsys
 
 from dvoc.common.notes import note
+from dvoc.compiler.definitions import NotCached, may_compile
+from dvoc.compiler.translation import Translation
 
 _MOST_FILES = 300
 
@@ -29,8 +31,9 @@ _MOST_FILES = 300
 class Cache:
     cache_path = None
 
-    def __init__(self, digest: str, is_kept: bool) -> None:
-        self._digest, self._is_kept = digest, is_kept
+    def __init__(self, translation: Translation) -> None:
+        self._digest, self._is_kept = translation.digest, translation.is_transparent
+        self._is_users = bool(translation.places)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # A file that is missing, damaged or someone else's is only a miss.
@@ -40,6 +43,8 @@ class Cache:
                 if hashlib.sha256(data).digest() == checksum:
                     rtsys.initialize(context)
                     return CompileResult._rebuild(context, *pickle.loads(data))
+        if not may_compile.get() and not self._is_users:
+            raise NotCached
         _say_compiling()
         context.refresh()
         return None
@@ -65,8 +70,19 @@ class Cache:
 
     def _path(self, signature: Any, context: Any) -> Path:
         key = self._digest, str(signature), context.codegen().magic_tuple(), _toolchain()
-        base = os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache"
-        return Path(base, "dvoc-testbed", hashlib.sha256(repr(key).encode()).hexdigest()[:32])
+        return _folder() / hashlib.sha256(repr(key).encode()).hexdigest()[:32]
+
+
+def is_writable() -> bool:
+    with suppress(OSError, RuntimeError):
+        _folder().mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=_folder()):
+            return True
+    return False
+
+
+def _folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "dvoc-testbed")
 
 
 @cache

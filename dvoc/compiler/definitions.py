@@ -1,12 +1,31 @@
 """What the compiler and its callers share. It needs no Numba."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import CodeType, FunctionType
 from typing import NamedTuple
 
 
 class CannotCompile(Exception):
     """The message is one line."""
+
+
+class NotCached(BaseException):
+    """Within `only_cached`. It is no error, so no `except Exception` on its way may stop it."""
+
+
+may_compile = ContextVar("may_compile", default=True)
+
+
+@contextmanager
+def only_cached() -> Iterator[None]:
+    """Our own code is then loaded or missed. A user's is still compiled, to tell what is amiss."""
+    before = may_compile.set(False)
+    try:
+        yield
+    finally:
+        may_compile.reset(before)
 
 
 class Receiver(NamedTuple):

@@ -47,7 +47,7 @@ event.register("numba:run_pass", _BetweenPasses())
 def entry_point(function: Callable[..., Any]) -> Any:
     translation = Translation(function)
     dispatcher = numba.njit(**OPTIONS)(translation.function)
-    dispatcher._cache = Cache(translation.digest, translation.is_transparent)
+    dispatcher._cache = Cache(translation)
     dispatcher.compile = ctrl_c_held()(_lightly_optimised()(dispatcher.compile))
     return dispatcher
 
@@ -64,8 +64,8 @@ def _lightly_optimised() -> Iterator[None]:
         config.update(usual)
 
 
-def callback(function: Callable[..., None]) -> Callback:
-    """Of `void function(double complex *)`. Raises `CannotCompile`."""
+def callback(function: Callable[..., bool]) -> Callback:
+    """Of `bool function(void *, double complex *)`. Raises `CannotCompile`."""
     try:
         translation = Translation(function)
     except (ValueError, RecursionError) as error:
@@ -74,9 +74,9 @@ def callback(function: Callable[..., None]) -> Callback:
     if reason := _failures.get(attempt := (digest, *translation.places)):
         raise CannotCompile(reason)
     if digest not in _callbacks:
-        signature = (numba.types.CPointer(numba.complex128),), numba.void
+        signature = (numba.int64, numba.types.CPointer(numba.complex128)), numba.uint8
         code: Any = CFunc(translation.function, signature, {}, {"error_model": "numpy"})
-        code._cache = Cache(digest, translation.is_transparent)
+        code._cache = Cache(translation)
         try:
             with ctrl_c_held(), warnings.catch_warnings(action="ignore", category=NumbaWarning):
                 code.compile()

@@ -1,15 +1,18 @@
 """What machine code can do and Python cannot say: addresses, atomic access and the C library."""
 
 import time
+import zlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload_method, register_model
 
-_WORD, _INT = ir.IntType(64), ir.IntType(32)
+_WORD, _INT, _BYTE = ir.IntType(64), ir.IntType(32), ir.IntType(8)
 # That of `time.monotonic`, which on macOS is not the one named so.
 _CLOCK = getattr(time, "CLOCK_UPTIME_RAW", time.CLOCK_MONOTONIC)
 
@@ -18,6 +21,10 @@ usleep = types.ExternalFunction("usleep", types.int32(types.uint32))
 poll = types.ExternalFunction("poll", types.int32(types.int64, types.int64, types.int32))
 _transfer = types.int64(types.int32, types.int64, types.int64, types.int32)
 send, recv = types.ExternalFunction("send", _transfer), types.ExternalFunction("recv", _transfer)
+sendto = types.ExternalFunction("sendto", types.int64(*_transfer.args, types.int64, types.uint32))
+recvfrom = types.ExternalFunction(
+    "recvfrom", types.int64(*_transfer.args, types.int64, types.int64)
+)
 
 
 def _operation(signature: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -32,6 +39,7 @@ def _operation(signature: Any) -> Callable[[Callable[..., Any]], Any]:
             lambda _: (signature, code),
             lambda _, a: (signature, code),
             lambda _, a, b: (signature, code),
+            lambda _, a, b, c: (signature, code),
         ]
         return intrinsic(typings[len(signature.args)])
 
@@ -57,19 +65,57 @@ def fence(builder: Any) -> Any:
     builder.fence("seq_cst")
 
 
-@_operation(types.float64(types.int64))
-def load_real(builder: Any, address: Any) -> Any:
-    return builder.load(_at(builder, address, ir.DoubleType()))
+@_operation(types.void(types.int64, types.int64, types.int64))
+def copy_bytes(builder: Any, target: Any, source: Any, count: Any) -> Any:
+    cgutils.raw_memcpy(builder, _at(builder, target, _BYTE), _at(builder, source, _BYTE), count, 1)
 
 
-@_operation(types.void(types.int64, types.float64))
-def store_real(builder: Any, address: Any, value: Any) -> Any:
-    builder.store(value, _at(builder, address, ir.DoubleType()))
+def _view(_: Any, layout: Any, address: Any) -> Any:
+    def code(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        return builder.inttoptr(given[1], context.get_value_type(layout.dtype))
+
+    return layout.dtype(layout, types.int64), code
 
 
-@_operation(types.void(types.int64, types.int64))
-def call(builder: Any, function: Any, argument: Any) -> Any:
-    builder.call(_at(builder, function, ir.FunctionType(ir.VoidType(), [_WORD])), [argument])
+def _address_of(_: Any, record: Any) -> Any:
+    return types.int64(record), lambda context, builder, _, given: builder.ptrtoint(given[0], _WORD)
+
+
+def _call(_: Any, function: Any, *arguments: Any) -> Any:
+    def code(context: Any, builder: Any, _: Any, given: Any) -> Any:
+        values = cgutils.unpack_tuple(builder, given[1])
+        kind = ir.FunctionType(_BYTE, [_WORD] * len(values))
+        return builder.trunc(builder.call(_at(builder, given[0], kind), values), ir.IntType(1))
+
+    return types.boolean(types.int64, types.StarArgTuple.from_types(arguments)), code
+
+
+view, address_of, call = intrinsic(_view), intrinsic(_address_of), intrinsic(_call)
+
+_UINT32 = np.dtype([("value", "<u4")])
+_REMAINDERS = np.array(
+    [
+        [
+            zlib.crc32((byte << shift).to_bytes(4, "little")) ^ zlib.crc32(bytes(4))
+            for byte in range(256)
+        ]
+        for shift in (0, 8, 16, 24)
+    ],
+    np.uint32,
+)
+"""What each byte of a word adds to a CRC, which is linear in them."""
+
+
+def _crc32(address: int, count: int) -> int:
+    crc = 0xFFFFFFFF
+    for at in range(address, address + count, 4):
+        word, crc = crc ^ view(_UINT32, at).value, 0
+        for k in range(4):
+            crc ^= _REMAINDERS[k, (word >> 8 * k) & 0xFF]
+    return crc ^ 0xFFFFFFFF
+
+
+crc32 = numba.njit(error_model="numpy")(_crc32)
 
 
 @_operation(types.float64())

@@ -1,15 +1,52 @@
 """The names by which plain functions ask for `intrinsics`. Most exist only in compiled code."""
 
+import ctypes
 import time
 from collections.abc import Callable
-from typing import Any
+from functools import lru_cache
+from typing import Any, TypeVar
 
 from dvoc.compiler.jit import compiled_as
+from dvoc.compiler.layout import Layout
+
+_Layout = TypeVar("_Layout", bound=Layout)
 
 
 @compiled_as("monotonic")
 def monotonic() -> float:
     return time.monotonic()
+
+
+@compiled_as("borrowed")
+def borrowed(arrays: Any) -> Any:
+    """Tuples of arrays that the caller keeps alive. Counting references would cost much."""
+    return arrays
+
+
+@compiled_as("view")
+def view(layout: type[_Layout], address: int) -> _Layout:
+    return layout.from_address(address)
+
+
+@compiled_as("address_of")
+def address_of(fields: Layout) -> int:
+    return ctypes.addressof(fields)
+
+
+@compiled_as("copy_bytes")
+def copy_bytes(target: int, source: int, count: int) -> None:
+    ctypes.memmove(target, source, count)
+
+
+@compiled_as("call")
+def call(function: int, *arguments: int) -> bool:
+    """The C function at that address, which takes addresses or integers."""
+    return bool(_c_function(function, len(arguments))(*arguments))
+
+
+@lru_cache(maxsize=64)
+def _c_function(address: int, arguments: int) -> Any:
+    return ctypes.CFUNCTYPE(ctypes.c_bool, *[ctypes.c_int64] * arguments)(int(address))
 
 
 def by_address(predicate: Callable[..., bool]) -> Callable[..., bool]:
@@ -33,8 +70,7 @@ def _compiled_only(name: str) -> Any:
 
 
 acquire, release, fence = map(_compiled_only, ("acquire", "release", "fence"))
-load_real, store_real, call = map(_compiled_only, ("load_real", "store_real", "call"))
-sched_yield, usleep = map(_compiled_only, ("sched_yield", "usleep"))
-poll, send, recv = map(_compiled_only, ("poll", "send", "recv"))
-borrowed = _compiled_only("borrowed")
-"""Tuples of arrays that the caller keeps alive. Counting references would cost most of a step."""
+sched_yield, usleep, poll = map(_compiled_only, ("sched_yield", "usleep", "poll"))
+send, recv, sendto, recvfrom = map(_compiled_only, ("send", "recv", "sendto", "recvfrom"))
+crc32 = _compiled_only("crc32")
+"""`crc32(address, count)` is zlib's, of a multiple of four bytes."""

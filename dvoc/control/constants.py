@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from dvoc.compiler.definitions import Receiver, names_in
-from dvoc.control.controller import LIMITS
 from dvoc.control.model import Model
 from dvoc.control.state import MOST_STATES, Made
 
@@ -19,7 +18,7 @@ _KINDS: dict[Any, type] = {
     float: float,
     complex: complex,
 }
-_VARYING = {"p_low": f"x[{LIMITS}].real", "p_high": f"x[{LIMITS}].imag"}
+_VARYING = {name: f"record.{name}" for name in ("p_low", "p_high")}
 _LARGEST_EXACT = 2**53
 
 Uses = tuple[list[str], list[str]]

@@ -35,13 +35,14 @@ def mistake(
     own = list(compress(extract_tb(error.__traceback__), is_own))
     place = place or (source if isinstance(source, str) else f'law "{source.law}"')
     if own:
-        within = f", in {own[-1].name}" * (own[-1].name != "<module>")
+        within = "" if own[-1].name == "<module>" else f", in {own[-1].name}"
         place = f"{own[-1].filename}, line {own[-1].lineno}{within}"
     if isinstance(error, ValidationError) and error.errors()[0]["type"] == "frozen_instance":
         return InputError(f"{place}: a model cannot change itself; keep that in its state")
     cause = str(error).strip().partition("\n")[0]
     kind = RunError if isinstance(error, ArithmeticError | ValueError) else InputError
-    return kind(f"{place}: {type(error).__name__}{': ' * bool(cause)}{cause}")
+    name = type(error).__name__
+    return kind(f"{place}: {name}: {cause}" if cause else f"{place}: {name}")
 
 
 @contextmanager

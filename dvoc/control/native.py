@@ -1,16 +1,15 @@
-"""Controllers as machine code: for each a function's address, and a row of memory.
+"""A model as a controller, in machine code.
 
-A compiled step that cannot give Python's result leaves the row as it was, but for NaN as its
-voltage. Python then takes that step, and so either tells the mistake or takes over.
+The code takes the steps on which there is nothing to do but integrate. It leaves the others to the
+interpreted controller, and also any for which it cannot give Python's result. Python then either
+tells the mistake, or runs the law from there on.
 """
 
-import cmath
-import ctypes
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from copy import copy
 from functools import cache
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,20 +17,20 @@ from dvoc.common.errors import InputError, RunError
 from dvoc.common.notes import note
 from dvoc.compiler.definitions import CannotCompile
 from dvoc.compiler.interrupts import ctrl_c_held
-from dvoc.compiler.jit import can_compile
-from dvoc.control.constants import kind_of, uses_of
-from dvoc.control.controller import CURRENT, LIMITS, VOLTAGE, Controller, Memory, stepper
+from dvoc.compiler.machine import address_of, call, view
+from dvoc.control.constants import Uses, kind_of, uses_of
+from dvoc.control.controller import Controller
+from dvoc.control.integrator import Memory, integrator
+from dvoc.control.interpreted import Interpreted, is_plain
 from dvoc.control.mistakes import place_of
 from dvoc.control.model import Model, layers
+from dvoc.control.record import OPEN, SWITCHED, Record
 from dvoc.control.registry import is_built_in
-from dvoc.control.state import Form, Made, reader
+from dvoc.control.state import Form, reader
 
 if TYPE_CHECKING:
     from dvoc.compiler.entry_points import Callback
 
-Callbacks = dict[object, "Callback"]
-
-_STEP = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _DIFFERS = "its compiled step differs from Python's"
 _BEYOND = (
     "it has met a number that compiled code leaves to Python: an integer of more than 62 bits or "
@@ -39,146 +38,142 @@ _BEYOND = (
 )
 
 
-def compiled_controllers(
-    controllers: Sequence[Controller], callbacks: Callbacks
-) -> "NativeControllers | None":
-    """None where there is no Numba, or one of them cannot be compiled.
+class MachineCode:
+    """Of models' steps. Share it only for as long as no model's source can change."""
 
-    `callbacks` remembers their code. Share it only for as long as no model's source can change.
-    """
-    if not can_compile():
-        return None
-    native = NativeControllers(controllers, callbacks)
-    return native if native.is_ready() and native.passes_trial() else None
+    def __init__(self) -> None:
+        self._uses: dict[type[Model], Uses] = {}
+        self._callbacks: dict[object, Callback] = {}
 
-
-class NativeControllers:
-    """A row holds a controller's memory, for a user's law a copy of that, and its constants."""
-
-    def __init__(self, controllers: Sequence[Controller], callbacks: Callbacks) -> None:
-        self._controllers, self._callbacks = controllers, callbacks
-        self._models: list[Model | None] = [None] * len(controllers)
-        kinds = {type(layer) for one in controllers for layer in layers(one.model)}
-        self._uses = {kind: uses_of(kind) for kind in kinds}
-        self._own = {k for k, one in enumerate(controllers) if not is_built_in(type(one.law))}
-        self._is_interpreted = False
-        self.memory = np.zeros((len(controllers), 0), complex)
-        self.functions = np.zeros(len(controllers), np.int64)
-        self.unanswered: list[int] = []
-        """Those whose last step is still to be taken, by Python."""
-
-    def is_ready(self) -> bool:
-        """Ask before each `running`. Once it is not, having said why, it never is again."""
-        if self._is_interpreted:
-            return False
-        own: dict[Callback, Model] = {}
-        for index, controller in enumerate(self._controllers):
-            # A user's program may have changed a class attribute, or what a property reads.
-            if index in self._own or controller.model is not self._models[index]:
-                try:
-                    callback = self._bind(index)
-                except CannotCompile as reason:
-                    return self._decline(controller.law, f"it cannot be compiled: {reason}")
-                if index in self._own:
-                    own[callback] = controller.law
-        for callback, law in own.items():
-            if name := callback.changed():
-                return self._decline(law, f"{name} has changed during the run")
-        return True
-
-    def passes_trial(self) -> bool:
-        for index in self._own:
-            controller = self._controllers[index]
-            self.memory[index, : len(controller.memory)] = controller.memory
-            self.memory[index, CURRENT] = 0.1 * controller.model.rating_pu
-            try:
-                agrees = self._agrees(index)
-            except (InputError, RunError):
-                agrees = False
-            if not agrees:
-                return self._decline(controller.law, _DIFFERS)
-        return True
-
-    @contextmanager
-    def running(self) -> Iterator[None]:
-        """The controllers' memory is in the rows within this, and back with them after it.
-
-        Raises the mistake of a step that has failed.
-        """
-        for row, controller in zip(self.memory, self._controllers, strict=True):
-            row[: len(controller.memory)] = controller.memory
-        yield
-        for values, controller in zip(self.memory.tolist(), self._controllers, strict=True):
-            controller.memory = values[: len(controller.memory)]
-            controller.limit(values[LIMITS])
-        self.unanswered = [k for k, x in enumerate(self._controllers) if not cmath.isfinite(x.v)]
-        for index in self.unanswered:
-            self._interpreted_step(index)
-            self._decline(self._controllers[index].law, _BEYOND)
-        for index in self._own:
-            if not self._agrees(index):
-                place = place_of(self._controllers[index].law.rate)
-                raise RunError(f"{place}: {_DIFFERS}; NUMBA_DISABLE_JIT=1 runs it interpreted")
-
-    def _agrees(self, index: int) -> bool:
-        """Whether one more compiled step gives Python's result, or none. Raises Python's mistake.
-
-        The compiler's checks do not reach into Numba's own forms of NumPy's functions.
-        """
-        row = self.memory[index].copy()
-        _STEP(int(self.functions[index]))(row.ctypes.data)
-        if not cmath.isfinite(row[VOLTAGE]):
-            return True
-        memory = self._interpreted_step(index)
-        return bool(np.allclose(row[: len(memory)], memory, 1e-9, 1e-12, equal_nan=True))
-
-    def _interpreted_step(self, index: int) -> list[complex]:
-        """The memory that it would leave."""
-        controller = copy(self._controllers[index])
-        controller.memory = self.memory[index, : len(controller.memory)].tolist()
-        controller.advance(controller.memory[CURRENT])
-        return list(controller.memory)
-
-    def _bind(self, index: int) -> "Callback":
-        controller, is_own = self._controllers[index], index in self._own
-        size, numbers = len(controller.memory), list[complex]()
-        first = 2 * size if is_own else size
-        kind = kind_of(controller.model, self._uses, numbers)
-        if (key := (controller.form, kind, size, first)) not in self._callbacks:
+    def of(self, controller: Interpreted, can_undo: bool) -> tuple["Callback", list[complex]]:
+        """The step, and the constants that it reads. Raises `CannotCompile`."""
+        for kind in map(type, layers(controller.model)):
+            if kind not in self._uses:
+                self._uses[kind] = uses_of(kind)
+        numbers: list[complex] = []
+        constants = controller.model, controller.step_s, tuple(map(float, controller.setpoints))
+        key = controller.form, kind_of(constants, self._uses, numbers), can_undo
+        if key not in self._callbacks:
             self._callbacks[key] = _compile(*key)
-        callback, end = self._callbacks[key], first + len(numbers)
-        self.functions[index], self._models[index] = callback.address, controller.model
-        if end > self.memory.shape[1]:
-            self.memory = np.pad(self.memory, ((0, 0), (0, end - self.memory.shape[1])))
-        self.memory[index, first:end] = numbers
-        return callback
-
-    def _decline(self, law: Model, reason: str) -> bool:
-        self._is_interpreted = True
-        _say_once(f'law "{law.law}" runs interpreted, since {reason}')
-        return False
+        return self._callbacks[key], numbers
 
 
-def _compile(form: Form, kind: Made, size: int, first: int) -> "Callback":
-    """The constants begin at `first`. Any room before them holds the memory as it was."""
-    step, model_at, kept = stepper(form), reader(kind), first - size
+def _compile(form: Form, kind: Any, can_undo: bool) -> "Callback":
+    """Its state is the integrator's memory, room for a copy of that, and the constants."""
+    integrate, constants_at, size = (
+        integrator(form),
+        reader(kind, "record"),
+        2 * len(form.is_complex),
+    )
+    kept = size if can_undo else 0
 
-    def step_at(memory: Memory) -> None:
+    def step(address: int, memory: Memory) -> bool:
+        record = view(Record, address)
+        model, step_s, setpoints = constants_at(memory, size + kept, record)
+        if not is_plain(record, setpoints):
+            return False
+        if record.flags & OPEN:
+            return True
         for k in range(kept):
             memory[size + k] = memory[k]
         try:
-            step(model_at(memory, first), memory)
+            is_done = integrate(model, record, memory, step_s, (record.flags & SWITCHED) != 0)
         except Exception:
-            memory[VOLTAGE] = cmath.nan
-        if kept > 0 and not cmath.isfinite(memory[VOLTAGE]):
+            is_done = False
+        if not is_done:
             for k in range(kept):
                 memory[k] = memory[size + k]
-            memory[VOLTAGE] = cmath.nan
+        return is_done
 
     with ctrl_c_held():
         from dvoc.compiler.entry_points import callback
 
-        return callback(step_at)
+        return callback(step)
+
+
+class Native(Controller):
+    """It takes over from an interpreted controller, at any step."""
+
+    def __init__(self, python: Interpreted, code: MachineCode) -> None:
+        self.record, self._python, self._code = python.record, python, code
+        self._is_users = self.is_watched = not is_built_in(type(python.law))
+        self._memory = np.zeros(0, complex)
+        self._load()
+        if self.function and self._is_users and not self._passes_trial():
+            self._give_up(_DIFFERS)
+
+    def step(self) -> None:
+        python = self._python
+        if not self.function:
+            python.step()
+            return
+        is_beyond = is_plain(self.record, python.setpoints)
+        if is_beyond and call(self.function, address_of(self.record), self.state):
+            return
+        self._unload()
+        python.step()
+        if is_beyond:
+            self._give_up(_BEYOND)
+        else:
+            self._load()
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """The compiler's checks do not reach into Numba's own forms of NumPy's functions."""
+        if self.function and self._is_users:
+            # The program may have changed a class attribute, or what a property reads.
+            self._unload()
+            self._load()
+        yield
+        if self.function and self._is_users and not self._agrees(self.record.i):
+            self._unload()
+            self.function = 0
+            place = place_of(self._python.law.rate)
+            raise RunError(f"{place}: {_DIFFERS}; NUMBA_DISABLE_JIT=1 runs it interpreted")
+
+    def _load(self) -> None:
+        """From the interpreted controller."""
+        python = self._python
+        try:
+            callback, constants = self._code.of(python, can_undo=self._is_users)
+        except CannotCompile as reason:
+            self._give_up(f"it cannot be compiled: {reason}")
+            return
+        if name := callback.changed():
+            self._give_up(f"{name} has changed during the run")
+            return
+        room = python.memory if self._is_users else []
+        self._memory = np.array([*python.memory, *room, *constants], complex)
+        self.function, self.state = callback.address, self._memory.ctypes.data
+
+    def _unload(self) -> None:
+        self._python.memory = self._memory[: len(self._python.memory)].tolist()
+
+    def _give_up(self, reason: str) -> None:
+        self.function = 0
+        _say_once(f'law "{self._python.law.law}" runs interpreted, since {reason}')
+
+    def _passes_trial(self) -> bool:
+        try:
+            return self._agrees(0.1 * self._python.model.rating_pu)
+        except (InputError, RunError):
+            return False
+
+    def _agrees(self, i: complex) -> bool:
+        """Whether one more compiled step gives Python's result, or none. Raises its mistake."""
+        self._unload()
+        python, memory = copy(self._python), self._memory.copy()
+        python.memory, python.record = list(python.memory), Record.from_buffer_copy(self.record)
+        trial = python.record
+        trial.i, trial.flags, trial.p_trim, trial.v_trim = i, 0, 0, 0
+        trial.p_set, trial.q_set, trial.v_set = python.setpoints
+        record = Record.from_buffer_copy(trial)
+        if not call(self.function, address_of(record), memory.ctypes.data):
+            return True
+        python.step()
+        ours = [*memory[: len(python.memory)], record.v, record.slip]
+        pythons = [*python.memory, trial.v, trial.slip]
+        return bool(np.allclose(ours, pythons, 1e-9, 1e-12, equal_nan=True))
 
 
 _say_once: Callable[[str], None] = cache(note)

@@ -49,11 +49,12 @@ class Made(NamedTuple):
     kinds: tuple[Any, ...]
 
 
-def reader(kind: Any) -> Any:
+def reader(kind: Any, *more: str) -> Any:
     """A function of a sequence of complex numbers and an index, which reads a value from there on.
 
     A kind is a type of number, a tuple of kinds, a `Made`, or the source of a value. Numba needs
-    each entry of a mixed tuple to be spelt out, so the source is generated.
+    each entry of a mixed tuple to be spelt out, so the source is generated. The function takes
+    `more` arguments for such sources to name.
     """
     words = {complex: "complex({})", float: "{}.real", int: "int({}.real)", bool: "{}.real != 0"}
     places = (f"x[at + {k}]" for k in count())
@@ -68,7 +69,7 @@ def reader(kind: Any) -> Any:
             return _tuple(map(source, kind))
         return kind if isinstance(kind, str) else words[kind].format(next(places))
 
-    return _function("x, at", source(kind), **makers)
+    return _function(", ".join(["x", "at", *more]), source(kind), **makers)
 
 
 def _tuple(sources: Iterable[str]) -> str:
@@ -100,7 +101,8 @@ def _learn(model: Model) -> Form:
     for output, kind in ((model.voltage, Complex), (model.slip, Real)):
         if not isinstance(value := _tried(model, output, state), kind):
             place = f"{place_of(output)}: {output.__name__}()"
-            raise InputError(f"{place} gives {_kind(value)}, no {'real ' * (kind is Real)}number")
+            wanted = "real number" if kind is Real else "number"
+            raise InputError(f"{place} gives {_kind(value)}, no {wanted}")
     for method, values in others:
         for k, value in enumerate(values):
             if isinstance(first[k], Real) and not isinstance(value, Real):
@@ -133,9 +135,11 @@ def _form(shape: Any, is_phasor: tuple[bool, ...], is_angle: tuple[bool, ...]) -
         if isinstance(kind, tuple):
             kinds = kind.kinds if isinstance(kind, Made) else kind
             return _tuple([turned(entry, f"{path}[{k}]") for k, entry in enumerate(kinds)])
-        turning = f" + 1j * w * x{path}" * is_phasor[len(leaves)] + " + w" * is_angle[len(leaves)]
+        index = len(leaves)
         leaves.append((path, kind))
-        return f"rate{path}{turning}"
+        if is_phasor[index]:
+            return f"rate{path} + 1j * w * x{path}"
+        return f"rate{path} + w" if is_angle[index] else f"rate{path}"
 
     faster = _function("rate, x, w", turned(shape, ""))
     return Form(

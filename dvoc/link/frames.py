@@ -1,38 +1,67 @@
 """The link's frames. docs/link.md is their specification."""
 
 import hmac
-import struct
 import zlib
+from ctypes import sizeof
 from typing import Annotated
 
 from pydantic import Field
 
+from dvoc.compiler.layout import Layout, Uint32, laid_out, offset_of
+from dvoc.control.record import Inputs
 from dvoc.operation.telemetry import Payload
 
 MAGIC = b"dv"
 VERSION = 1
 MAX_DATAGRAM_BYTES = 2048
+CHECKSUM_BYTES = 4
 
 HELLO, WELCOME, REFUSAL, MEASUREMENT, VOLTAGE = (MAGIC + bytes([VERSION, k]) for k in range(1, 6))
 
-MEASUREMENT_FRAME = struct.Struct("<4sQqII5d")
-"""Header, session, step, flags, cue, i (α, β), and for a start: v (α, β) and slip."""
-SETPOINT_SUFFIX = struct.Struct("<3d")
-"""After an external controller's measurement: p*, q* and v*."""
-VOLTAGE_FRAME = struct.Struct("<4sQqII2d")
-"""Header, session, step, flags, ticket, v (α, β)."""
-OWN_MEASUREMENT_FRAME = struct.Struct(MEASUREMENT_FRAME.format + "4d")
-"""To our own processes: with the lower and upper power limits, and the trims of p* and v*."""
-OWN_VOLTAGE_FRAME = struct.Struct(VOLTAGE_FRAME.format + "d")
-"""From them: with the slip, or NaN."""
+MEASUREMENT_HEADER, VOLTAGE_HEADER = (int.from_bytes(x, "little") for x in (MEASUREMENT, VOLTAGE))
 
-# Flags are plain numbers, because an IntFlag's arithmetic would cost more than the control law.
+# The link's own flags. The others are those of a controller's record.
 ROLL_CALL = 1
-OPEN = 2
-SWITCHED = 4
-MATCH = 8
-BLACK = 16
 UNREADY = 32
+
+
+@laid_out
+class _Step(Layout):
+    header: Uint32
+    session: int
+    step: int
+    flags: Uint32
+    ticket: Uint32
+    """In a measurement, the cue."""
+
+
+@laid_out
+class Measurement(_Step):
+    inputs: Inputs
+
+
+@laid_out
+class ExternalMeasurement(_Step):
+    """It begins as any other. Its set-points have their trims."""
+
+    i: complex
+    v_start: complex
+    slip_start: float
+    p_set: float
+    q_set: float
+    v_set: float
+
+
+@laid_out
+class Answer(_Step):
+    v: complex
+    slip: float
+    """An external controller's ends before this."""
+
+
+MEASUREMENT_BYTES, EXTERNAL_MEASUREMENT_BYTES = sizeof(Measurement), sizeof(ExternalMeasurement)
+ANSWER_BYTES = sizeof(Answer)
+ANSWER_SIZES = ANSWER_BYTES, offset_of(Answer, "slip")
 
 _Short = Annotated[str, Field(max_length=128)]
 
@@ -75,12 +104,12 @@ def proof_of(key: str | None, name: str, nonce: str) -> str:
 
 
 def seal(frame: bytes) -> bytes:
-    return frame + zlib.crc32(frame).to_bytes(4, "little")
+    return frame + zlib.crc32(frame).to_bytes(CHECKSUM_BYTES, "little")
 
 
 def unseal(datagram: bytes) -> bytes:
     """The frame, of any version; or nothing if this is a stray or damaged datagram."""
-    frame = datagram[:-4]
+    frame = datagram[:-CHECKSUM_BYTES]
     return frame if len(frame) >= 4 and frame[:2] == MAGIC and seal(frame) == datagram else b""
 
 

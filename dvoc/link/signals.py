@@ -1,34 +1,44 @@
 """How compiled code tells that a frame in shared memory is whole, and waits for one.
 
-A slot has a half for each direction. A half holds a count of the frames written to it, the last
-frame without its header, and a flag by which its reader asks to be woken. The count is released
-after the frame and acquired before it, which orders the two on any processor.
+A slot has a half for each direction. A half holds the last frame that was written to it, a count of
+those frames, and a flag by which its reader asks to be woken. The count is released after the frame
+and acquired before it, which orders the two on any processor.
 
 The bell is a socket between the two sides. Python has no atomic access, so if either side is
 interpreted the slot is `strict`: each frame is rung, and read only after its ring.
 """
 
+import ctypes
 import socket
 
-from dvoc.compiler.machine import (
-    acquire,
-    fence,
-    load_real,
-    monotonic,
-    recv,
-    release,
-    sched_yield,
-    send,
-)
+from dvoc.compiler.layout import Layout, laid_out, offset_of
+from dvoc.compiler.machine import acquire, fence, monotonic, recv, release, sched_yield, send, view
+from dvoc.link.frames import Measurement
 
-HALF_BYTES = 192
-COUNT, SESSION, STEP, FLAGS, ALPHA, BETA, SLIP = range(0, 56, 8)
-"""The flags share their word with the cue or the ticket."""
-P_LOW, P_HIGH, P_TRIM, V_TRIM = range(72, 104, 8)
-SPIN_S, _ASLEEP, _RINGS = 104, 120, 128
-"""The emulator sets `SPIN_S` in both halves, to how long a reader is to yield before it sleeps."""
 CLOSED, NOT_YET, ARRIVED = -1, 0, 1
 _DONT_WAIT = int(socket.MSG_DONTWAIT)
+_CACHE_LINE_BYTES = 64
+
+
+@laid_out
+class Signals(Layout):
+    """In a half, after its frame."""
+
+    count: int
+    spin_s: float
+    """How long a reader is to yield before it sleeps. The emulator sets it in both halves."""
+    is_asleep: int
+    rings: int
+    """Room for the bytes that ring the bell."""
+
+
+def _rounded_up(size: int, multiple: int) -> int:
+    return -(-size // multiple) * multiple
+
+
+SIGNALS = _rounded_up(ctypes.sizeof(Measurement), ctypes.sizeof(ctypes.c_int64))
+HALF_BYTES = _rounded_up(SIGNALS + ctypes.sizeof(Signals), _CACHE_LINE_BYTES)
+COUNT, _ASLEEP, _RINGS = (SIGNALS + offset_of(Signals, x) for x in ("count", "is_asleep", "rings"))
 
 
 def post(half: int, bell: int, is_strict: bool) -> None:
@@ -48,7 +58,7 @@ def arrival(half: int, count: int, bell: int, is_strict: bool, sleeps: bool) -> 
         return ARRIVED
     if not sleeps:
         return NOT_YET
-    spin_s, until = load_real(half + SPIN_S), 0.0
+    spin_s, until = view(Signals, half + SIGNALS).spin_s, 0.0
     while spin_s > 0:
         sched_yield()
         if acquire(half + COUNT) == count:
@@ -62,6 +72,6 @@ def arrival(half: int, count: int, bell: int, is_strict: bool, sleeps: bool) -> 
     fence()
     rings = 1
     while rings > 0 and acquire(half + COUNT) != count:
-        rings = recv(bell, half + _RINGS, 16, 0)
+        rings = recv(bell, half + _RINGS, 8, 0)
     release(half + _ASLEEP, 0)
     return ARRIVED if acquire(half + COUNT) == count else CLOSED if rings == 0 else NOT_YET

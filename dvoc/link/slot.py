@@ -14,13 +14,13 @@ from contextlib import suppress
 from typing import BinaryIO
 
 from dvoc.compiler.jit import compile_for, compiled
+from dvoc.compiler.machine import view
 from dvoc.link import frames
-from dvoc.link.signals import ARRIVED, CLOSED, COUNT, HALF_BYTES, SESSION, SPIN_S, arrival, post
+from dvoc.link.signals import ARRIVED, CLOSED, HALF_BYTES, SIGNALS, Signals, arrival, post
 
 SLOT_BYTES = 2 * HALF_BYTES
 REQUEST = struct.Struct("<Q?")
 """An inverter's session, and whether it is compiled. The bell and a receipt go with it."""
-_WORD = struct.Struct("<q")
 _PATIENCE_S = 1.0
 
 
@@ -32,11 +32,8 @@ class Slot:
         self.bell, self.is_strict = bell, is_strict
         self._memory = mmap.mmap(memory, SLOT_BYTES)
         self._ours, self._theirs = (0, HALF_BYTES) if is_emulator else (HALF_BYTES, 0)
-        self._lead = int(not is_emulator)
-        self._header = frames.VOLTAGE if is_emulator else frames.MEASUREMENT
-        self._size = (
-            frames.OWN_VOLTAGE_FRAME if is_emulator else frames.OWN_MEASUREMENT_FRAME
-        ).size
+        self._lead = 0 if is_emulator else 1
+        self._size = frames.ANSWER_BYTES if is_emulator else frames.MEASUREMENT_BYTES
         address = ctypes.addressof(ctypes.c_char.from_buffer(self._memory))
         self.outgoing, self.incoming = address + self._ours, address + self._theirs
 
@@ -46,13 +43,12 @@ class Slot:
         compile_for(arrival, 0, 0, 0, False, False)
 
     def spin_for(self, seconds: float) -> None:
-        for half in (self._ours, self._theirs):
-            struct.pack_into("d", self._memory, half + SPIN_S, seconds)
+        for half in (self.outgoing, self.incoming):
+            view(Signals, half + SIGNALS).spin_s = seconds
 
     def write(self, frame: bytes) -> None:
         """Only in turn: the emulator first."""
-        first = self._ours + SESSION
-        self._memory[first : first + len(frame) - 4] = frame[4:]
+        self._memory[self._ours : self._ours + len(frame)] = frame
         if self.is_strict:
             with suppress(OSError):
                 self.bell.send(b"!", socket.MSG_DONTWAIT)
@@ -62,7 +58,7 @@ class Slot:
     def wait(self, sleeps: bool) -> bool:
         """Whether the other side has had its turn. Raises `EOFError` if it is gone."""
         if not self.is_strict:
-            count = _WORD.unpack_from(self._memory, self._ours + COUNT)[0] + self._lead
+            count = view(Signals, self.outgoing + SIGNALS).count + self._lead
             outcome = compiled(arrival)(self.incoming, count, self.bell.fileno(), False, sleeps)
         else:
             try:
@@ -78,8 +74,7 @@ class Slot:
         return bool(outcome == ARRIVED)
 
     def read(self) -> bytes:
-        first = self._theirs + SESSION
-        return self._header + self._memory[first : first + self._size - 4]
+        return self._memory[self._theirs : self._theirs + self._size]
 
     def close(self) -> None:
         self.bell.close()

@@ -133,19 +133,6 @@ def copy(target: NDArray[Any], source: NDArray[Any]) -> None:
     target[: len(source)] = source
 
 
-def _all_below(x: Phasors, bound: float) -> bool:
-    are_below = True
-    for k in range(len(x)):
-        are_below &= squared(x[k]) < bound * bound
-    return are_below
-
-
-@compiled_as(_all_below)
-def all_below(x: Phasors, bound: float) -> bool:
-    """In magnitude."""
-    return bool(np.vdot(x, x).real < bound * bound or (abs(x) < bound).all())
-
-
 def _each(count: int) -> range:
     return range(count)
 

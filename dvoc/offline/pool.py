@@ -10,6 +10,7 @@ from typing import Any
 
 from dvoc.common.errors import InputError, RunError
 from dvoc.common.lifetime import die_with_parent, unwinding_before_death
+from dvoc.compiler.background import always_wait
 from dvoc.control.model import Model
 from dvoc.control.registry import is_built_in, load_models, model_named
 from dvoc.offline.pickling import Pickled
@@ -50,6 +51,7 @@ def job_of(function: Callable[[Any], Any], models: Iterable[type[Model]]) -> Pic
 
 
 def run_job(job: Pickled, argument: object) -> Pickled:
+    always_wait()
     function, models = job.load(is_shared=True)
     load_models(*(model for model in models if not _is_known(model)))
     try:

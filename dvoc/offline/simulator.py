@@ -1,6 +1,6 @@
 """The offline run: the live run's controllers and plant, in one process and unpaced."""
 
-from collections.abc import Callable, Container, Iterator
+from collections.abc import Callable, Iterator
 from copy import deepcopy
 from dataclasses import replace
 from time import monotonic
@@ -9,11 +9,12 @@ import numpy as np
 
 from dvoc.analysis.preparation import Prepared
 from dvoc.common.errors import InputError
-from dvoc.compiler.jit import compiled
+from dvoc.compiler.background import Compilation
 from dvoc.control.controller import Controller
-from dvoc.control.native import compiled_controllers
+from dvoc.control.interpreted import Interpreted
 from dvoc.findings.finding import Finding
 from dvoc.findings.watch import Watch
+from dvoc.offline.controllers import Controllers
 from dvoc.offline.plain_steps import plain_steps
 from dvoc.plant.agenda import OWN, LoggedEvent
 from dvoc.plant.plant import Plant
@@ -63,14 +64,17 @@ class OfflineRun:
         keeps_terminals = "terminals" in scenario.run.record
         self._sampler = Sampler(self.plant, self.stride, keeps_terminals=keeps_terminals)
         self._watch = Watch(scenario)
-        self._controllers = [
-            link(scenario, self.plant)
-            if link and unit.external
-            else Controller(scenario.whole_model_of(unit), scenario.run.step_s)
-            for unit in scenario.units
-        ]
-        self._native = None if link else compiled_controllers(self._controllers, {})
-        self._v = np.zeros(len(self._controllers), complex)
+        self._controllers = Controllers(
+            [
+                link(scenario, self.plant)
+                if link and unit.external
+                else Interpreted(
+                    scenario.whole_model_of(unit), scenario.run.step_s, self.plant.record_of(k)
+                )
+                for k, unit in enumerate(scenario.units)
+            ]
+        )
+        self._compilation = Compilation(self._compile)
         self._is_measured = False
         self.on_events: Callable[[list[LoggedEvent]], None] = lambda _: None
 
@@ -91,16 +95,15 @@ class OfflineRun:
     def step_towards(self, last: int) -> None:
         """Until that step is measured, the rows need handing over, or a moment has passed."""
         plant, sampler, until_s = self.plant, self._sampler, monotonic() + _BLOCK_S
+        self._compilation.look()
         with np.errstate(all="ignore"):
             while sampler.has_room and not self.has_reached(last) and monotonic() < until_s:
                 if self._is_measured:
                     self._answer(min(plant.next_due, last), until_s)
-                    plant.advance(self._v)
+                    plant.advance()
                     self._is_measured = False
                 else:
                     plant.measure()
-                    if plant.events.eventful or plant.events.is_trimmed:
-                        self._instruct()
                     sampler.take()
                     self._is_measured = True
 
@@ -125,50 +128,20 @@ class OfflineRun:
     def last_row(self) -> Recording:
         return Recording.of(Samples.of(self.plant), self.scenario, self.scenario.units)
 
+    def _compile(self) -> None:
+        self.plant.compile(
+            plain_steps, self._sampler.buffers, self._controllers.addresses, 0, 0, 0.0
+        )
+        self._controllers.compile()
+
     def _answer(self, until: int, until_s: float) -> None:
         """Have the units answer this step, and take the plain steps that follow it."""
-        plant, sampler = self.plant, self._sampler
-        is_plain = not plant.events.eventful and plant.step + 1 < until
-        if not (is_plain and self._native and self._native.is_ready()):
-            self._take_step(range(len(self._controllers)))
-            return
-        with self._native.running():
-            arguments = (
-                plant.arrays,
-                sampler.buffers,
-                self._native.functions,
-                self._native.memory,
-            )
-            plant.step, is_solved = compiled(plain_steps)(
-                *arguments, self._v, plant.step, until, until_s
-            )
+        plant = self.plant
+        with self._controllers.running() as addresses:
+            arguments = self._sampler.buffers, addresses, plant.step, until, until_s
+            plant.step, is_solved = plant.call(plain_steps, *arguments)
         if not is_solved:
             raise plant.failure()
-        if self._native.unanswered:
-            self._take_step(self._native.unanswered)
-
-    def _take_step(self, units: Container[int]) -> None:
-        plant = self.plant
-        given = plant.state.sources.closed, plant.currents.tolist(), plant.inputs.tolist()
-        for k, (is_closed, i, inputs) in enumerate(zip(*given, strict=False)):
-            if is_closed and k in units:
-                controller = self._controllers[k]
-                controller.limit(complex(*inputs[:2]))
-                self._v[k], plant.slips[k] = controller.advance(i), controller.slip
-
-    def _instruct(self) -> None:
-        """Do what set-points and the link's flags do in a live run."""
-        plant = self.plant
-        for index, setpoints in enumerate(plant.setpoints()):
-            controller = self._controllers[index]
-            controller.dispatch(*setpoints)
-            if index in plant.events.starts:
-                controller.limit(complex(*plant.inputs.item(index)[:2]))
-                controller.start(
-                    plant.events.starts[index], complex(plant.currents[index]), plant.step
-                )
-            elif plant.events.switched:
-                controller.restart()
 
     def note_events(self) -> None:
         for step, event, ticket, text, _ in self.plant.events.log:

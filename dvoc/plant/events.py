@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dvoc.common.steps import NEVER, Steps
-from dvoc.control.controller import Controller, Start
+from dvoc.control.controller import Start
+from dvoc.control.interpreted import black_start_voltage
 from dvoc.control.model import changed
 from dvoc.network.arrays import Indices
 from dvoc.network.linear import Network
@@ -40,12 +41,12 @@ class Events:
         self._equipment, self._state, self._parts = equipment, state, state.parts
         self._steps, self._step = Steps(state.grid.step_s), 0
         self.agenda = Agenda()
-        self.relays, self.storage = Relays(equipment), Storage(equipment)
-        self.trims = Trims(equipment, self.storage.inputs)
+        self.relays, self.storage = Relays(equipment), Storage(equipment, state.records)
+        self.trims = Trims(equipment, state.records)
         self.log: list[LoggedEvent] = []
         self.silent: set[str] = set()
         """The units that are open because their controllers do not answer."""
-        self.eventful, self.switched, self.is_trimmed = True, False, False
+        self.eventful, self.switched = True, False
         self.starts = starts
         self._waiting: list[_Waiting] = []
         self._probe: Probe | None = None
@@ -53,7 +54,7 @@ class Events:
         self._begin()
 
     def end_step(self) -> None:
-        self.eventful, self.switched, self.is_trimmed, self.starts = False, False, False, {}
+        self.eventful, self.switched, self.starts = False, False, {}
 
     def carry_out(self, step: int, alarmed_islands: Indices | None) -> None:
         """All that is due. After an alarm of a relay or a store, give the sources' islands."""
@@ -84,7 +85,7 @@ class Events:
                 [gap for gap in steered if gap],
                 self._parts.table["p"][self._parts.units],
             )
-            self.is_trimmed = self.trims.adjust(step, self.probed(), gaps, p_sets)
+            self.trims.adjust(step, self.probed(), gaps, p_sets)
         if self.switched:
             self._rebuild()
 
@@ -236,7 +237,7 @@ class Events:
         if start.slip is None:
             p, q, v = self._parts.table[["p", "q", "v"]][index].tolist()
             law = changed(self._equipment.law_of(index), p_set=p, q_set=q, v_set=v)
-            start = Start(Controller(law, self._steps.step_s).voltage(), None)
+            start = Start(black_start_voltage(law), None)
         self.starts[index] = start
         self._state.put(index, start.v, start.slip or 0)
 

@@ -1,6 +1,7 @@
 """The grid as the controllers meet it: step by step, through its events."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -9,9 +10,11 @@ from dvoc.common.errors import InputError, RunError
 from dvoc.common.steps import Steps
 from dvoc.compiler.jit import compile_for, compiled, lowered
 from dvoc.control.controller import Start
+from dvoc.control.record import BLACK, MATCH, OPEN, SWITCHED, Record
 from dvoc.network.arrays import Grid, Phasors
 from dvoc.network.circuit import Circuit
 from dvoc.network.newton import solve_by_newton
+from dvoc.network.solver import Equations
 from dvoc.plant.equipment import Equipment
 from dvoc.plant.events import Events
 from dvoc.plant.meters import Meters, Readings
@@ -31,10 +34,10 @@ from dvoc.scenario.events import Action
 
 
 class Plant:
-    """Call `measure`, then `advance`, once for each step.
+    """For each step call `measure`, have the controllers answer in `records`, and call `advance`.
 
-    The steps before `next_due` are plain, unless the devices raise their alarm. A compiled loop may
-    take them on `arrays`, and then set `step`.
+    The steps before `next_due` are plain, unless the devices raise their alarm. A loop may take
+    them by `call`, and then set `step`.
     """
 
     def __init__(
@@ -47,7 +50,9 @@ class Plant:
         self.events = Events(
             equipment, self.state, {k: x for k, x in enumerate(starts) if closed[k]}
         )
-        self.v, self.slips, self.inputs = self.state.v, self.state.slips, self.events.storage.inputs
+        self.v, self.records = self.state.v, self.state.records
+        self.is_compiled = False
+        self._lowered: PlantArrays | None = None
         self._newton_address = self._devices_address = 0
         buses = range(len(self.grid.buses.names) if self.grid.has_dynamic_lines else 0)
         probe = self.events.probed() if buses else None
@@ -57,7 +62,7 @@ class Plant:
         if equipment.starts_steady:
             self.events.relays.arm(self.circuit.solver.network.bus_islands >= 0)
         self._connect()
-        self._compile()
+        self._instruct()
         for event in timeline:
             self.schedule(event)
 
@@ -68,6 +73,11 @@ class Plant:
     @property
     def time_s(self) -> float:
         return self.steps.time_at(self.step)
+
+    @property
+    def measured_step(self) -> int:
+        """Unlike `step`, it is also right while a loop runs."""
+        return int(self.records["step"][0])
 
     @property
     def currents(self) -> Phasors:
@@ -85,21 +95,44 @@ class Plant:
         is_alarmed = self.arrays.devices.alarm[0]
         if self.step >= self.next_due or is_alarmed:
             self._carry_out_events(is_alarmed)
-        if not compiled(measure)(self.arrays, self.step):
+        if not self.call(measure, self.step):
             raise self.failure()
 
-    def advance(self, v: Phasors) -> None:
-        """Take the units' voltages for the next step. Raises `RunError` if they diverge."""
-        v[~self.state.sources.closed[: len(v)]] = 0
-        if not is_bounded(v):
+    def advance(self) -> None:
+        """Take the controllers' answers. Raises `RunError` if they diverge."""
+        if not is_bounded(self.records):
+            name = self.grid.sources.names[abs(self.records["v"]).argmax()]
             raise RunError(
-                f'the run diverged: the voltage of "{self.grid.sources.names[abs(v).argmax()]}" '
-                f"passed {DIVERGED_ABOVE_PU:g} pu by {self.steps.time_at(self.step + 1):g} s. "
+                f'the run diverged: the voltage of "{name}" passed {DIVERGED_ABOVE_PU:g} pu by '
+                f"{self.steps.time_at(self.step + 1):g} s. "
                 "`dvoc check` tells whether the gains or the step are the cause"
             )
-        advance(self.state.sources, v)
+        advance(self.arrays)
         self.step += 1
         self.events.end_step()
+
+    def record_of(self, unit: int) -> Record:
+        return Record.from_buffer(self.records.view(np.uint8).data, unit * self.records.itemsize)
+
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """`function(arrays, *arguments)`, in machine code once that is there."""
+        if self.is_compiled:
+            return compiled(function)(self._lowered_arrays(), *arguments)
+        return function(self.arrays, *arguments)
+
+    def compile(self, loop: Callable[..., Any], *arguments: Any) -> None:
+        """Its own functions, and a loop that is to be called with such arguments."""
+        arrays = self._lowered_arrays()
+        equations, self._lowered = arrays.equations, None
+        tables = equations.newton, equations.injections, equations.limits
+        self._newton_address = compile_for(solve_by_newton, *tables, False, equations.x)
+        if arrays.has_devices:
+            readings = arrays.devices, arrays.sources, equations.x, equations.metered, 0.0
+            self._devices_address = compile_for(step_devices, *readings)
+        compile_for(measure, arrays, 0)
+        compile_for(read_meters, arrays, 0)
+        compile_for(loop, arrays, *arguments)
+        self.is_compiled = True
 
     def failure(self) -> RunError:
         """Why this step has no solution."""
@@ -112,13 +145,13 @@ class Plant:
 
     def setpoints(self) -> list[tuple[float, float, float]]:
         """Each unit's p*, q* and v*, with its trims."""
-        units, inputs = self.state.parts.table[self.state.parts.units], self.inputs
-        columns = units["p"] + inputs["p_trim"], units["q"], units["v"] + inputs["v_trim"]
+        given = self.records
+        columns = given["p_set"] + given["p_trim"], given["q_set"], given["v_set"] + given["v_trim"]
         return list(zip(*(column.tolist() for column in columns), strict=True))
 
     def read_meters(self) -> Readings:
         """A copy. Only a grid with devices has the units' readings."""
-        compiled(read_meters)(self.arrays, self.step)
+        self.call(read_meters, self.step)
         return Readings(*(column.copy() for column in self.readings))
 
     def utility_frequencies(self) -> dict[str, float]:
@@ -144,19 +177,33 @@ class Plant:
             self._connect()
         elif self.state.ramps is not ramps:
             self._bind()
+        if events.eventful:
+            self._instruct()
         self.next_due = events.next_due
 
+    def _instruct(self) -> None:
+        """Put what the events mean to each controller in its record."""
+        records, units = self.records, self.state.parts.table[self.state.parts.units]
+        records["p_set"], records["q_set"], records["v_set"] = units["p"], units["q"], units["v"]
+        records["flags"] = np.where(units["closed"], SWITCHED if self.events.switched else 0, OPEN)
+        for index, start in self.events.starts.items():
+            record = records[index]
+            record["flags"] = BLACK if start.slip is None else MATCH
+            record["v_start"], record["slip_start"] = start.v, start.slip or 0
+
     def _connect(self) -> None:
-        self._equations = lowered(self.circuit.solver.equations)
+        self._lowered_equations: Equations | None = None
         self._bind()
 
     def _bind(self) -> None:
         circuit, state, events = self.circuit, self.state, self.events
+        self._lowered = None
         self.arrays: PlantArrays = PlantArrays(
+            self.records,
             state.sources,
             self.currents,
             NetworkRamps.of(state.ramps, circuit.solver),
-            self._equations._replace(newton_address=self._newton_address),
+            circuit.solver.equations,
             circuit.dynamics,
             Devices(
                 Meters.of(circuit, self.readings, state.ramps.demands, state.slips),
@@ -165,15 +212,14 @@ class Plant:
                 alarm=np.zeros(1, bool),
             ),
             self.equipment.has_devices,
-            self._devices_address,
+            devices_address=0,
         )
 
-    def _compile(self) -> None:
-        """What is called by address."""
-        arrays, equations = self.arrays, self.arrays.equations
-        tables = equations.newton, equations.injections, equations.limits
-        self._newton_address = compile_for(solve_by_newton, *tables, False, equations.x)
-        if arrays.has_devices:
-            arguments = arrays.devices, arrays.sources, equations.x, equations.metered, 0.0
-            self._devices_address = compile_for(step_devices, *arguments)
-        self._bind()
+    def _lowered_arrays(self) -> PlantArrays:
+        if self._lowered is None:
+            equations = self._lowered_equations or lowered(self.arrays.equations)
+            self._lowered_equations = equations._replace(newton_address=self._newton_address)
+            self._lowered = self.arrays._replace(
+                equations=self._lowered_equations, devices_address=self._devices_address
+            )
+        return self._lowered

@@ -11,7 +11,7 @@ from dvoc.network.arrays import Indices, Mask, Phasors, Reals, Records
 from dvoc.network.linear import group_islands
 from dvoc.plant.plant import Plant
 from dvoc.plant.ramps import value_at
-from dvoc.plant.step import PlantArrays
+from dvoc.plant.step import PlantArrays, advance, is_bounded, measure
 
 _WATCH_EVERY_S = 0.007
 """No multiple of 50 or 60 Hz is a harmonic of this rate."""
@@ -192,6 +192,23 @@ def has_room(buffers: Buffers) -> bool:
     )
 
 
+@inlined
+def is_next_plain(plant: PlantArrays, buffers: Buffers) -> bool:
+    """After the controllers have answered, and unless an event is due."""
+    return has_room(buffers) and not plant.devices.alarm[0] and is_bounded(plant.records)
+
+
+@inlined
+def take_plain_step(plant: PlantArrays, buffers: Buffers, step: int) -> bool:
+    """From the answers of the step before to this one's currents, if it has a solution."""
+    advance(plant)
+    if not measure(plant, step):
+        return False
+    if is_due(buffers, step):
+        sample(buffers, plant, step)
+    return True
+
+
 class Sampler:
     """Call `take` after each `Plant.measure`, and `hand_over` before the next if it has no room."""
 
@@ -233,9 +250,7 @@ class Sampler:
             buffers.counts["buses_due"] = plant.step
             self._layouts.append(Layout.of(plant))
         if is_due(buffers, plant.step):
-            sample(
-                buffers, plant.arrays._replace(equations=plant.circuit.solver.equations), plant.step
-            )
+            sample(buffers, plant.arrays, plant.step)
 
     def hand_over(self) -> Batch:
         """What was taken since the last call."""

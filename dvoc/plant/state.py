@@ -7,7 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from dvoc.compiler.jit import inlined
-from dvoc.network.arrays import Grid, Mask, Phasors, Reals
+from dvoc.compiler.layout import dtype_of
+from dvoc.control.record import Record
+from dvoc.network.arrays import Grid, Mask, Phasors, Reals, records
 from dvoc.plant.equipment import NO_PROFILE, Equipment
 from dvoc.plant.faults import Faults, fault_shunts
 from dvoc.plant.parts import Parts
@@ -47,6 +49,8 @@ class GridState:
         self.v = e[: grid.unit_count]
         self.slips = np.full(grid.unit_count, np.nan)
         """As the units last told them; NaN for one that does not tell."""
+        self.records = records(dtype_of(Record), grid.unit_count, step=-1, slip=np.nan)
+        """The controllers'."""
         self._turned = np.zeros(len(grid.utilities.angles))
         """How far each utility has turned by its frequency alone, until the ramps begin."""
         self._take(self.ramps)

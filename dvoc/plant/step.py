@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 from dvoc.compiler.jit import inlined
 from dvoc.compiler.machine import by_address
-from dvoc.network.algebra import all_below, apply, copy
-from dvoc.network.arrays import Mask, Phasors
+from dvoc.control.record import OPEN
+from dvoc.network.algebra import apply, each, either, largest, squared
+from dvoc.network.arrays import Mask, Phasors, Records
 from dvoc.network.circuit import Dynamics, step_circuit
 from dvoc.network.solver import Equations
 from dvoc.plant.meters import Meters, read_currents
@@ -26,6 +27,8 @@ class Devices(NamedTuple):
 
 
 class PlantArrays(NamedTuple):
+    records: Records
+    """The controllers'."""
     sources: SourceVoltages
     currents: Phasors
     """The sources'."""
@@ -61,6 +64,9 @@ def measure(plant: PlantArrays, step: int) -> bool:
     follow_ramps(plant.ramps, equations.injections, equations.limits, steps)
     if not step_circuit(equations, plant.dynamics, sources.e):
         return False
+    for k in each(len(plant.records)):
+        record = plant.records[k]
+        record["step"], record["i"] = step, plant.currents[k]
     if plant.has_devices:
         apply(equations.voltages, equations.metered, plant.devices.meters.readings.u)
         x, metered = equations.x, equations.metered
@@ -76,12 +82,20 @@ def read_meters(plant: PlantArrays, step: int) -> None:
 
 
 @inlined
-def advance(sources: SourceVoltages, v: Phasors) -> None:
-    """Take the units' voltages for the next step. Those of open ones must be 0."""
-    copy(sources.v_before, sources.e[: len(v)])
-    copy(sources.e, v)
+def advance(plant: PlantArrays) -> None:
+    """Take the controllers' answers, as the voltages of the next step."""
+    sources = plant.sources
+    for k in each(len(plant.records)):
+        record = plant.records[k]
+        sources.v_before[k] = sources.e[k]
+        sources.e[k] = either(sources.closed[k], record["v"], 0j)
+        plant.devices.meters.slips[k] = record["slip"]
+        record["flags"] &= OPEN
 
 
 @inlined
-def is_bounded(v: Phasors) -> bool:
-    return all_below(v, DIVERGED_ABOVE_PU)
+def is_bounded(records: Records) -> bool:
+    are_below = True
+    for k in each(len(records)):
+        are_below &= largest(squared(records[k]["v"])) < DIVERGED_ABOVE_PU**2
+    return are_below

@@ -67,8 +67,6 @@ _SOURCE = np.dtype(
     align=True,
 )
 _ENERGY = np.dtype([(key, float) for key in ("delivered", "curtailed", "shed", "starved")])
-UNIT_INPUT = np.dtype([(key, float) for key in ("p_low", "p_high", "p_trim", "v_trim")])
-"""What the plant tells a unit's controller besides its current."""
 
 
 class StorageArrays(NamedTuple):
@@ -187,7 +185,8 @@ def count_loads(storage: StorageArrays, meters: Meters, steps: float) -> None:
 
 
 class Storage:
-    def __init__(self, equipment: Equipment) -> None:
+    def __init__(self, equipment: Equipment, inputs: Records) -> None:
+        """It keeps `p_low` and `p_high` in the controllers' records, which are `inputs`."""
         grid, supplies, count = equipment.grid, equipment.supplies, equipment.grid.unit_count
         self._names, self._pu_s_per_kwh = grid.sources.names, equipment.pu_s_per_kwh
         sources = records(
@@ -203,7 +202,8 @@ class Storage:
         units["has_sun"] = equipment.parts["profile"][:count] != NO_PROFILE
         for key in SUPPLY.names or ():
             units[key] = supplies[key]
-        self.inputs = records(UNIT_INPUT, count, p_low=units["p_min"], p_high=units["p_max"])
+        self.inputs = inputs
+        inputs["p_low"], inputs["p_high"] = units["p_min"], units["p_max"]
         self.arrays = StorageArrays(
             sources,
             self.inputs,

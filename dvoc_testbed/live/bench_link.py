@@ -27,7 +27,7 @@ class Remote(Controller):
     def __init__(
         self, name: str, udp: socket.socket, address: LinkAddress, rig: Scenario, plant: Plant
     ) -> None:
-        super().__init__(rig.model_of(rig.units[0]), rig.run.step_s)
+        self.record = plant.record_of(0)
         named = rig.model_copy(
             update={"inverters": (rig.units[0].model_copy(update={"name": name}),)}
         )
@@ -37,17 +37,12 @@ class Remote(Controller):
         self._exchange = Exchange(plant, self._membership, udp, None, self._welcome)
         self._say_at = monotonic() + _SAY_AFTER_S
 
-    def advance(self, i: complex) -> complex:
+    def step(self) -> None:
         if not self._member.is_stepping:
             self._await_controller()
         self._exchange.ask(monotonic())
         if self._exchange.collect(lambda now: None):
-            raise RunError(f"at {self._plant.time_s:g} s, {SILENCE}")
-        return complex(self._exchange.v[0])
-
-    @property
-    def slip(self) -> float:
-        return float("nan")
+            raise RunError(f"at {self._plant.steps.time_at(self.record.step):g} s, {SILENCE}")
 
     def _await_controller(self) -> None:
         call_at = 0.0

@@ -12,6 +12,7 @@ from multiprocessing.process import BaseProcess
 from typing import TYPE_CHECKING
 
 from dvoc.common.lifetime import die_with_parent
+from dvoc.compiler.background import Compilation
 from dvoc.compiler.jit import can_compile
 from dvoc.link.address import DEFAULT_LINK_PORT, LinkAddress
 from dvoc.messaging.broker import Broker
@@ -26,6 +27,7 @@ from dvoc_testbed.live.screen import has_screen, live_view
 from dvoc_testbed.live.supervisor import Child, Supervisor, call
 from dvoc_testbed.reporting import warn
 from network_emulator.settings import Settings
+from network_emulator.waiting import Waiting
 
 if TYPE_CHECKING:
     from dvoc.analysis.preparation import Prepared
@@ -89,7 +91,9 @@ def run_grid(source: str, scenario: Scenario, settings: Settings, asked_for: Add
         # These start before NumPy is imported here: in parallel with it, and lighter for it.
         if not asked_for.broker:
             supervisor.start("the broker", call, _BROKER, grid, broker.port)
-        parent = supervisor.start("the inverters' parent", _supervise_units, scenario, broker, link)
+        parent = supervisor.start(
+            "the inverters' parent", _supervise_units, scenario, settings, broker, link
+        )
         parent.final_codes = _FAILURES
         supervisor.start("the console", call, _CONSOLE, scenario, broker, _LOOPBACK, console_port)
         exporter = supervisor.start(
@@ -139,16 +143,26 @@ def _choose_modbus(asked_for: Addresses, ports: Ports) -> tuple[str, int] | None
     return asked_for.modbus_host or _LOOPBACK, port
 
 
-def _supervise_units(scenario: Scenario, broker: Broker, link: LinkAddress) -> None:
-    """Each is forked from this warm process, and shares its memory and its machine code."""
+def _supervise_units(
+    scenario: Scenario, settings: Settings, broker: Broker, link: LinkAddress
+) -> None:
+    """Each is forked from this warm process, and shares its memory and its machine code.
+
+    Where Python is quick enough and that code is not yet there, they run interpreted.
+    """
     from agents.inverter import Nameplate, run_inverter
 
     plates = Nameplate.all_in(scenario)
-    if link.shares_memory and can_compile():
-        from agents.inverter.plain_steps import PlainSteps
+    is_pressed = Waiting(settings.period_s, len(scenario.units)).is_pressed
+    if (link.shares_memory or is_pressed) and can_compile():
+        from agents.inverter.plain_steps import in_machine_code
 
-        for plate in {(plate.law, plate.parts): plate for plate in plates.values()}.values():
-            PlainSteps.of(plate.controller(), 0.0)
+        def load() -> None:
+            for plate in {(plate.law, plate.parts): plate for plate in plates.values()}.values():
+                in_machine_code(plate.controller())
+
+        # What is amiss in a user's law is best told at the start.
+        Compilation(load, lambda: is_pressed or bool(scenario.origins()))
     with Supervisor() as supervisor:
         for name, plate in plates.items():
             supervisor.start(name, _run_unit, os.getpid(), run_inverter, plate, broker, link)

@@ -11,7 +11,8 @@ import dvoc
 from dvoc.analysis.admittance import admittance_of, passivity
 from dvoc.analysis.conversion import grid_of
 from dvoc.analysis.equilibrium import find_equilibrium
-from dvoc.control.controller import Controller, Start
+from dvoc.control.interpreted import Interpreted
+from dvoc.control.record import MATCH
 from tests.offline.grids import BASE, OMEGA0, event, line, pair
 from tests.support import run_dvoc
 
@@ -105,11 +106,14 @@ def injected(scenario, f_hz, settling_s):
     z, inductance = unit.impedance, unit.impedance.imag / OMEGA0
 
     def current(swing):
-        controller = Controller(scenario.whole_model_of(unit), step_s)
-        controller.start(Start(v0, slip), i0)
+        controller = Interpreted(scenario.whole_model_of(unit), step_s)
+        record = controller.record
+        record.flags, record.v_start, record.slip_start = MATCH, v0, slip
         u, v, i = (frame * (abs(u0) + swing)).tolist(), v0, [i0]
         for n in range(1, len(times)):
-            before, v = v - u[n - 1], controller.advance(i[-1])
+            record.i = i[-1]
+            controller.step()
+            before, v, record.flags = v - u[n - 1], record.v, 0
             drive = (before + v - u[n]) / 2 + (inductance / step_s - z / 2) * i[-1]
             i.append(drive / (inductance / step_s + z / 2))
         return np.array(i) / frame / unit.rating_pu

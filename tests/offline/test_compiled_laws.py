@@ -10,7 +10,7 @@ import pytest
 
 import dvoc
 from dvoc.control import native, registry
-from dvoc.offline import simulator
+from dvoc.offline.controllers import Controllers
 from tests.offline.grids import BASE, event, named
 from tests.running.grids import saved
 from tests.support import run_dvoc
@@ -80,7 +80,7 @@ def powers(**keys):
 
 def interpreted(run=powers):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(simulator, "compiled_controllers", lambda *_: None)
+        patch.setattr(Controllers, "compile", lambda _: None)
         return run()
 
 

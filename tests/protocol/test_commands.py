@@ -2,7 +2,6 @@
 
 import json
 
-import numpy as np
 import pytest
 
 import dvoc
@@ -65,16 +64,17 @@ class Rig:
         for _ in range(count):
             verdict = self.queue.settle(wall_time_s)
             plant.measure()
-            event_log, plant.events.log = plant.events.log, []
-            self.books.enter(plant.step, [verdict] if verdict else [], event_log)
-            self.grid = self.grid.after([one.event for one in event_log if one.is_done])
+            logged, plant.events.log = plant.events.log, []
+            self.books.enter(plant.step, [verdict] if verdict else [], logged)
+            self.grid = self.grid.after([one.event for one in logged if one.is_done])
             for member, (p, q, v) in zip(self.members.values(), plant.setpoints(), strict=True):
                 if member.is_stepping:
                     assert self.setpoints[member.name].follow(member.cue, plant.step)
                     values = self.setpoints[member.name].at(plant.step)
                     assert values == {"p": p, "q": q, "v": v}
                     member.holding = self.mailboxes[member.name].holding[0]
-            plant.advance(np.array(plant.v))
+            plant.records["v"] = plant.v
+            plant.advance()
 
     def reply(self):
         outcomes = self.books.ledger().outcomes

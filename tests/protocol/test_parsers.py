@@ -58,7 +58,7 @@ def door():
     welcome = partial(frames.Welcome, run="run", step_s=0.001, frequency_hz=50)
     with bind_link(LinkAddress(port=0)) as udp, socket.socket(type=socket.SOCK_DGRAM) as stranger:
         stranger.connect(udp.getsockname())
-        yield stranger, Exchange(plant, membership, udp, None, welcome), membership
+        yield stranger, Exchange(plant, membership, udp, None, welcome), membership, plant
 
 
 hellos = st.fixed_dictionaries(
@@ -74,10 +74,10 @@ hellos = st.fixed_dictionaries(
     body=st.binary() | st.binary(min_size=40, max_size=40) | hellos.map(json.dumps).map(str.encode),
 )
 def test_no_datagram_without_the_key_gets_a_place_or_moves_a_voltage(door, header, body):
-    stranger, exchange, membership = door
+    stranger, exchange, membership, plant = door
     stranger.send(frames.seal(header + body))
     exchange.listen(60)
-    assert not membership.by_session and not any(exchange.v)
+    assert not membership.by_session and not any(plant.records["v"])
 
 
 @settings(max_examples=250)

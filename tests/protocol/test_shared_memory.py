@@ -5,10 +5,13 @@ import os
 import secrets
 import select
 import signal
+import socket
+import struct
 import threading
 
 import pytest
 
+from dvoc.control.record import Record
 from dvoc.link import frames
 from dvoc.link.slot import Slot, request_slot
 from network_emulator.routes import Route
@@ -17,6 +20,7 @@ from network_emulator.waiting import Waiting
 from tests.support import PATIENCE_S, wait_for
 
 SESSION = 7
+MEASUREMENT, ANSWER = struct.Struct("<4sQqII9d"), struct.Struct("<4sQqII3d")
 
 
 @pytest.fixture
@@ -26,8 +30,14 @@ def server():
     SlotServer.remove(run)
 
 
+@pytest.fixture
+def udp():
+    with socket.socket(type=socket.SOCK_DGRAM) as unused:
+        yield unused
+
+
 def measurement(step):
-    return frames.OWN_MEASUREMENT_FRAME.pack(frames.MEASUREMENT, SESSION, step, 0, 0, *[step] * 9)
+    return MEASUREMENT.pack(frames.MEASUREMENT, SESSION, step, 0, 0, *[step] * 9)
 
 
 def echo(path, is_compiled, dies_at):
@@ -35,32 +45,31 @@ def echo(path, is_compiled, dies_at):
     slot = request_slot(path, SESSION, is_compiled)
     while True:
         if slot.wait(sleeps=True):
-            _, _, step, _, _, *signals = frames.OWN_MEASUREMENT_FRAME.unpack(slot.read())
-            answer = frames.OWN_VOLTAGE_FRAME.pack(
-                frames.VOLTAGE, SESSION, step, 0, 0, sum(signals), step, -step
-            )
+            _, _, step, _, _, *signals = MEASUREMENT.unpack(slot.read())
+            answer = ANSWER.pack(frames.VOLTAGE, SESSION, step, 0, 0, sum(signals), step, -step)
             if step == dies_at:
-                slot._memory[slot._ours + 8 : slot._ours + 40] = answer[4:36]
+                slot._memory[slot._ours : slot._ours + 36] = answer[:36]
                 os.kill(os.getpid(), signal.SIGKILL)
             slot.write(answer)
 
 
 @pytest.mark.parametrize(("is_compiled", "spin_s"), [(False, 0), (True, 0), (True, 1e-5)])
-def test_frames_arrive_whole_and_half_of_one_never_does(server, is_compiled, spin_s):
+def test_frames_arrive_whole_and_half_of_one_never_does(server, udp, is_compiled, spin_s):
     Slot.compile()
     inverter = multiprocessing.get_context("fork").Process(
         target=echo, args=(server.path, is_compiled, 2000)
     )
     inverter.start()
     select.select([server], [], [], PATIENCE_S)
-    route = Route(None, None, SESSION)
+    route = Route(udp, Record(), is_external=False)
+    route.lead_to(("127.0.0.1", 9), SESSION)
     route.use(dict(server.requests({SESSION}))[SESSION])
     route.slot.spin_for(spin_s)
     for step in range(2000):
         route.send(measurement(step))
         while not (answer := route.receive(sleeps=True)):
             assert route.slot
-        assert frames.OWN_VOLTAGE_FRAME.unpack(answer)[2:] == (step, 0, 0, 9 * step, step, -step)
+        assert ANSWER.unpack(answer)[2:] == (step, 0, 0, 9 * step, step, -step)
     route.send(measurement(2000))
     answers = []
     wait_for(

@@ -1,0 +1,53 @@
+"""A model in discrete time.
+
+It works in the rotating frame, so the rotation itself is exact. Its memory is complex numbers: the
+entries of the state, and then those of the last rate.
+"""
+
+import cmath
+from collections.abc import Callable, MutableSequence, Sequence
+from functools import lru_cache
+from typing import Any
+
+from dvoc.compiler.jit import inlined
+from dvoc.control.record import Record
+from dvoc.control.state import Form
+
+Memory = MutableSequence[complex]
+Integrator = Callable[[Any, Record, Memory, float, bool], bool]
+
+
+def adams_bashforth(
+    memory: Memory, rates: Sequence[complex], step_s: float, has_jumped: bool
+) -> None:
+    """Two-step: second order, from one measurement per step. Where the rate jumps it is Euler's."""
+    size = len(rates)
+    for k in range(size):
+        last = rates[k] if has_jumped else memory[size + k]
+        memory[k] += (rates[k] * 3.0 - last) * (0.5 * step_s)
+        memory[size + k] = rates[k]
+
+
+@lru_cache(maxsize=64)
+def integrator(form: Form) -> Integrator:
+    """For a model whose state has this form."""
+    entries, state_at, is_complex = form.entries, form.state_at, form.is_complex
+
+    @inlined
+    def integrate(
+        model: Any, record: Record, memory: Memory, step_s: float, has_jumped: bool
+    ) -> bool:
+        """From this step's current to the next one's voltage. False if a number is amiss."""
+        rates = entries(model.rate(state_at(memory, 0), record.i))
+        for k in range(len(rates)):
+            if not cmath.isfinite(rates[k]) or (rates[k].imag != 0 and not is_complex[k]):
+                return False
+        adams_bashforth(memory, rates, step_s, has_jumped)
+        state = state_at(memory, 0)
+        v = complex(model.voltage(state))
+        if not cmath.isfinite(v):
+            return False
+        record.v, record.slip = v, model.slip(state)
+        return True
+
+    return integrate

@@ -1,0 +1,78 @@
+"""Between a controller's record and the frames that carry it. Compiled code runs the same lines.
+
+The link has stationary αβ samples, and a record has phasors in the frame that turns at nominal
+frequency. `turn` is where that frame stands: on a measurement's step, and on the step after an
+answer's.
+"""
+
+import cmath
+import ctypes
+
+from dvoc.compiler.jit import inlined
+from dvoc.compiler.machine import address_of, copy_bytes, view
+from dvoc.control.record import BLACK, MATCH, OPEN, Inputs, Record
+from dvoc.link.frames import (
+    MEASUREMENT_HEADER,
+    ROLL_CALL,
+    VOLTAGE_HEADER,
+    Answer,
+    ExternalMeasurement,
+    Measurement,
+)
+
+_INPUTS_BYTES = ctypes.sizeof(Inputs)
+
+
+@inlined
+def turn_at(step: int, step_rad: float) -> complex:
+    return cmath.rect(1.0, step_rad * step)
+
+
+@inlined
+def write_measurement(
+    frame: Measurement, record: Record, session: int, cue: int, turn: complex
+) -> None:
+    frame.header, frame.session, frame.ticket = MEASUREMENT_HEADER, session, cue
+    frame.step, frame.flags = record.step, record.flags
+    inputs = frame.inputs
+    copy_bytes(address_of(inputs), address_of(record), _INPUTS_BYTES)
+    inputs.i = record.i * turn
+    if record.flags & (MATCH | BLACK):
+        inputs.v_start = record.v_start * turn
+    else:
+        inputs.v_start, inputs.slip_start = 0j, 0.0
+
+
+@inlined
+def make_external(frame: Measurement, record: Record) -> None:
+    """It is then shorter."""
+    external = view(ExternalMeasurement, address_of(frame))
+    external.p_set, external.q_set = record.p_set + record.p_trim, record.q_set
+    external.v_set = record.v_set + record.v_trim
+
+
+@inlined
+def read_measurement(frame: Measurement, record: Record, turn: complex) -> None:
+    copy_bytes(address_of(record), address_of(frame.inputs), _INPUTS_BYTES)
+    record.step, record.flags = frame.step, frame.flags
+    record.i, record.v_start = record.i * turn.conjugate(), record.v_start * turn.conjugate()
+
+
+@inlined
+def write_answer(frame: Answer, record: Record, session: int, ticket: int, turn: complex) -> None:
+    frame.header, frame.session, frame.ticket = VOLTAGE_HEADER, session, ticket
+    frame.step, frame.flags = record.step, 0
+    frame.v, frame.slip = 0j if record.flags & OPEN else record.v * turn, record.slip
+
+
+@inlined
+def read_answer(frame: Answer, record: Record, has_slip: bool, turn: complex) -> bool:
+    """If it is a valid one for the record's step."""
+    v = frame.v
+    if frame.step != record.step or frame.flags & ROLL_CALL or not cmath.isfinite(v):
+        return False
+    if not record.flags & OPEN:
+        record.v = v * turn.conjugate()
+        if has_slip:
+            record.slip = frame.slip
+    return True

@@ -1,0 +1,103 @@
+"""With nothing compiled a run begins at once, interpreted, and changes over to machine code."""
+
+import os
+import shutil
+import sys
+import sysconfig
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+
+import dvoc
+from tests.live import Grid, Process, is_gone, start_dvoc
+from tests.running.grids import largest_difference
+from tests.support import PATIENCE_S, wait_for
+
+ROOT = Path(__file__).parents[2]
+COMPILES_WITHIN_S = 10 * PATIENCE_S
+
+CHANGING_OVER = """
+import time, dvoc
+grid = dvoc.Simulation("three-inverter")
+grid.run(2)
+assert not grid._run.plant.is_compiled
+while not grid._run.plant.is_compiled:
+    time.sleep(0.5)
+    grid.run(0.001)
+print("changed over at", grid.time_s, flush=True)
+grid.run(15 - grid.time_s)
+import numpy
+numpy.save("readings.npy", grid.recording().readings)
+"""
+ENDING_FIRST = """
+import sys, psutil, dvoc
+dvoc.Simulation("island").run(0.01)
+print("children", *(child.pid for child in psutil.Process().children()), flush=True)
+"""
+
+
+def with_cache(folder, **variables):
+    return os.environ | {"XDG_CACHE_HOME": str(folder / "cache")} | variables
+
+
+@pytest.mark.slow
+def test_a_run_that_changes_over_gives_the_same_numbers_and_fills_the_cache(tmp_path):
+    environment = with_cache(tmp_path)
+    with Process(tmp_path, sys.executable, "-c", CHANGING_OVER, env=environment) as run:
+        wait_for(lambda: is_gone(psutil.Process(run.pid)), "the run", COMPILES_WITHIN_S)
+        assert run.wait() == 0
+        assert 2 < float(run.says(r"changed over at (\S+)")[1]) < 5
+    assert np.load(tmp_path / "readings.npy") == pytest.approx(dvoc.simulate().readings, abs=1e-9)
+    with start_dvoc(tmp_path, "simulate", env=environment) as later:
+        assert later.wait() == 0 and "compiling" not in later.output()
+
+    # The live loop is still missing, so `dvoc up` changes over too.
+    with Grid(tmp_path, "three-inverter", "--record", "run.csv", env=environment) as grid:
+        grid.says("compiling in the background")
+        emulator = psutil.Process(grid.client.pid_of("emulator"))
+        grid.client.insist(target="inv3", p=-0.5)
+        is_alone = lambda: all(x.nice() == emulator.nice() for x in grid.family())  # noqa: E731
+        wait_for(is_alone, "the compilers to end", COMPILES_WITHIN_S)
+        grid.client.state_after(1)
+        grid.client.insist(target="inv3", p=-0.4)
+        grid.client.state_after(0.5)
+        assert grid.stop() == 0 and "stays interpreted" not in grid.output()
+    live = dvoc.read_recording(tmp_path / "run.csv")
+    assert largest_difference(live, dvoc.simulate(tmp_path / "run.replay.toml")) < 1e-8
+    with Grid(tmp_path, "three-inverter", env=environment) as later:
+        assert later.stop() == 0 and "compiling" not in later.output()
+
+
+def test_a_run_that_ends_first_leaves_no_process(tmp_path):
+    with Process(tmp_path, sys.executable, "-c", ENDING_FIRST, env=with_cache(tmp_path)) as run:
+        assert run.wait() == 0
+        assert not psutil.pid_exists(int(run.says(r"children (\d+)\n")[1]))
+
+
+def test_a_live_grid_steps_while_it_compiles_and_takes_the_compilers_with_it(tmp_path):
+    with Grid(tmp_path, "three-inverter", env=with_cache(tmp_path)) as grid:
+        family = grid.family()
+        assert sum(one.nice() > os.nice(0) for one in family) == 2
+        assert grid.stop() == 0
+    wait_for(lambda: all(map(is_gone, family)), "all to end")
+
+
+def test_a_run_goes_on_if_its_compiler_is_killed(tmp_path):
+    with start_dvoc(tmp_path, "simulate", "--duration", 1e6, env=with_cache(tmp_path)) as run:
+        (compiler,) = wait_for(psutil.Process(run.pid).children, "the compiler")
+        compiler.kill()
+        run.says("this run stays interpreted")
+        assert not is_gone(psutil.Process(run.pid))
+
+
+def test_another_environment_with_the_same_versions_uses_the_same_cache(tmp_path):
+    for package in ("agents", "dvoc", "dvoc_testbed", "network_emulator"):
+        shutil.copytree(ROOT / package, tmp_path / package)
+    (tmp_path / "packages").symlink_to(sysconfig.get_path("purelib"))
+    script = "import dvoc, numpy; dvoc.simulate('island', duration_s=1); print(dvoc, numpy)"
+    environment = os.environ | {"PYTHONPATH": f"{tmp_path}:{tmp_path / 'packages'}"}
+    with Process(tmp_path, sys.executable, "-c", script, env=environment) as run:
+        assert run.wait() == 0
+        assert run.output().count(str(tmp_path)) == 2 and "compiling" not in run.output()
