@@ -1,6 +1,5 @@
-"""Builds and runs floor.c."""
+"""Builds and runs floor.c and udp_floor.c."""
 
-import os
 import re
 import resource
 import subprocess
@@ -9,14 +8,18 @@ from pathlib import Path
 
 class Floor:
     def __init__(self, folder):
-        self._program = folder / "floor"
-        source = Path(__file__).with_suffix(".c")
-        subprocess.run(["cc", "-O2", source, "-lm", "-o", self._program], check=True)
+        self._program, self._udp_program = folder / "floor", folder / "udp_floor"
+        for program in self._program, self._udp_program:
+            source = Path(__file__).with_name(f"{program.name}.c")
+            subprocess.run(["cc", "-O2", source, "-lm", "-o", program], check=True)
 
-    def unpaced(self, count, steps, one_core=False):
+    def over_udp(self, count, steps):
         """Microseconds a step."""
-        pin = ["taskset", "-c", max(os.sched_getaffinity(0))] if one_core else []
-        return _figures(*pin, self._program, count, steps)["us/step"]
+        return _figures(self._udp_program, count, steps)["us/step"]
+
+    def unpaced(self, count, steps):
+        """Microseconds a step."""
+        return _figures(self._program, count, steps)["us/step"]
 
     def paced(self, count, step_s, duration_s):
         """The share of steps that were late, and the cores used."""
@@ -28,7 +31,7 @@ class Floor:
 
 def _figures(*command):
     output = subprocess.check_output(list(map(str, command)), text=True)
-    return {unit: float(value) for value, unit in re.findall(r"([\d.]+) ([a-z/]+),", output)}
+    return {unit: float(value) for value, unit in re.findall(r"([\d.]+) ([a-z/]+)[,\n]", output)}
 
 
 def _children_cpu_s():

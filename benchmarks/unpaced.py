@@ -10,6 +10,12 @@ from benchmarks.live import watched
 from tests.running.grids import saved
 
 STEPS = {3: 150_000, 30: 12_000, 100: 4000}
+REFERENCES = {
+    "floor.c": "floor.c",
+    "testbed": "floor.c",
+    "udp_floor.c": "udp_floor.c",
+    "testbed, UDP": "udp_floor.c",
+}
 
 
 def on_testbed(folder, count, steps, transport):
@@ -38,13 +44,13 @@ def unpaced(folder, quick):
             {
                 "floor.c": floor.unpaced(count, steps),
                 "testbed": on_testbed(folder, count, steps, "auto"),
-                "floor.c, one core": floor.unpaced(count, steps // 4, one_core=True),
-                "testbed, UDP": on_testbed(folder, count, steps // 10, "udp"),
+                "udp_floor.c": floor.over_udp(count, steps // 2),
+                "testbed, UDP": on_testbed(folder, count, steps // 2, "udp"),
             }
             for _ in range(1 if quick else 3)
         ]
         times = {name: [one[name] for one in rounds] for name in rounds[0]}
         print(f"  {count} inverters")
-        for name in sorted(times):
-            against = ratio(median(times[name]), median(times["floor.c"]))
+        for name, reference in REFERENCES.items():
+            against = ratio(median(times[name]), median(times[reference]))
             print(f"    {name:19}{against:>7}  {spread(times[name], 'µs')}")
