@@ -111,7 +111,7 @@ class _WorstCase:
             *(source.impedance for source in grid.sources),
             *((fault.target, fault.r_pu, fault.x_pu) for fault in faults),
         )
-        demands = [_demand(grid, load) * load.closed for load in grid.loads]
+        demands = [_demand(grid, load) if load.closed else 0 for load in grid.loads]
         sags = [-source.v for source in grid.sources]
         shades = [-grid.profile(x.available).value for x in grid.inverters if x.available]
         strains = np.array([*demands, sum(demands), *sags, *shades], complex).view(float)

@@ -77,7 +77,7 @@ def forecast(grid: Scenario, target: str) -> tuple[float | None, str | None]:
 
 def above_rating(overloaded: dict[str, float]) -> str | None:
     for name, share in overloaded.items():
-        others = f", and {len(overloaded) - 1} more above theirs" * (len(overloaded) > 1)
+        others = f", and {len(overloaded) - 1} more above theirs" if len(overloaded) > 1 else ""
         return f'"{name}" would run at {share:.1%} of its rating{others}'
     return None
 

@@ -36,7 +36,7 @@ def plan_dispatch(grid: Scenario, event: Dispatch) -> list[Set]:
     """
     _check_request(grid, event)
     grid = grid.after(Set(target=name, v=v) for name, v in event.v.items())
-    present = np.array([x.p * (x.closed and x.name not in event.p) for x in grid.units])
+    present = np.array([x.p if x.closed and x.name not in event.p else 0.0 for x in grid.units])
     try:
         return _plan(grid, event, np.zeros_like(present))
     except InputError:
@@ -156,8 +156,9 @@ def _overload(unit: Unit, p: float, q: float, v: float) -> str | None:
     power, rating = abs(complex(p, q)), unit.rating_pu
     need = f'"{unit.name}" would need p = {p:.4g} and q = {q:.4g}'
     if power > rating * (1 + 1e-9):
-        hint = f"; {'lower' if q > 0 else 'raise'} its v to relieve it"
-        hint *= abs(q) > abs(p) and unit.model_class.forms_grid
+        hint = ""
+        if abs(q) > abs(p) and unit.model_class.forms_grid:
+            hint = f"; {'lower' if q > 0 else 'raise'} its v to relieve it"
         return f"{need}, which make {power:.4g} pu, beyond its rating of {rating:g} pu{hint}"
     if unit.i_max_pu and power / v > unit.i_max_pu * rating:
         return (

@@ -21,6 +21,7 @@ _TOLERANCE = 1e-13
 _ACCEPTABLE = 1e-10
 _AT_REST = 1e-6
 _LARGEST_MOVE = 0.5
+_ROUNDS = 4
 _AT_A_LIMIT = 1e-7
 _SLIPS_TRIED = (0.002, 0.01, 0.03, 0.06, 0.09, 0.15)
 
@@ -77,7 +78,7 @@ class Point:
 
 def unmetered(grid: Grid) -> Phasors:
     """The impedance between each source's voltage and its meter."""
-    return np.asarray(grid.sources.impedances * grid.sources.at_terminals)
+    return np.where(grid.sources.at_terminals, grid.sources.impedances, 0)
 
 
 def has_power_limits(grid: Grid) -> Mask:
@@ -101,8 +102,8 @@ def nominal_point(grid: Grid, network: Network | None = None) -> Point:
     e: Phasors = np.concatenate(
         [units.voltages * abs(rise), utilities.voltages * np.exp(1j * utilities.angles)]
     )
-    e *= grid.sources.closed
-    slips = np.concatenate([np.zeros(count), utilities.slips]) * grid.sources.closed
+    e[~grid.sources.closed] = 0
+    slips = np.where(grid.sources.closed, np.concatenate([np.zeros(count), utilities.slips]), 0)
     for members in islands_of(network):
         anchors = members[members >= count] if members[-1] >= count else members[:1]
         rest = np.setdiff1d(members, anchors)
@@ -119,8 +120,10 @@ def _follow(grid: Grid, network: Network, powers: Phasors, e: Phasors) -> None:
     """In place: from no current, a few rounds towards that which gives the followers' powers."""
     sources = grid.sources
     own = np.flatnonzero(sources.closed & ~sources.forms_grid)
+    if not len(own):
+        return
     rows, i = network.admittance[own], np.zeros(len(own), complex)
-    for _ in range(4 * bool(len(own))):
+    for _ in range(_ROUNDS):
         e[own] += _solution(rows[:, own], i - rows @ e)
         u = e[own] - unmetered(grid)[own] * i
         size = np.minimum(
@@ -136,8 +139,9 @@ def find_equilibrium(grid: Grid, network: Network | None = None) -> Point | None
         with np.errstate(all="ignore"):
             point = settle(nominal_point(grid, network))
             # Dynamic lines have the reactance of the frequency at which their island really runs.
-            for _ in range(4 * grid.has_dynamic_lines):
-                point = point and settle(_at_own_frequency(point))
+            if grid.has_dynamic_lines:
+                for _ in range(_ROUNDS):
+                    point = point and settle(_at_own_frequency(point))
     except RunError:
         return None
     return point
@@ -146,9 +150,12 @@ def find_equilibrium(grid: Grid, network: Network | None = None) -> Point | None
 def islands_of(network: Network) -> list[Indices]:
     """The closed sources of each live island: units that form it, those that follow, sources."""
     grid = network.grid
-    rank = np.where(np.arange(len(grid.sources.names)) < grid.unit_count, 0, 2)
-    rank += ~grid.sources.forms_grid
-    return [x[np.argsort(rank[x], kind="stable")] for x in group_islands(network.source_islands)]
+    is_utility, follows = (
+        np.arange(len(grid.sources.names)) >= grid.unit_count,
+        ~grid.sources.forms_grid,
+    )
+    islands = group_islands(network.source_islands)
+    return [x[np.lexsort((follows[x], is_utility[x]))] for x in islands]
 
 
 def _at_own_frequency(point: Point) -> Point:
@@ -223,7 +230,7 @@ def _newton(
     """
     grid, solver, surplus = point.grid, point.solver, 0.0
     models = [grid.models[k] for k in own]
-    shares = grid.units.ratings[own] * grid.sources.forms_grid[own]
+    shares = np.where(grid.sources.forms_grid[own], grid.units.ratings[own], 0)
     pairs = np.stack([2 * own, 2 * own + 1], axis=1).ravel()
     diagonal = np.arange(len(own))
     for _ in range(50):
@@ -250,9 +257,11 @@ def _newton(
             jacobian[:, 1] = (partials[..., 2:4] @ drawn.view(float).reshape(-1, 2, 1)).ravel()
         move = _solution(jacobian, -residual)
         move *= _LARGEST_MOVE / max(abs(move).max(), _LARGEST_MOVE)
+        if free == "slip":
+            slips[own] += move[1]
+        elif free == "surplus":
+            surplus += move[1]
         if free:
-            slips[own] += move[1] * (free == "slip")
-            surplus += move[1] * (free == "surplus")
             move[1] = 0
         e[own] *= np.exp(move.view(complex))
         if error < _ACCEPTABLE:

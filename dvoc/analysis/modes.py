@@ -13,7 +13,7 @@ from dvoc.network.algebra import real_form
 from dvoc.network.arrays import Phasors
 from dvoc.network.circuit import LOAD_LAG_S
 from dvoc.network.exports import LOCKING_PER_S2, TRACKING_S, damping_of
-from dvoc.network.loads import CONSTANT_POWER_ABOVE_PU, correction_at
+from dvoc.network.loads import CONSTANT_POWER_ABOVE_PU, correction_at, correction_slope
 
 NEUTRAL_PER_S = 1e-6
 """Growth below this is rounding, as in the current that circles a loop of lossless lines."""
@@ -57,7 +57,7 @@ def _with_line_currents(point: Point) -> Phasors:
 
     u, y = solver.voltages()[solver.load_nodes], solver.load_admittances
     shunts = network.shunts[nodes] + np.asarray(at_load @ (y * correction_at(u)))
-    slope = -2 * u * (abs(u) > CONSTANT_POWER_ABOVE_PU) / np.maximum(abs(u), 1e-9) ** 4
+    slope = correction_slope(u).conj()
     demand_by_voltage = real_form(at_load @ sparse.diags_array(slope))[:, ::2].T
     current_by_demand = real_form(at_load @ sparse.diags_array(y * u))[:, ::2]
 

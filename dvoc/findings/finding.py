@@ -26,15 +26,17 @@ class Findings:
     """The first and the latest of each kind for each unit, so that a long run's list is short."""
 
     def __init__(self) -> None:
-        self._entries: dict[tuple[str, str, bool], Finding] = {}
+        self._entries: dict[tuple[str, str, str], Finding] = {}
+        """By kind, unit, and "first" or "latest"."""
 
     def __iter__(self) -> Iterator[Finding]:
         return iter(sorted(self._entries.values(), key=lambda x: (x.time_s, x.kind, x.unit)))
 
     def put(self, finding: Finding) -> None:
         """One with the same kind, unit and time is brought up to date."""
-        first = self._entries.get((finding.kind, finding.unit, False), finding)
-        self._entries[finding.kind, finding.unit, first.time_s != finding.time_s] = finding
+        first = self._entries.get((finding.kind, finding.unit, "first"), finding)
+        which = "first" if first.time_s == finding.time_s else "latest"
+        self._entries[finding.kind, finding.unit, which] = finding
 
     def withdraw(self, finding: Finding) -> None:
         for key, entry in list(self._entries.items()):
@@ -44,9 +46,8 @@ class Findings:
 
 def fail_on(findings: Sequence[Finding]) -> None:
     if count := len(findings):
-        raise RunError(
-            f"the run has {count:,} finding{'s' * (count > 1)}, and --strict allows none"
-        )
+        noun = "finding" if count == 1 else "findings"
+        raise RunError(f"the run has {count:,} {noun}, and --strict allows none")
 
 
 def seconds(time_s: float) -> str:

@@ -84,7 +84,7 @@ class Overloads:
             when, over_s = span(time_s, until_s), self._grid.time_at(episode.samples * self._stride)
             if episode.samples * self._stride < 0.9 * (episode.last - episode.first):
                 when = f"for {seconds(over_s)} in all {when}"
-            cause = " (at a low voltage, its current counts)" * episode.is_sagging
-            peak = f"{episode.peak:.{int(episode.peak < 1.01)}%}"
+            cause = " (at a low voltage, its current counts)" if episode.is_sagging else ""
+            peak = f"{episode.peak:.1%}" if episode.peak < 1.01 else f"{episode.peak:.0%}"
             words = _WORDS[kind].format(span=when, peak=peak, cause=cause)
             self._findings.put(Finding(kind, name, f'"{name}" {words}', time_s, until_s))

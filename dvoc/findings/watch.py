@@ -8,8 +8,8 @@ from dvoc.analysis.conversion import grid_of
 from dvoc.findings.finding import Finding, Findings
 from dvoc.findings.oscillations import Oscillations
 from dvoc.findings.overloads import Overloads
+from dvoc.findings.pole_slips import PoleSlips
 from dvoc.findings.silences import Silences
-from dvoc.findings.slips import Slips
 from dvoc.findings.voltages import Blackouts, Excursions
 from dvoc.network.arrays import Indices
 from dvoc.network.linear import Network
@@ -29,7 +29,7 @@ class Watch:
         sources = network.grid.sources
         is_controlled = sources.has_inner_loops | ~sources.forms_grid
         limits = sources.limits * np.where(is_controlled, _CONTROLLED_LIMIT, 1)
-        self._slips = Slips(grid, self._findings, limits)
+        self._pole_slips = PoleSlips(grid, self._findings, limits)
         self._overloads = Overloads(grid, self._findings, limits, self._stride)
         self._excursions = Excursions(grid, self._findings)
         self._silences = Silences(grid, self._findings)
@@ -46,7 +46,7 @@ class Watch:
             if of_buses.stop > of_buses.start:
                 self._excursions.take(steps[of_buses], voltages[of_buses])
             if own.stop > own.start:
-                for watcher in (self._slips, self._overloads, self._oscillations):
+                for watcher in (self._pole_slips, self._overloads, self._oscillations):
                     watcher.take(samples.rows(own))
 
     def lasting(self) -> list[Finding]:
@@ -55,10 +55,10 @@ class Watch:
 
     def oscillations(self) -> list[Finding]:
         """Those that would stay with the run if it ended now. They take longer to find."""
-        return self._oscillations.findings(self._slips.episodes)
+        return self._oscillations.findings(self._pole_slips.episodes)
 
     def _switch(self, layout: Layout) -> None:
-        self._slips.switch(layout)
+        self._pole_slips.switch(layout)
         self._excursions.switch(layout)
         self._blackouts.switch(layout)
         self._oscillations.switch(layout)

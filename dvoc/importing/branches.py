@@ -70,7 +70,7 @@ def with_plain_branches(case: Case) -> Case:
     for branch in case.branches:
         line = branch._replace(conductance=0, uneven_shunt=0, uneven_impedance=0)
         if branch.closed and line != branch:
-            forth, back, at_start, at_end = branch.admittances()
+            (forth, back), (at_start, at_end) = branch.series, branch.shunts
             mean, skew = (forth + back) / 2, (forth - back) / 2j
             if not mean:
                 raise InputError(f"{branch.place}: the branch's two directions cancel each other")
@@ -83,9 +83,12 @@ def with_plain_branches(case: Case) -> Case:
         elif line != branch:
             simplified.append(branch.name or branch.place)
         plain.append(line)
+    losses = []
+    if any(shunts):
+        losses.append("iron and leakage losses are bus shunts, which stay if a line opens")
     notes = [
         *case.notes,
-        *["iron and leakage losses are bus shunts, which stay if a line opens"] * any(shunts),
+        *losses,
         *full_note(
             "open lines' iron and leakage losses, and differences by direction, are dropped",
             simplified,

@@ -6,6 +6,10 @@ from dataclasses import dataclass, field
 from enum import Enum, IntEnum, auto
 from typing import NamedTuple
 
+import numpy as np
+
+from dvoc.network.stamps import Stamps, branch_stamps
+
 _LISTED = 5
 _ROUNDING = 1e-12
 
@@ -96,11 +100,25 @@ class Branch(NamedTuple):
     """What the impedance is greater by, as the end sees it."""
     has_open_switch: bool = False
 
-    def admittances(self) -> tuple[complex, complex, complex, complex]:
-        """Behind the ratio: the series ones that the start and the end see, then their shunts."""
-        shunt = complex(self.conductance, self.charging)
-        back = self.impedance + self.uneven_impedance
-        return 1 / self.impedance, 1 / back, shunt / 2, (shunt + self.uneven_shunt) / 2
+    @property
+    def series(self) -> tuple[complex, complex]:
+        """The admittances that its start and its end see."""
+        return 1 / self.impedance, 1 / (self.impedance + self.uneven_impedance)
+
+    @property
+    def shunts(self) -> tuple[complex, complex]:
+        """At its start, behind the ratio, and at its end."""
+        whole = complex(self.conductance, self.charging)
+        return whole / 2, (whole + self.uneven_shunt) / 2
+
+
+def stamps_of(branches: Sequence[Branch]) -> Stamps:
+    """As if all were closed."""
+    starts, ends = np.array([(x.start, x.end) for x in branches], int).reshape(-1, 2).T
+    taps = np.array([x.ratio * np.exp(1j * np.radians(x.shift_deg)) for x in branches], complex)
+    forth, back = np.array([x.series for x in branches], complex).reshape(-1, 2).T
+    at_start, at_end = np.array([x.shunts for x in branches], complex).reshape(-1, 2).T
+    return branch_stamps(starts, ends, taps, forth, at_start, at_end, series_back=back)
 
 
 @dataclass(frozen=True)

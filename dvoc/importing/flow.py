@@ -10,9 +10,9 @@ from scipy.sparse.linalg import splu
 
 from dvoc.common.errors import InputError
 from dvoc.importing.angles import StartingAngles
-from dvoc.importing.case import Case, Kind, note
+from dvoc.importing.case import Case, Kind, note, stamps_of
 from dvoc.network.arrays import Phasors, components
-from dvoc.network.stamps import admittance_matrix, branch_stamps, shunt_stamps
+from dvoc.network.stamps import admittance_matrix, shunt_stamps
 
 TOLERANCE_PU = 1e-6
 """How far a bus's voltage may be from the case's."""
@@ -69,13 +69,13 @@ def solve_flow(case: Case) -> Flow:
         )
     voltages = np.zeros(len(case.buses), complex)
     voltages[live] = solved
-    errors = abs(voltages - start) * live
+    errors = np.where(live, abs(voltages - start), 0)
     if case.is_solved and errors.max() > TOLERANCE_PU:
         raise InputError(
             f"the network has something that a scenario cannot hold: without it, "
             f"{case.bus_name(int(errors.argmax()))} is off by {errors.max():.2g} pu"
         )
-    balance = (voltages * (matrix @ voltages).conj() - injection) * live
+    balance = np.where(live, voltages * (matrix @ voltages).conj() - injection, 0)
     injected = np.array([x.power for x in case.injections], complex)
     for bus, (k, _) in holders.items():
         injected[k] += 1j * balance[bus].imag
@@ -87,13 +87,11 @@ def _admittance_and_islands(
     case: Case,
 ) -> tuple["sparse.csr_array[np.complex128]", NDArray[np.int_]]:
     size = len(case.buses)
-    closed = [branch for branch in case.branches if branch.closed]
-    a, b = np.array([x.start for x in closed], int), np.array([x.end for x in closed], int)
-    forth, back, at_a, at_b = np.array([x.admittances() for x in closed], complex).reshape(-1, 4).T
-    taps = np.array([x.ratio * np.exp(1j * np.radians(x.shift_deg)) for x in closed], complex)
-    branches = branch_stamps(a, b, taps, forth, at_a, at_b, series_back=back)
+    branches = stamps_of([branch for branch in case.branches if branch.closed])
     shunts = shunt_stamps(np.arange(size), np.array([bus.shunt for bus in case.buses]))
-    return admittance_matrix([branches, shunts], size), components(a, b, size)
+    return admittance_matrix([branches, shunts], size), components(
+        branches.nodes[:, 0], branches.nodes[:, 1], size
+    )
 
 
 def _kinds(case: Case, islands: NDArray[np.int_], notes: list[str]) -> NDArray[np.int_]:

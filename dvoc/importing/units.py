@@ -120,7 +120,8 @@ class Units:
         rating = _rating(power, voltage, p_max, SMALLEST_RATING)
         source = voltage + self._tuning.impedance / rating * current
         _check_voltage(abs(source), generators[0].place, f"inverter at {bus_name}")
-        self.shared += [bus_name] * (len(generators) > 1)
+        if len(generators) > 1:
+            self.shared.append(bus_name)
         return {
             "name": f"inv{self._case.buses[bus].label}",
             "bus": bus_name,

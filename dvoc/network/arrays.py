@@ -47,7 +47,7 @@ class Loads(NamedTuple):
 
     @property
     def admittances(self) -> Phasors:
-        return self.demands * self.closed
+        return np.where(self.closed, self.demands, 0)
 
 
 class Sources(NamedTuple):

@@ -51,9 +51,9 @@ class Network:
         impedances = np.concatenate([lines.impedances, sources.impedances[behind]])
         self.inductances = np.maximum(impedances.imag, 0)
         operator = np.broadcast_to(s, buses)[self.ends]
-        self.series = self.in_service / (impedances + self.inductances * operator)
+        self.series = np.where(self.in_service, 1 / (impedances + self.inductances * operator), 0)
         self.series_stamps = branch_stamps(self.starts, self.ends, self.taps, self.series)
-        half = 0.5j * lines.charging * lines.closed
+        half = np.where(lines.closed, 0.5j * lines.charging, 0)
         self.charging_stamps = branch_stamps(lines.starts, lines.ends, lines.taps, 0, half, half)
         self.shunts = self._shunts()
         self.islands = self._islands()

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dvoc.compiler.jit import inlined
-from dvoc.network.algebra import LinearMap, apply, each, largest, squared
+from dvoc.network.algebra import LinearMap, apply, each, either, largest, squared
 from dvoc.network.arrays import Phasors, Records
 
 CONSTANT_POWER_ABOVE_PU = 0.7
@@ -47,6 +47,13 @@ INJECTION = np.dtype(
 def correction_at(u: Any) -> Any:
     """With which a load takes its power at this voltage. Below 0.7 pu it is an impedance."""
     return 1 / np.maximum(squared(u), CONSTANT_POWER_ABOVE_PU**2) - 1
+
+
+@inlined
+def correction_slope(u: Any) -> Any:
+    """The correction changes by `Re(slope·du)`."""
+    square = np.maximum(squared(u), CONSTANT_POWER_ABOVE_PU**2)
+    return either(square > CONSTANT_POWER_ABOVE_PU**2, np.conj(u) * (-2 / (square * square)), 0j)
 
 
 @inlined

@@ -22,7 +22,12 @@ import numpy as np
 from dvoc.compiler.jit import inlined
 from dvoc.network.algebra import LinearMap, apply, each, either, largest, squared
 from dvoc.network.arrays import Mask, Phasors, Records
-from dvoc.network.loads import CONSTANT_POWER_ABOVE_PU, correction_at, further_admittance
+from dvoc.network.loads import (
+    CONSTANT_POWER_ABOVE_PU,
+    correction_at,
+    correction_slope,
+    further_admittance,
+)
 from dvoc.network.nodal import NodalSystem, solve_nodes
 
 TOLERANCE = 1e-9
@@ -165,7 +170,7 @@ def _move(newton: Newton, injections: Records, limits: Records, are_lagging: boo
     for k in each(corrected):
         # The correction moves by Re(slope·du) − error, and the current by holding·u times that.
         load = injections[k]
-        at, drawn, slope = load["node"], load["holding"] * load["u"], _slope_at(load["u"])
+        at, drawn, slope = load["node"], load["holding"] * load["u"], correction_slope(load["u"])
         nodes["shunt"][at] += drawn * slope / 2
         nodes["conj_shunt"][at] = drawn * np.conj(slope) / 2
         nodes["constant"][at] = drawn * (correction_at(load["u"]) - load["trial"])
@@ -185,7 +190,7 @@ def _move(newton: Newton, injections: Records, limits: Records, are_lagging: boo
     sign = solve_nodes(newton.system, nodes)
     for k in each(corrected):
         load = injections[k]
-        change = (_slope_at(load["u"]) * nodes["u"][load["node"]]).real
+        change = (correction_slope(load["u"]) * nodes["u"][load["node"]]).real
         load["trial"] = _bounded(correction_at(load["u"]) + change)
     for k in each(len(limits)):
         limit = limits[k]
@@ -195,12 +200,6 @@ def _move(newton: Newton, injections: Records, limits: Records, are_lagging: boo
         change = -(drop * np.conj(push)).real / np.maximum(squared(push), _TRACE**2)
         limit["trial"] = either(limit["is_acting"], np.maximum(limit["trial"] + change, 0.0), 0.0)
     return sign
-
-
-@inlined
-def _slope_at(u: Any) -> Any:
-    square = np.maximum(squared(u), _TRACE)
-    return either(square > CONSTANT_POWER_ABOVE_PU**2, -2 * np.conj(u) / (square * square), 0j)
 
 
 def _relax(newton: Newton, injections: Records, limits: Records, are_lagging: bool) -> None:

@@ -111,7 +111,7 @@ class Solver:
         self._is_injected = is_live & (loads.varies | (loads.holds_power & (loads.demands != 0)))
         is_exporting = network.is_free & (network.shunts.real < 0) & network.grid.has_dynamic_lines
         self.load_nodes = np.union1d(loads.buses[self._is_injected], np.flatnonzero(is_exporting))
-        self.load_admittances = self.by_node(loads.demands * loads.holds_power)
+        self.load_admittances = self.by_node(np.where(loads.holds_power, loads.demands, 0))
         """Of those that hold their power."""
         has_limit = (sources.is_limited_by_network & limited) | sources.varies
         self.limited_sources = np.flatnonzero(has_limit & sources.closed)

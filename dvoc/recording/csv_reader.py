@@ -44,7 +44,9 @@ def _parse(text: str) -> tuple[list[str], Reals, list[str]]:
             warnings.append(f"line {number} is cut short, and is left out")
             continue
         if len(row) < width or any(cell.strip() for cell in row[len(header) :]):
-            hint = "; with decimal commas, part cells by semicolons" * (len(row) > len(header))
+            hint = ""
+            if len(row) > len(header):
+                hint = "; with decimal commas, part cells by semicolons"
             raise InputError(f"line {number}: {len(row)} cells under {len(header)} columns{hint}")
         cells = picked(row)
         marks |= _decimal_marks(cells)

@@ -123,9 +123,10 @@ class Recording:
             return notebook.cell("Recording", "no rows")
         names = columns(self.inverters, self.extras)[1:]
         rows = ({"column": name} | _extremes(self[name]) for name in names)
+        noun = "row" if len(times) == 1 else "rows"
         return notebook.cell(
             "Recording",
-            f"{times[0]:.10g} to {times[-1]:.10g} s, in {len(times):,} row{'s' * (len(times) > 1)}",
+            f"{times[0]:.10g} to {times[-1]:.10g} s, in {len(times):,} {noun}",
             notebook.paragraph(f"Energy: {self.energy}" if self.energy else None),
             notebook.bullets(self.warnings),
             notebook.table(rows, len(names)),

@@ -145,8 +145,9 @@ def at_solution(
             "converters that are an island's slack become inverters",
             [generator.place for generator in generators[len(case.generators) :]],
         ),
-        *["the DC side of the converters is dropped"] * bool(numbers["vsc"]),
     ]
+    if numbers["vsc"]:
+        notes.append("the DC side of the converters is dropped")
     return replace(
         case,
         buses=buses,

@@ -226,7 +226,7 @@ class _Reduction:
 
         rating, low, high, fault = per_unit("sn_mva", "min_p_mw", "max_p_mw", "s_sc_max_mva")
         # An extended ward's own name goes to its impedance.
-        name = f"{table}{k}" + "-source" * (table == "xward")
+        name = f"{table}{k}-source" if table == "xward" else f"{table}{k}"
         plate = Nameplate(name, _BUILT_AS[table], rating, low, high)
         if table == "storage":
             # pandapower counts charging as positive.

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dvoc.importing.case import Branch, Case, note
+from dvoc.importing.case import Branch, Case, note, stamps_of
 from dvoc.network.arrays import components
 
 _NEGLIGIBLE_PU = 1e-5
@@ -50,8 +50,7 @@ def with_open_ties(case: Case, switched: Mapping[int, int]) -> Case:
 
 
 def _far_end_matters(branch: Branch) -> bool:
-    _, _, at_start, at_end = branch.admittances()
-    return abs(branch.impedance) * max(abs(at_start), abs(at_end)) > _NEGLIGIBLE_PU
+    return abs(branch.impedance) * max(map(abs, branch.shunts)) > _NEGLIGIBLE_PU
 
 
 def _switch(branch: Branch, whole: Branch) -> Branch:
@@ -70,10 +69,11 @@ def open_switch(
 
 def _seen_from_closed_end(branch: Branch, is_open_at_end: bool) -> tuple[int, complex]:
     """The bus there, and the admittance."""
-    forth, back, at_start, at_end = branch.admittances()
-    if is_open_at_end:
-        return branch.start, (at_start + forth * at_end / (back + at_end)) / branch.ratio**2
-    return branch.end, at_end + back * at_start / (forth + at_start)
+    near, far = (0, 1) if is_open_at_end else (1, 0)
+    (buses,), (y,) = stamps_of([branch])
+    if not any(branch.shunts):
+        return int(buses[near]), 0j  # The difference below would leave its rounding.
+    return int(buses[near]), complex(y[near, near] - y[near, far] * y[far, near] / y[far, far])
 
 
 def reachable_buses(case: Case) -> set[int]:

@@ -32,7 +32,7 @@ class _Episode:
     has_turned: bool = False
 
 
-class Slips:
+class PoleSlips:
     """In a black start angles are arbitrary, so they are counted afresh once it has pulled in.
 
     An oscillator at its current limit may slip without turning: its amplitude gives way, and its
@@ -131,7 +131,8 @@ class Slips:
     def _count_turns(self, members: Indices, step: int) -> None:
         median = self._median(members)
         ahead = self._turned[members] - self._turned[median]
-        slipped = abs(ahead) > _SLIPPED_RAD + math.pi * self._starting[members].any()
+        allowance = math.pi if self._starting[members].any() else 0.0
+        slipped = abs(ahead) > _SLIPPED_RAD + allowance
         self._turned[members[slipped]] -= math.tau * np.sign(ahead[slipped])
         for index in members[slipped].tolist():
             self._slip(index, step, _TURNED.format(self._rest(members, median)))
@@ -140,9 +141,8 @@ class Slips:
     def _count_swings(self, members: Indices, step: int, moves: Reals, limited: Mask) -> None:
         median = self._median(members if limited.all() else members[~limited])
         ahead = moves[members] - moves[median]
-        self._swung[:, members] = limited * (
-            self._swung[:, members] + np.maximum([ahead, -ahead], 0)
-        )
+        swung = self._swung[:, members] + np.maximum([ahead, -ahead], 0)
+        self._swung[:, members] = np.where(limited, swung, 0)
         for index in members[self._swung[:, members].min(axis=0) > math.pi].tolist():
             self._slip(index, step, _SWUNG.format(self._rest(members, median)))
 
@@ -172,7 +172,8 @@ class Slips:
         name, episode = self._names[index], self.episodes[index]
         time_s, last_s = map(self._grid.time_at, (episode.first, episode.last))
         text = f'"{name}" lost synchronism at {seconds(time_s)}: {episode.how}'
-        text += f", and {episode.turns - 1:,} more by {seconds(last_s)}" * (episode.turns > 1)
+        if episode.turns > 1:
+            text += f", and {episode.turns - 1:,} more by {seconds(last_s)}"
         finding = Finding("synchronism", name, text, time_s, last_s if is_over else None)
         if is_over and not episode.has_turned and self._layout.step < episode.first:
             self._findings.withdraw(finding)
