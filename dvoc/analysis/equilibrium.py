@@ -11,6 +11,7 @@ from dvoc.analysis.dynamics import residual_slopes
 from dvoc.common.errors import InputError, RunError
 from dvoc.control.mistakes import place_of
 from dvoc.control.model import UNLIMITED, Model
+from dvoc.network.algebra import pairs_of
 from dvoc.network.arrays import Grid, Indices, Mask, Phasors, Reals
 from dvoc.network.linear import Network, group_islands
 from dvoc.network.loads import CONSTANT_POWER_ABOVE_PU
@@ -104,13 +105,14 @@ def nominal_point(grid: Grid, network: Network | None = None) -> Point:
     )
     e[~grid.sources.closed] = 0
     slips = np.where(grid.sources.closed, np.concatenate([np.zeros(count), utilities.slips]), 0)
+    is_anchor = np.zeros(len(e), bool)
     for members in islands_of(network):
         anchors = members[members >= count] if members[-1] >= count else members[:1]
-        rest = np.setdiff1d(members, anchors)
-        slips[rest] = slips[anchors[0]]
-        matrix = network.admittance[np.ix_(rest, rest)] - np.diag(wanted[rest] / rise[rest])
-        known = -network.admittance[np.ix_(rest, anchors)] @ e[anchors]
-        e[rest] *= np.exp(1j * np.angle(_solution(matrix, known)))
+        is_anchor[anchors] = True
+        slips[np.setdiff1d(members, anchors)] = slips[anchors[0]]
+    shunts = np.pad(-wanted / rise, (0, len(e) - count))
+    angles = np.angle(network.voltages_from(np.flatnonzero(is_anchor), e, shunts))
+    e[~is_anchor] *= np.exp(1j * angles[~is_anchor])
     _follow(grid, network, powers, e)
     solver = Solver(network, limited=False)
     return Point(grid, solver, e, solver.currents(e), slips)
@@ -231,7 +233,7 @@ def _newton(
     grid, solver, surplus = point.grid, point.solver, 0.0
     models = [grid.models[k] for k in own]
     shares = np.where(grid.sources.forms_grid[own], grid.units.ratings[own], 0)
-    pairs = np.stack([2 * own, 2 * own + 1], axis=1).ravel()
+    pairs = pairs_of(own)
     diagonal = np.arange(len(own))
     for _ in range(50):
         if not 1e-6 < abs(e[own]).min() <= abs(e[own]).max() < 1e3:

@@ -1,12 +1,14 @@
 """The longest step at which the explicit exchange between inverters and network is stable."""
 
 import math
+from typing import Any
 
 import numpy as np
+from scipy.sparse.linalg import ArpackError, eigsh
 
 from dvoc.analysis.dynamics import linearised
 from dvoc.analysis.equilibrium import nominal_point
-from dvoc.analysis.linear import static_jacobian
+from dvoc.analysis.linear import static_jacobian, static_operator
 from dvoc.control.inner_loops import InnerLoops
 from dvoc.network.algebra import real_form
 from dvoc.network.arrays import Grid, Phasors, Reals
@@ -15,6 +17,8 @@ from dvoc.network.arrays import Grid, Phasors, Reals
 _HARMLESS = 0.1
 # A mode that turns no faster than that is stable up to this product with its rate of decay.
 _DECAYING = 0.9
+_MOST_DENSE_UNITS = 200
+_LANCZOS_TOLERANCE, _LANCZOS_MARGIN = 0.01, 1.1
 
 
 def longest_step(grid: Grid, in_fault: bool = False, enough_s: float = math.inf) -> float:
@@ -22,6 +26,12 @@ def longest_step(grid: Grid, in_fault: bool = False, enough_s: float = math.inf)
     point = nominal_point(grid.outer)
     # In a fault, a current limit hides the stiff network from its inverter.
     exposed = [k for k in point.units if not in_fault or math.isinf(grid.sources.limits[k])]
+    is_worth_estimating = len(exposed) > _MOST_DENSE_UNITS and enough_s < math.inf
+    if (
+        is_worth_estimating
+        and (bound := _estimated_step(static_operator(point, exposed))) >= enough_s
+    ):
+        return bound
     jacobian = static_jacobian(point, exposed)
     if not jacobian.any():
         return math.inf
@@ -52,6 +62,26 @@ def _safe_step(jacobian: Reals) -> float:
     """A lower bound that needs no eigenvalues: Bendixson's rectangle holds them all."""
     fastest_decay = abs(jacobian + jacobian.T).sum(axis=1).max() / 2
     fastest_turn = abs(jacobian - jacobian.T).sum(axis=1).max() / 2
+    return _step_within(fastest_decay, fastest_turn)
+
+
+def _estimated_step(jacobian: Any) -> float:
+    """The same from a `LinearOperator`, with that rectangle's sides by Lanczos's method; or 0."""
+    start = np.random.default_rng(0).normal(size=jacobian.shape[0])
+
+    def radius(symmetric: Any) -> float:
+        (value,) = eigsh(symmetric, 1, v0=start, tol=_LANCZOS_TOLERANCE, return_eigenvectors=False)
+        return float(abs(value))
+
+    skew = (jacobian - jacobian.T) / 2
+    try:
+        fastest_decay, fastest_turn = radius(jacobian - skew), math.sqrt(radius(skew @ skew))
+    except ArpackError:
+        return 0.0
+    return _step_within(fastest_decay, fastest_turn) / _LANCZOS_MARGIN
+
+
+def _step_within(fastest_decay: float, fastest_turn: float) -> float:
     return float(1 / max(fastest_decay / _DECAYING, fastest_turn / _HARMLESS))
 
 

@@ -10,12 +10,14 @@ from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from dvoc.compiler.jit import compiled_as, inlined
-from dvoc.network.arrays import Phasors
+from dvoc.network.arrays import Indices, Phasors
 
 Matrix = Any
 """Dense or sparse."""
 
 _LARGEST_DENSE_MAP = 160_000
+_COLUMNS_AT_ONCE = 64
+"""All at once would take gigabytes on the largest grids."""
 
 
 def scattered(values: Any, rows: Any, columns: Any, shape: tuple[int, int], dense: bool) -> Matrix:
@@ -60,12 +62,29 @@ class LinearMap:
         self.shape: tuple[int, int] = direct.shape
         self._direct, self._after, self._factors, self._before = direct, after, factors, before
 
-    def __call__(self, x: Phasors) -> Phasors:
+    def __call__(self, x: Any) -> Any:
         """Columns are cases."""
         if x.ndim == 1 and self.shape[0] * self.shape[1] <= _LARGEST_DENSE_MAP:
-            return self._dense.dot(x)  # type: ignore[no-any-return]
-        y: Phasors = self._direct @ x
+            return self._dense.dot(x)
+        y = self._direct @ x
         return y + self._after @ self._factors.solve(self._before @ x) if self._factors else y
+
+    def transposed(self, y: Any) -> Any:
+        x = self._direct.T @ y
+        if not self._factors:
+            return x
+        factors: Any = self._factors  # SciPy's stubs lack `trans`.
+        return x + self._before.T @ factors.solve(self._after.T @ y, trans="T")
+
+    def matrix(self) -> Any:
+        """The whole map, dense."""
+        if not self._factors:
+            return dense(self._direct)
+        whole, before = dense(self._direct), sparse.csc_array(self._before)
+        for first in range(0, self.shape[1], _COLUMNS_AT_ONCE):
+            some = slice(first, first + _COLUMNS_AT_ONCE)
+            whole[:, some] += self._after @ self._factors.solve(before[:, some].toarray())
+        return whole
 
     def then(self, matrix: Matrix, added: Matrix) -> "LinearMap":
         """`x ↦ matrix·self(x) + added·x`"""
@@ -86,8 +105,8 @@ class LinearMap:
         return Program(starts.astype("u4"), columns.astype("u4"), weights.astype(complex), work)
 
     @cached_property
-    def _dense(self) -> Phasors:
-        return self(np.eye(self.shape[1], dtype=complex))
+    def _dense(self) -> Any:
+        return self.matrix()
 
     def _substitution(self) -> Matrix:
         """Forwards through L, backwards through U, and then the outputs."""
@@ -140,17 +159,22 @@ def _each(count: int) -> range:
 @compiled_as(inlined(_each))
 def each(count: int) -> Iterable[Any]:
     """For a loop whose turns are independent: NumPy takes all of them at once, as one slice."""
-    return [slice(0, count)] if count else []
+    return (slice(count),) if count else ()
 
 
-def _itself(value: float) -> float:
-    return value
+def _itself(condition: bool) -> bool:
+    return condition
 
 
 @compiled_as(inlined(_itself))
-def largest(values: Any) -> float:
-    """Of a turn of `each`."""
-    return float(values.max())
+def anywhere(condition: Any) -> bool:
+    """In a turn of `each`."""
+    return bool(np.count_nonzero(condition))
+
+
+@compiled_as(inlined(_itself))
+def everywhere(condition: Any) -> bool:
+    return bool(np.count_nonzero(condition) == len(condition))
 
 
 def _either(condition: bool, if_so: Any, if_not: Any) -> Any:
@@ -162,10 +186,15 @@ def either(condition: Any, if_so: Any, if_not: Any) -> Any:
     return np.where(condition, if_so, if_not)
 
 
-@inlined
-def squared(z: Any) -> Any:
-    """|z|², without the cost of a root."""
+def _squared(z: complex) -> float:
     return z.real * z.real + z.imag * z.imag
+
+
+@compiled_as(inlined(_squared))
+def squared(z: Any) -> Any:
+    """|z|². Compiled code saves the root, and NumPy three operations."""
+    size = abs(z)
+    return size * size
 
 
 def real_form(direct: Matrix, conjugate: Phasors | None = None) -> Matrix:
@@ -193,6 +222,11 @@ def real_form(direct: Matrix, conjugate: Phasors | None = None) -> Matrix:
         np.r_[2 * columns, 2 * columns + 1, 2 * columns, 2 * columns + 1],
     )
     return sparse.csr_array((values, places), shape=(2 * direct.shape[0], 2 * direct.shape[1]))
+
+
+def pairs_of(indices: Indices) -> Indices:
+    """Their places in real form."""
+    return (2 * indices[:, None] + np.arange(2)).ravel()
 
 
 def diagonal(values: Phasors, like: Matrix) -> Matrix:

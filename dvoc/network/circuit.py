@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dvoc.compiler.jit import inlined
-from dvoc.network.algebra import copy, each, largest
+from dvoc.network.algebra import anywhere, copy, each
 from dvoc.network.arrays import Grid, Mask, Phasors, Reals, Records, records
 from dvoc.network.exports import EXPORT, damp, track
 from dvoc.network.linear import Network
@@ -93,7 +93,7 @@ def _integrate(equations: Equations, dynamics: Dynamics) -> None:
 
     may_ring = dynamics.has_reactive_shunt
     for k in each(len(equations.limits)):
-        may_ring |= largest(equations.limits[k]["added"]) > 0
+        may_ring |= anywhere(equations.limits[k]["added"] > 0)
     if may_ring and dynamics.has_stepped[0]:
         for k in each(len(equations.x)):
             equations.metered[k] = (equations.x[k] + dynamics.x_before[k]) / 2

@@ -1,5 +1,6 @@
 """The linear network between two switchings: its islands, its matrices and their factors."""
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -10,13 +11,13 @@ from dvoc.common.errors import InputError
 from dvoc.network.algebra import (
     LinearMap,
     Matrix,
-    dense,
     diagonal,
     factors_of,
+    pairs_of,
     real_form,
     scattered,
 )
-from dvoc.network.arrays import Grid, Indices, Phasors, Reals, components
+from dvoc.network.arrays import Grid, Indices, Phasors, components
 from dvoc.network.exports import damping_of
 from dvoc.network.stamps import admittance_matrix, branch_stamps, shunt_stamps
 
@@ -102,27 +103,37 @@ class Network:
 
     def voltages(self, e: Phasors) -> Phasors:
         """Every node's. Columns are cases."""
-        return self._by_source(e)
+        return np.asarray(self._by_source(e))
 
     @cached_property
     def admittance(self) -> Phasors:
         """The dense `Y` of `i = Y·e`, as the sources see the network."""
-        count = len(self.source_nodes)
-        voltages = self.voltages(np.eye(count, dtype=complex))
-        return np.asarray(self.at_sources(0, count) @ self.matrix @ voltages)
+        currents = self.at_sources(0, len(self.source_nodes)) @ self.matrix
+        return np.asarray(self._by_source.then(currents, added=0).matrix())
 
-    def reduced(self, direct: Phasors, conjugate: Phasors) -> Reals:
+    def reduced(self, direct: Phasors, conjugate: Phasors) -> LinearMap:
         """∂i/∂e in real form, when each node also draws `direct·du + conjugate·conj(du)`."""
         matrix = real_form(self.matrix + diagonal(direct, like=self.matrix), conjugate)
-        free, imposed, closed = map(_pairs, (self._free, self._imposed, self._closed))
-        imposed_rows, free_rows = matrix[imposed], matrix[free]
-        seen = dense(imposed_rows[:, imposed])
-        if len(free):
-            factors = factors_of(free_rows[:, free])
-            seen = seen - imposed_rows[:, free] @ factors.solve(dense(free_rows[:, imposed]))
-        whole = np.zeros((2 * len(self.source_nodes),) * 2)
-        whole[np.ix_(closed, closed)] = seen
-        return whole
+        imposing, free = real_form(self.imposing(len(self.source_nodes))), pairs_of(self._free)
+        of_sources, of_free = imposing.T @ matrix, matrix[free]
+        if not len(free):
+            return LinearMap(of_sources @ imposing)
+        factors = factors_of(of_free[:, free])
+        return LinearMap(of_sources @ imposing, -of_sources[:, free], factors, of_free @ imposing)
+
+    def voltages_from(self, held: Indices, e: Phasors, shunts: Phasors) -> Phasors:
+        """Each source's, if only the `held` ones impose theirs and the others are these shunts."""
+        nodes = self.source_nodes[self._closed]
+        to_ground, u = np.zeros((2, self.size), complex)
+        to_ground[nodes], u[self.source_nodes[held]] = shunts[self._closed], e[held]
+        is_free = self.islands >= 0
+        is_free[self.source_nodes[held]] = False
+        if is_free.any():
+            free = np.flatnonzero(is_free)
+            rows = (self.matrix + diagonal(to_ground, like=self.matrix))[free]
+            with suppress(RuntimeError):  # Singular, which leaves them at 0.
+                u[free] = factors_of(rows[:, free]).solve(-(rows @ u))
+        return u[self.source_nodes]
 
     @property
     def bus_islands(self) -> Indices:
@@ -172,7 +183,3 @@ class Network:
 def group_islands(labels: Indices) -> list[Indices]:
     """From `source_islands`, the closed sources of each live island, inverters first."""
     return [np.flatnonzero(labels == label) for label in dict.fromkeys(labels[labels >= 0])]
-
-
-def _pairs(indices: Indices) -> Indices:
-    return (2 * indices[:, None] + np.arange(2)).ravel()

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from dvoc.compiler.jit import inlined
-from dvoc.network.algebra import LinearMap, apply, each, either, largest, squared
+from dvoc.network.algebra import LinearMap, apply, each, either, everywhere, squared
 from dvoc.network.arrays import Phasors, Records
 
 CONSTANT_POWER_ABOVE_PU = 0.7
@@ -57,6 +57,13 @@ def correction_slope(u: Any) -> Any:
 
 
 @inlined
+def correcting_admittances(holding: Any, u: Any) -> tuple[Any, Any]:
+    """The `a` and `b` of `a·du + b·conj(du)`, the current that this change draws."""
+    half, slope = 0.5 * holding * u, correction_slope(u)
+    return half * slope, half * np.conj(slope)
+
+
+@inlined
 def further_admittance(injection: Any, correction: Any) -> Any:
     return injection["moved"] + injection["damping"] + injection["holding"] * correction
 
@@ -85,7 +92,7 @@ def iterate_loads(
         has_settled = True
         for k in each(len(injections)):
             load = injections[k]
-            has_settled &= largest(squared(y[k] - load["u"])) < _TOLERANCE**2
+            has_settled &= everywhere(squared(y[k] - load["u"]) < _TOLERANCE**2)
             load["u"] = y[k]
         if has_settled:
             for k in each(len(injections)):

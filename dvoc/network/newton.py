@@ -20,29 +20,33 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dvoc.compiler.jit import inlined
-from dvoc.network.algebra import LinearMap, apply, each, either, largest, squared
+from dvoc.compiler.machine import borrowed
+from dvoc.network.algebra import LinearMap, anywhere, apply, each, either, squared
 from dvoc.network.arrays import Mask, Phasors, Records
 from dvoc.network.loads import (
     CONSTANT_POWER_ABOVE_PU,
+    correcting_admittances,
     correction_at,
     correction_slope,
     further_admittance,
 )
 from dvoc.network.nodal import NodalSystem, solve_nodes
 
-TOLERANCE = 1e-9
+_TOLERANCE = 1e-9
 _MOST_ITERATIONS, _MOST_RELAXATIONS = 8, 300
 _MOST_CORRECTION = CONSTANT_POWER_ABOVE_PU**-2 - 1
 _TRACE = 1e-50
-_MOST_VOLTAGE_PU = 20.0
-"""Across the added impedance, between two sources that have not diverged."""
+_BRISK_STRIDE, _MOST_STRIDE = 0.3, 25.0
+"""Of a relaxation, in the logarithm of an impedance."""
+_MOST_ADDED = 1e30
 
 LIMIT = np.dtype(
     [
         ("source", int),
         ("node", int),
-        ("current", float),
-        ("tolerance", float),
+        ("reading", int),  # The place of its current in y.
+        ("current", float),  # The limit,
+        ("square", float),  # and its square.
         ("direction", complex),  # e^{jκ}
         ("moved", complex),  # How far the source's own impedance is from what Y has.
         ("typical", float),  # An impedance of the size that matters to it.
@@ -51,6 +55,9 @@ LIMIT = np.dtype(
         ("trend", float),
         ("guess", float),
         ("trial", float),
+        # For relaxing: the logarithm of |i|/limit at the last guess, and the gain on that.
+        ("excess", float),
+        ("gain", float),
         # At the last trial.
         ("i", complex),
         ("error", float),
@@ -69,12 +76,16 @@ class Newton(NamedTuple):
     """From `x` to the voltages that sources impose on nodes, and to the currents into nodes."""
     imposed: Phasors
     injected: Phasors
+    u: Phasors
+    leaving: Phasors
+    """By node, at the last trial: the voltage, and `Y·u` less what is injected."""
 
 
 def solve_by_newton(
     newton: Newton, injections: Records, limits: Records, are_lagging: bool, x: Phasors
 ) -> bool:
     """For an `x` that has only the loads' constant currents. The solution is left in the tables."""
+    newton, injections, limits, x = borrowed((newton, injections, limits, x))
     apply(newton.imposing, x, newton.imposed)
     apply(newton.injecting, x, newton.injected)
     for k in each(len(injections)):
@@ -84,6 +95,7 @@ def solve_by_newton(
     for k in each(len(limits)):
         limit = limits[k]
         limit["guess"] = np.maximum(limit["added"] + limit["trend"], 0.0)
+        limit["excess"], limit["gain"] = 0.0, 1.0
     for _ in range(_MOST_RELAXATIONS):
         if _converge(newton, injections, limits, are_lagging):
             _accept(injections, limits)
@@ -98,13 +110,19 @@ def _bounded(correction: Any) -> Any:
 
 
 @inlined
+def _size_of(z: Any) -> Any:
+    """Never 0, so that it can divide."""
+    return np.maximum(np.sqrt(squared(z)), _TRACE)
+
+
+@inlined
 def impedance_of(limit: Any, added: Any) -> Any:
     """In series with the source, besides what `Y` has."""
     return limit["moved"] + limit["direction"] * added
 
 
 def _converge(newton: Newton, injections: Records, limits: Records, are_lagging: bool) -> bool:
-    _try_guesses(injections, limits)
+    _try_guesses(newton, injections, limits)
     for _ in range(_MOST_ITERATIONS):
         if not _solve_linear(newton, injections, limits):
             return False
@@ -117,7 +135,9 @@ def _converge(newton: Newton, injections: Records, limits: Records, are_lagging:
 
 
 @inlined
-def _try_guesses(injections: Records, limits: Records) -> None:
+def _try_guesses(newton: Newton, injections: Records, limits: Records) -> None:
+    for k in each(len(newton.u)):
+        newton.u[k], newton.leaving[k] = 0, -newton.injected[k]
     for k in each(len(injections)):
         injections[k]["trial"] = injections[k]["guess"]
     for k in each(len(limits)):
@@ -125,23 +145,34 @@ def _try_guesses(injections: Records, limits: Records) -> None:
 
 
 def _solve_linear(newton: Newton, injections: Records, limits: Records) -> bool:
-    """No current leaves a free node, and any other has `u + impedance·i = e`, or is dead."""
+    """No current leaves a free node, and any other has `u + impedance·i = e`, or is dead.
+
+    It solves for the change since the last trial. A switch or a bolted fault has an admittance of
+    millions, so the rounding in a whole new solution would keep the errors from vanishing.
+    """
     nodes = newton.nodes
     for k in each(len(nodes)):
         node, is_free = nodes[k], newton.is_free[k]
         node["shunt"] = node["conj_shunt"] = node["of_conj_u"] = node["of_conj_i"] = 0
         node["of_u"], node["of_i"] = either(is_free, 0.0, 1.0), either(is_free, 1.0, 0.0)
-        node["constant"], node["known"] = -newton.injected[k], newton.imposed[k]
+        node["constant"] = newton.leaving[k]
+        node["known"] = either(is_free, 0j, newton.imposed[k] - newton.u[k])
     for k in each(len(injections)):
         load = injections[k]
-        nodes["shunt"][load["node"]] = further_admittance(load, load["trial"])
+        at, admittance = load["node"], further_admittance(load, load["trial"])
+        nodes["shunt"][at] = admittance
+        nodes["constant"][at] += admittance * newton.u[at]
     for k in each(len(limits)):
         limit = limits[k]
         nodes["of_i"][limit["node"]] = impedance_of(limit, limit["trial"])
     if not solve_nodes(newton.system, nodes):
         return False
+    for k in each(len(nodes)):
+        node = nodes[k]
+        newton.u[k] += node["u"]
+        newton.leaving[k] = node["i"] - node["shunt"] * newton.u[k]
     for k in each(len(injections)):
-        injections[k]["u"] = nodes["u"][injections[k]["node"]]
+        injections[k]["u"] = newton.u[injections[k]["node"]]
     for k in each(len(limits)):
         limits[k]["i"] = nodes["i"][limits[k]["node"]]
     return True
@@ -152,13 +183,13 @@ def _has_converged(injections: Records, limits: Records, are_lagging: bool) -> b
     is_off = False
     for k in each(0 if are_lagging else len(injections)):
         load = injections[k]
-        is_off |= largest(np.abs(load["trial"] - correction_at(load["u"]))) > TOLERANCE
+        is_off |= anywhere(np.abs(load["trial"] - correction_at(load["u"])) > _TOLERANCE)
     for k in each(len(limits)):
         limit = limits[k]
-        error = limit["current"] / np.maximum(np.abs(limit["i"]), _TRACE) - 1
-        limit["is_acting"] = (limit["trial"] > 0) | (error < -limit["tolerance"])
+        error = limit["current"] / _size_of(limit["i"]) - 1
+        limit["is_acting"] = (limit["trial"] > 0) | (error < -_TOLERANCE)
         limit["error"] = either(limit["is_acting"], error, 0.0)
-        is_off |= largest(np.abs(limit["error"]) - limit["tolerance"]) > 0
+        is_off |= anywhere(np.abs(limit["error"]) > _TOLERANCE)
     return not is_off
 
 
@@ -168,24 +199,24 @@ def _move(newton: Newton, injections: Records, limits: Records, are_lagging: boo
     for k in each(len(nodes)):
         nodes[k]["constant"] = nodes[k]["known"] = 0
     for k in each(corrected):
-        # The correction moves by Re(slope·du) − error, and the current by holding·u times that.
         load = injections[k]
-        at, drawn, slope = load["node"], load["holding"] * load["u"], correction_slope(load["u"])
-        nodes["shunt"][at] += drawn * slope / 2
-        nodes["conj_shunt"][at] = drawn * np.conj(slope) / 2
-        nodes["constant"][at] = drawn * (correction_at(load["u"]) - load["trial"])
+        at, holding, u = load["node"], load["holding"], load["u"]
+        direct, conjugate = correcting_admittances(holding, u)
+        nodes["shunt"][at] += direct
+        nodes["conj_shunt"][at] = conjugate
+        nodes["constant"][at] = holding * u * (correction_at(u) - load["trial"])
     for k in each(len(limits)):
         # Where a limit acts, the real part of the equation moves |i| to it. The imaginary part is
         # that of `du + impedance·di = −direction·i·d(added)` in which d(added) has no share.
         limit = limits[k]
         at, acts, impedance = limit["node"], limit["is_acting"], impedance_of(limit, limit["trial"])
-        size = np.maximum(np.abs(limit["i"]), _TRACE)
-        along = np.conj(limit["i"]) / size
+        size = _size_of(limit["i"])
+        along = np.conj(limit["i"]) * (1 / size)
         across = along * np.conj(limit["direction"])
-        nodes["of_u"][at] = either(acts, across / 2, 1 + 0j)
-        nodes["of_conj_u"][at] = either(acts, -np.conj(across) / 2, 0j)
-        nodes["of_i"][at] = either(acts, (along + across * impedance) / 2, impedance)
-        nodes["of_conj_i"][at] = either(acts, np.conj(along - across * impedance) / 2, 0j)
+        nodes["of_u"][at] = either(acts, 0.5 * across, 1 + 0j)
+        nodes["of_conj_u"][at] = either(acts, -0.5 * np.conj(across), 0j)
+        nodes["of_i"][at] = either(acts, 0.5 * (along + across * impedance), impedance)
+        nodes["of_conj_i"][at] = either(acts, 0.5 * np.conj(along - across * impedance), 0j)
         nodes["known"][at] = limit["error"] * size * size / limit["current"]
     sign = solve_nodes(newton.system, nodes)
     for k in each(corrected):
@@ -203,16 +234,24 @@ def _move(newton: Newton, injections: Records, limits: Records, are_lagging: boo
 
 
 def _relax(newton: Newton, injections: Records, limits: Records, are_lagging: bool) -> None:
-    """Slower and surer: each guess drifts as the grid itself would."""
-    _try_guesses(injections, limits)
+    """Slower and surer: the loads drift as they would, and each impedance grows with its current.
+
+    Behind an inductance, a current hardly answers to the impedance at first, and may even rise. So
+    the gain doubles for as long as a current stays on one side of its limit.
+    """
+    _try_guesses(newton, injections, limits)
     _solve_linear(newton, injections, limits)
     for k in each(0 if are_lagging else len(injections)):
         injections[k]["guess"] = correction_at(injections[k]["u"])
     for k in each(len(limits)):
         limit = limits[k]
-        scaled = (limit["typical"] + limit["guess"]) * np.abs(limit["i"]) / limit["current"]
-        scaled = np.minimum(scaled, _MOST_VOLTAGE_PU / limit["current"])
-        limit["guess"] = np.maximum(scaled - limit["typical"], 0.0)
+        excess = np.log(_size_of(limit["i"]) / limit["current"])
+        is_slow = (excess * limit["excess"] > 0) & (limit["gain"] * np.abs(excess) < _BRISK_STRIDE)
+        limit["gain"] = either(is_slow, 2 * limit["gain"], np.maximum(limit["gain"] / 4, 1.0))
+        limit["excess"] = excess
+        stride = np.minimum(limit["gain"] * excess, _MOST_STRIDE)
+        whole = (limit["typical"] + limit["guess"]) * np.exp(stride)
+        limit["guess"] = np.minimum(np.maximum(whole - limit["typical"], 0.0), _MOST_ADDED)
 
 
 @inlined

@@ -9,21 +9,28 @@ SciPy solves them in real form where this is interpreted. Compiled code factoris
 an order that is worked out once, with each entry a pair `(a, b)` for `z ↦ a·z + b·conj(z)`.
 """
 
+import cmath
+import math
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg.lapack import dgesv
 from scipy.sparse.linalg import splu
 
 from dvoc.compiler.jit import compiled_as, inlined
-from dvoc.network.algebra import Matrix, diagonal, real_form, squared
-from dvoc.network.arrays import Indices, Phasors, Records, components
+from dvoc.network.algebra import Matrix, factors_of, pairs_of, squared
+from dvoc.network.arrays import Indices, Phasors, Reals, Records, components
 
 _GIVEN = "shunt", "conj_shunt", "constant", "of_u", "of_conj_u", "of_i", "of_conj_i", "known"
 NODE = np.dtype([(name, complex) for name in (*_GIVEN, "u", "i")])
 """The last two are the solution."""
-_Pair = tuple[complex, complex]
+_LEAST_PIVOT = 1e-6
+"""Of the rest of its row."""
+_REFINEMENTS = 4
+_Pair = tuple[Any, Any]
+_Places = tuple[Indices, Indices]
 
 
 class Pattern(NamedTuple):
@@ -42,7 +49,7 @@ class Factors(NamedTuple):
     entries: Phasors
     """The factors, with the diagonal inverted."""
     row: Phasors
-    solution: Phasors
+    moves: Phasors
     """Both are room to work in."""
 
 
@@ -53,8 +60,17 @@ class NodalSystem:
         self._branches = np.array([starts, ends], int).tobytes()
 
     @cached_property
-    def real_matrix(self) -> Matrix:
-        return real_form(self.matrix)
+    def entries(self) -> tuple[Indices, Indices, Phasors]:
+        """The rows, columns and values of `Y`."""
+        entries = sparse.coo_array(self.matrix)
+        return entries.row.astype(int), entries.col.astype(int), entries.data
+
+    @cached_property
+    def real_places(self) -> _Places:
+        """In real form, of those and then of the diagonal; for real parts of `u`, then the rest."""
+        nodes = np.arange(self.matrix.shape[0])
+        rows, columns = np.r_[self.entries[0], nodes], np.r_[self.entries[1], nodes]
+        return np.tile(pairs_of(rows), 2), np.r_[2 * columns, 2 * columns + 1].repeat(2)
 
     def lowered(self) -> Factors:
         size = self.matrix.shape[0]
@@ -67,19 +83,32 @@ class NodalSystem:
 
 @lru_cache(maxsize=4)
 def _pattern_of(size: int, branches: bytes) -> Pattern:
-    """That of the factors of a Laplacian, in which no entry cancels another."""
     if not size:
         return Pattern(*(np.zeros(count, int) for count in (0, 1, 0, 0)))
     starts, ends = np.frombuffer(branches, int).reshape(2, -1)
-    links = sparse.csc_array((np.ones(len(starts)), (starts, ends)), shape=(size, size))
-    links = links + links.T
-    laplacian = sparse.csc_array(sparse.diags_array(links.sum(axis=0) + 1e-9) - links)
-    factors = splu(laplacian, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    filled = sparse.csr_array(abs(factors.L) + abs(factors.U))
+    turns = _turns_of(size, starts, ends)
+    later: list[set[int]] = [set() for _ in range(size)]
+    for first, second in np.sort([turns[starts], turns[ends]], axis=0).T.tolist():
+        later[first].add(second)
+    # Eliminating a node joins its neighbours. The first of those passes that on to the others.
+    for neighbours in later:
+        if neighbours:
+            later[first := min(neighbours)] |= neighbours - {first}
+    above = np.array([(k, x) for k, own in enumerate(later) for x in own], int).reshape(-1, 2).T
+    upper: Any = sparse.csr_array((np.ones(above.shape[1]), (above[0], above[1])), (size, size))
+    filled = sparse.csr_array(upper + upper.T + sparse.eye_array(size))
     filled.sort_indices()
     row_starts, columns = filled.indptr.astype(int), filled.indices.astype(int)
     diagonals = np.flatnonzero(columns == np.arange(size).repeat(np.diff(row_starts)))
-    return Pattern(np.argsort(factors.perm_c), row_starts, diagonals, columns)
+    return Pattern(np.argsort(turns), row_starts, diagonals, columns)
+
+
+def _turns_of(size: int, starts: Indices, ends: Indices) -> Indices:
+    """By node. SciPy gives an order of minimum degree only with factors, so it gets a Laplacian."""
+    links = sparse.csc_array((np.ones(len(starts)), (starts, ends)), shape=(size, size))
+    links = links + links.T
+    laplacian = sparse.csc_array(sparse.diags_array(links.sum(axis=0) + 1) - links)
+    return splu(laplacian, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).perm_c
 
 
 @inlined
@@ -90,7 +119,7 @@ def _after(first: _Pair, second: _Pair) -> _Pair:
 
 
 @inlined
-def _applied(pair: _Pair, z: complex) -> complex:
+def _applied(pair: _Pair, z: Any) -> Any:
     return pair[0] * z + pair[1] * z.conjugate()
 
 
@@ -100,9 +129,23 @@ def _pair_at(pairs: Phasors, index: int) -> _Pair:
 
 
 def _eliminate(factors: Factors, nodes: Records) -> int:
-    """Row by row, each less its multiples of the rows above it; then back up for the solution."""
-    (order, starts, diagonals, columns), admittances, entries, row, solution = factors
-    sign = 1
+    sign, is_exact = _factorise(factors, nodes)
+    for k in range(len(nodes)):
+        nodes[k]["u"], nodes[k]["i"] = 0, nodes[k]["constant"]
+    for _ in range(1 if is_exact else _REFINEMENTS):
+        _correct(factors, nodes)
+    return sign
+
+
+@inlined
+def _factorise(factors: Factors, nodes: Records) -> tuple[int, bool]:
+    """Row by row, each less its multiples of the rows above it.
+
+    The order is fixed, so a pivot may be next to 0, as where a capacitor cancels a line. It is
+    then raised a little, and the factors are not exact.
+    """
+    (order, starts, diagonals, columns), admittances, entries, row, _ = factors
+    sign, is_exact = 1, True
     for k in range(len(order)):
         node = nodes[order[k]]
         of_i = node["of_i"], node["of_conj_i"]
@@ -112,63 +155,101 @@ def _eliminate(factors: Factors, nodes: Records) -> int:
         of_shunt = _after(of_i, (node["shunt"], node["conj_shunt"]))
         row[k, 0] += node["of_u"] + of_shunt[0]
         row[k, 1] += node["of_conj_u"] + of_shunt[1]
-        known = node["known"] - _applied(of_i, node["constant"])
         for entry in range(starts[k], diagonals[k]):
             above = columns[entry]
             multiple = _after(_pair_at(row, above), _pair_at(entries, diagonals[above]))
-            known -= _applied(multiple, solution[above])
+            entries[entry, 0], entries[entry, 1] = multiple
             for other in range(diagonals[above] + 1, starts[above + 1]):
                 change = _after(multiple, _pair_at(entries, other))
                 row[columns[other], 0] -= change[0]
                 row[columns[other], 1] -= change[1]
-        determinant = squared(row[k, 0]) - squared(row[k, 1])
-        if determinant == 0:
-            return 0
-        if determinant < 0:
-            sign = -sign
-        solution[k] = known
-        entries[diagonals[k], 0] = row[k, 0].conjugate() * (1 / determinant)
-        entries[diagonals[k], 1] = -row[k, 1] * (1 / determinant)
+        rest = 0.0
         for entry in range(diagonals[k] + 1, starts[k + 1]):
             entries[entry, 0], entries[entry, 1] = _pair_at(row, columns[entry])
-    for k in range(len(order) - 1, -1, -1):
-        known = solution[k]
-        for entry in range(diagonals[k] + 1, starts[k + 1]):
-            known -= _applied(_pair_at(entries, entry), solution[columns[entry]])
-        solution[k] = _applied(_pair_at(entries, diagonals[k]), known)
+            rest += squared(entries[entry, 0]) + squared(entries[entry, 1])
+        a, b = _pair_at(row, k)
+        least = _LEAST_PIVOT * math.sqrt(rest)
+        if abs(math.sqrt(squared(a)) - math.sqrt(squared(b))) < least:
+            a, is_exact = a + cmath.rect(2 * least, cmath.phase(a)), False
+        determinant = squared(a) - squared(b)
+        if determinant == 0:
+            return 0, True
+        if determinant < 0:
+            sign = -sign
+        entries[diagonals[k], 0] = a.conjugate() * (1 / determinant)
+        entries[diagonals[k], 1] = -b * (1 / determinant)
+    return sign, is_exact
+
+
+@inlined
+def _correct(factors: Factors, nodes: Records) -> None:
+    """Move `u` and `i` by what the equations still lack: down the factors, and back up."""
+    (order, starts, diagonals, columns), admittances, entries, _, moves = factors
     for k in range(len(order)):
         node = nodes[order[k]]
-        i = _applied((node["shunt"], node["conj_shunt"]), solution[k]) + node["constant"]
+        lacking = node["known"] - _applied((node["of_u"], node["of_conj_u"]), node["u"])
+        lacking -= _applied((node["of_i"], node["of_conj_i"]), node["i"])
+        for entry in range(starts[k], diagonals[k]):
+            lacking -= _applied(_pair_at(entries, entry), moves[columns[entry]])
+        moves[k] = lacking
+    for k in range(len(order) - 1, -1, -1):
+        lacking = moves[k]
+        for entry in range(diagonals[k] + 1, starts[k + 1]):
+            lacking -= _applied(_pair_at(entries, entry), moves[columns[entry]])
+        moves[k] = _applied(_pair_at(entries, diagonals[k]), lacking)
+    for k in range(len(order)):
+        node = nodes[order[k]]
+        i = node["i"] + _applied((node["shunt"], node["conj_shunt"]), moves[k])
         for entry in range(starts[k], starts[k + 1]):
-            i += admittances[entry] * solution[columns[entry]]
-        node["u"], node["i"] = solution[k], i
-    return sign
+            i += admittances[entry] * moves[columns[entry]]
+        node["u"], node["i"] = node["u"] + moves[k], i
 
 
 @compiled_as(_eliminate)
 def solve_nodes(system: NodalSystem, nodes: Records) -> int:
     """Gives the sign of the determinant, which is 0 if there is no solution."""
 
-    def term(direct: str, conjugate: str) -> Matrix:
-        return real_form(diagonal(nodes[direct], like=system.matrix), nodes[conjugate])
+    shunt, conj_shunt, constant = nodes["shunt"], nodes["conj_shunt"], nodes["constant"]
+    of_i, of_conj_i, (rows, _, admittances) = nodes["of_i"], nodes["of_conj_i"], system.entries
+    own, conj_own = _after((of_i, of_conj_i), (shunt, conj_shunt))
+    direct = np.concatenate([of_i[rows] * admittances, nodes["of_u"] + own])
+    conjugate = np.concatenate(
+        [of_conj_i[rows] * admittances.conj(), nodes["of_conj_u"] + conj_own]
+    )
+    known = nodes["known"] - _applied((of_i, of_conj_i), constant)
+    is_dense = isinstance(system.matrix, np.ndarray)
+    if not is_dense:
+        # With a real diagonal SciPy finds its pivots there, and the factors stay sparse.
+        turns = np.exp(-1j * np.angle(nodes["of_u"] + own + of_i * system.matrix.diagonal()))
+        by_entry = np.concatenate([turns[rows], turns])
+        direct, conjugate, known = by_entry * direct, by_entry * conjugate, turns * known
+    # What each entry makes of a real 1, and then of an imaginary one.
+    values = np.concatenate([direct + conjugate, 1j * (direct - conjugate)]).view(float)
+    solver = _solve_dense if is_dense else _solve_sparse
+    solution, sign = solver(values, system.real_places, known.view(float))
+    nodes["u"] = u = solution.view(complex)
+    nodes["i"] = system.matrix @ u + _applied((shunt, conj_shunt), u) + constant
+    return sign
 
-    leaving, of_i = system.real_matrix + term("shunt", "conj_shunt"), term("of_i", "of_conj_i")
-    matrix, constant = term("of_u", "of_conj_u") + of_i @ leaving, nodes["constant"].copy()
-    known = nodes["known"].copy().view(float) - of_i @ constant.view(float)
+
+def _solve_dense(values: Reals, places: _Places, known: Reals) -> tuple[Reals, int]:
+    matrix = np.zeros((len(known), len(known)), order="F")
+    np.add.at(matrix, places, values)
+    factors, pivots, solution, zero_pivot = dgesv(matrix, known)
+    swaps = int(np.count_nonzero(pivots != np.arange(len(known))))
+    return solution, 0 if zero_pivot else _sign(factors.diagonal(), swaps)
+
+
+def _solve_sparse(values: Reals, places: _Places, known: Reals) -> tuple[Reals, int]:
     try:
-        if isinstance(matrix, np.ndarray):
-            u, sign = np.linalg.solve(matrix, known), np.linalg.slogdet(matrix)[0]
-        else:
-            factors = splu(sparse.csc_array(matrix))
-            u, sign = factors.solve(known), np.sign(factors.U.diagonal()).prod()
-            sign *= _parity(factors.perm_r) * _parity(factors.perm_c)
-    except (np.linalg.LinAlgError, RuntimeError):
-        return 0
-    nodes["u"], nodes["i"] = u.view(complex), (leaving @ u).view(complex) + constant
-    return -1 if sign < 0 else 1
+        factors = factors_of(sparse.csc_array((values, places)))
+    except RuntimeError:
+        return known, 0
+    # A permutation is as many swaps as it has entries, less one for each of its cycles.
+    orders, entries = (factors.perm_r, factors.perm_c), np.arange(len(known))
+    swaps = sum(len(known) - components(entries, x, len(known)).max() - 1 for x in orders)
+    return factors.solve(known), _sign(factors.U.diagonal(), swaps)
 
 
-def _parity(permutation: Indices) -> int:
-    size = len(permutation)
-    cycles = components(np.arange(size), permutation, size).max() + 1
-    return -1 if (size - cycles) % 2 else 1
+def _sign(pivots: Reals, swaps: int) -> int:
+    return -1 if (np.count_nonzero(pivots < 0) + swaps) % 2 else 1

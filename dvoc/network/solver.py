@@ -9,19 +9,29 @@ from dvoc.common.errors import RunError
 from dvoc.compiler.jit import inlined
 from dvoc.compiler.machine import by_address
 from dvoc.control.model import UNLIMITED
-from dvoc.network.algebra import LinearMap, Matrix, apply, copy, each, largest, real_form, squared
+from dvoc.network.algebra import (
+    LinearMap,
+    Matrix,
+    apply,
+    copy,
+    each,
+    everywhere,
+    real_form,
+    squared,
+)
 from dvoc.network.arrays import Indices, Phasors, Reals, Records, records
 from dvoc.network.linear import Network
 from dvoc.network.loads import (
-    CONSTANT_POWER_ABOVE_PU,
     INJECTION,
+    correcting_admittances,
+    correction_at,
     further_admittance,
     iterate_loads,
 )
-from dvoc.network.newton import LIMIT, TOLERANCE, Newton, impedance_of, solve_by_newton
+from dvoc.network.newton import LIMIT, Newton, impedance_of, solve_by_newton
 from dvoc.network.nodal import NODE, NodalSystem
 
-_ROUNDING = 1e-14
+_DIVERGED_PU = 1e9
 _TYPICAL_IMPEDANCE = 0.05
 """Times the current limit, for an inverter that has no impedance of its own."""
 _solve_by_newton_at = by_address(solve_by_newton)
@@ -42,6 +52,7 @@ class Equations(NamedTuple):
     are_lagging: bool
     """The loads' corrections are then given, and not solved for."""
     limits: Records
+    has_moving_impedance: bool
     newton: Newton
     newton_address: int = 0
     """Of `solve_by_newton`, for compiled code. It is long, and so is compiled once, apart."""
@@ -53,17 +64,14 @@ def solve(equations: Equations, e: Phasors) -> bool:
     x, y, injections, limits = equations.x, equations.y, equations.injections, equations.limits
     _begin(equations, e)
     apply(equations.response, x, y)
-    is_solved = True
-    if len(injections):
+    is_solved = not equations.has_moving_impedance
+    if is_solved and len(injections):
         is_solved = iterate_loads(
             injections, equations.are_lagging, equations.response, x, y, len(e)
         )
     for k in each(len(limits)):
         limit = limits[k]
-        is_solved &= (
-            largest(squared(y[len(injections) + limit["source"]]) / limit["current"] ** 2) <= 1
-        )
-        is_solved &= largest(squared(limit["moved"])) == 0
+        is_solved &= everywhere(squared(y[limit["reading"]]) <= limit["square"])
     if is_solved:
         return True
     _begin(equations, e)
@@ -77,9 +85,8 @@ def solve(equations: Equations, e: Phasors) -> bool:
 @inlined
 def _begin(equations: Equations, e: Phasors) -> None:
     copy(equations.x, e)
-    currents = equations.x[len(e) :]
     for k in each(len(equations.injections)):
-        currents[k] = equations.injections[k]["constant"]
+        equations.x[len(e) :][k] = equations.injections[k]["constant"]
 
 
 def _take_solution(
@@ -98,7 +105,7 @@ def _take_solution(
     for k in each(len(injections)):
         y[k] = injections[k]["u"]
     for k in each(len(limits)):
-        y[len(injections) + limits[k]["source"]] = limits[k]["i"]
+        y[limits[k]["reading"]] = limits[k]["i"]
 
 
 class Solver:
@@ -132,23 +139,28 @@ class Solver:
 
     def voltages(self) -> Phasors:
         """Every node's, in the last solution."""
-        return self.equations.voltages(self.equations.x)
+        return np.asarray(self.equations.voltages(self.equations.x))
 
     def sensitivity(self) -> Reals:
         """∂i/∂e in real form, at the last solution and below the current limits."""
         if not len(self.load_nodes):
             return np.asarray(real_form(self.network.admittance))
+        return np.asarray(self.sensitivity_map().matrix())
+
+    def sensitivity_map(self) -> LinearMap:
+        """The same on sparse factors, which costs less where there are many sources."""
         u, y = self.equations.y[: len(self.load_nodes)], self.load_admittances
-        above = abs(u) > CONSTANT_POWER_ABOVE_PU
         direct, conjugate = np.zeros((2, self.network.size), complex)
-        direct[self.load_nodes] = np.where(above, -y, y * (CONSTANT_POWER_ABOVE_PU**-2 - 1))
-        conjugate[self.load_nodes[above]] = -y[above] / u[above].conj() ** 2
+        by_voltage, conjugate[self.load_nodes] = correcting_admittances(y, u)
+        direct[self.load_nodes] = y * correction_at(u) + by_voltage
         return self.network.reduced(direct, conjugate)
 
     def failure(self, e: Phasors) -> RunError:
         """Why these voltages have no solution."""
         grid, equations, count = self.network.grid, self.equations, len(self.load_nodes)
         _begin(equations, e)
+        if abs(equations.x).max() > _DIVERGED_PU:
+            return RunError("the run diverged: the currents in the lines grew without bound")
         plain = abs(equations.response(equations.x))
         if not count:
             excess = plain[self.limited_sources] / equations.limits["current"]
@@ -194,6 +206,7 @@ class Solver:
             ),
             are_lagging=dynamic,
             limits=self._limits(),
+            has_moving_impedance=bool(network.grid.sources.varies[self.limited_sources].any()),
             newton=self._newton(injecting),
         )
 
@@ -201,14 +214,14 @@ class Solver:
         network, limited = self.network, self.limited_sources
         sources, nodes = network.grid.sources, network.source_nodes[limited]
         currents = np.minimum(sources.limits[limited], UNLIMITED)
-        rounding = _ROUNDING * abs(network.matrix.diagonal()[nodes]) / currents
         return records(
             LIMIT,
             len(limited),
             source=limited,
             node=nodes,
+            reading=len(self.load_nodes) + limited,
             current=currents,
-            tolerance=np.maximum(TOLERANCE, rounding),
+            square=currents**2,
             direction=np.exp(1j * sources.kappas[limited]),
             typical=np.maximum(abs(sources.impedances[limited]), _TYPICAL_IMPEDANCE / currents),
         )
@@ -230,6 +243,5 @@ class Solver:
             is_free,
             LinearMap(imposing),
             LinearMap(injecting),
-            np.zeros(len(is_free), complex),
-            np.zeros(len(is_free), complex),
+            *np.zeros((4, len(is_free)), complex),
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from dvoc.compiler.jit import inlined
 from dvoc.network.algebra import apply, copy, each
-from dvoc.network.arrays import Indices, Mask, Phasors, Reals, Records
+from dvoc.network.arrays import Indices, Mask, Phasors, Reals, Records, records
 from dvoc.network.linear import group_islands
 from dvoc.plant.plant import Plant
 from dvoc.plant.ramps import value_at
@@ -17,7 +17,9 @@ _WATCH_EVERY_S = 0.007
 """No multiple of 50 or 60 Hz is a harmonic of this rate."""
 _BUSES_EVERY_S = 0.1
 _BUFFER_BYTES = 2**19
-_COUNTS = np.dtype([(key, int) for key in ("rows", "bus_rows", "row_due", "buses_due")])
+_COUNTS = np.dtype(
+    [(key, int) for key in ("rows", "bus_rows", "room", "row_due", "buses_due", "due")]
+)
 
 
 def watch_stride(step_s: float) -> int:
@@ -139,19 +141,21 @@ class Buffers(NamedTuple):
     bus_voltages: Phasors
     bus_stride: int
     counts: Records
-    """Its one row has the rows that are taken, and the steps on which the next are due."""
+    """Its one row has the rows that are taken, and the steps on which the next are due.
+
+    `room` and `due` are the least for either kind of sample, so that a step asks only those.
+    """
 
 
 @inlined
 def is_due(buffers: Buffers, step: int) -> bool:
-    counts = buffers.counts[0]
-    return bool(step >= counts["row_due"] or step >= counts["buses_due"])
+    return bool(step >= buffers.counts["due"][0])
 
 
 @inlined
 def sample(buffers: Buffers, plant: PlantArrays, step: int) -> None:
     """Keep what is due on this step."""
-    counts, samples, readings = buffers.counts[0], buffers.samples, plant.devices.meters.readings
+    counts, readings = buffers.counts[0], plant.devices.meters.readings
     are_buses_due = step >= counts["buses_due"]
     if not plant.has_devices and (are_buses_due or len(buffers.terminal_buses)):
         apply(plant.equations.voltages, plant.equations.metered, readings.u)
@@ -160,8 +164,16 @@ def sample(buffers: Buffers, plant: PlantArrays, step: int) -> None:
         copy(buffers.bus_voltages[counts["bus_rows"]], readings.u)
         counts["bus_rows"] += 1
         counts["buses_due"] = step + buffers.bus_stride
-    if step < counts["row_due"]:
-        return
+    if step >= counts["row_due"]:
+        _take_row(buffers, plant, step)
+    counts["due"] = min(counts["row_due"], counts["buses_due"])
+    bus_room = len(buffers.bus_steps) - counts["bus_rows"]
+    counts["room"] = min(len(buffers.samples.steps) - counts["rows"], bus_room)
+
+
+@inlined
+def _take_row(buffers: Buffers, plant: PlantArrays, step: int) -> None:
+    counts, samples, readings = buffers.counts[0], buffers.samples, plant.devices.meters.readings
     row, wait = counts["rows"], buffers.strides[0]
     samples.steps[row] = step
     _keep(samples.v, row, plant.sources.e)
@@ -186,10 +198,7 @@ def _keep(table: Any, row: int, values: Any) -> None:
 
 @inlined
 def has_room(buffers: Buffers) -> bool:
-    counts = buffers.counts[0]
-    return bool(
-        counts["rows"] < len(buffers.samples.steps) and counts["bus_rows"] < len(buffers.bus_steps)
-    )
+    return bool(buffers.counts["room"][0] > 0)
 
 
 @inlined
@@ -237,7 +246,7 @@ class Sampler:
             np.zeros(bus_rows, int),
             np.zeros((bus_rows, len(u)), complex),
             plant.steps.step_at(_BUSES_EVERY_S),
-            np.zeros(1, _COUNTS),
+            records(_COUNTS, 1, room=min(rows, bus_rows)),
         )
 
     @property
@@ -247,7 +256,7 @@ class Sampler:
     def take(self) -> None:
         plant, buffers = self._plant, self.buffers
         if plant.events.eventful:
-            buffers.counts["buses_due"] = plant.step
+            buffers.counts["buses_due"] = buffers.counts["due"] = plant.step
             self._layouts.append(Layout.of(plant))
         if is_due(buffers, plant.step):
             sample(buffers, plant.arrays, plant.step)
@@ -257,6 +266,7 @@ class Sampler:
         buffers, counts = self.buffers, self.buffers.counts[0]
         rows, bus_rows = counts["rows"], counts["bus_rows"]
         counts["rows"] = counts["bus_rows"] = 0
+        counts["room"] = min(len(buffers.samples.steps), len(buffers.bus_steps))
         samples: list[Any] = [column[:rows].copy() for column in buffers.samples]
         voltages = np.abs(buffers.bus_voltages[:bus_rows, : len(self._plant.grid.buses.names)])
         layouts, self._layouts = self._layouts, []

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 from dvoc.compiler.jit import inlined
-from dvoc.compiler.machine import by_address
+from dvoc.compiler.machine import borrowed, by_address
 from dvoc.control.record import OPEN
-from dvoc.network.algebra import apply, each, either, largest, squared
+from dvoc.network.algebra import apply, each, either, everywhere, squared
 from dvoc.network.arrays import Mask, Phasors, Records
 from dvoc.network.circuit import Dynamics, step_circuit
 from dvoc.network.solver import Equations
@@ -45,6 +45,7 @@ def step_devices(
     devices: Devices, sources: SourceVoltages, x: Phasors, metered: Phasors, steps: float
 ) -> bool:
     """After the buses' voltages are read. `x` and `metered` are those of the equations."""
+    devices, sources, x, metered = borrowed((devices, sources, x, metered))
     meters, readings = devices.meters, devices.meters.readings
     read_currents(meters, steps)
     is_due = supply(devices.storage, readings, sources, x, metered, steps)
@@ -97,5 +98,5 @@ def advance(plant: PlantArrays) -> None:
 def is_bounded(records: Records) -> bool:
     are_below = True
     for k in each(len(records)):
-        are_below &= largest(squared(records[k]["v"])) < DIVERGED_ABOVE_PU**2
+        are_below &= everywhere(squared(records["v"][k]) < DIVERGED_ABOVE_PU**2)
     return are_below

@@ -9,9 +9,13 @@ from scipy.integrate import solve_ivp
 import dvoc
 from dvoc.analysis.conversion import grid_of
 from dvoc.analysis.dispatch import plan_dispatch
+from dvoc.analysis.equilibrium import nominal_point
+from dvoc.analysis.linear import static_jacobian, static_operator
+from dvoc.analysis.step import longest_step
 from dvoc.network.linear import Network
 from dvoc.scenario.events import Dispatch
 from tests.analysis.grids import OMEGA0, last_point, random_grid, seeds, voltages
+from tests.offline.grids import ring
 
 ETA = 0.1
 """On a rating of 50 pu, so the paper's η is a fiftieth of it."""
@@ -152,3 +156,18 @@ def test_a_run_tends_to_kuramoto_as_alpha_grows():
         return abs(dvoc.simulate(scenario, duration_s=0.2)["angle_rad"][-1] - limit).max()
 
     assert error(5) < error(0.5) / 5 < 0.002
+
+
+@pytest.mark.parametrize("stiff_x_pu", [0.1, 0.001], ids=["all alike", "two are stiff"])
+def test_the_estimate_of_a_large_grids_step_is_on_the_safe_side_of_its_eigenvalues(stiff_x_pu):
+    tables = ring(240, laws=("dvoc", "droop", "vsm"))
+    tables["lines"][7] |= {"r_pu": stiff_x_pu / 10, "x_pu": stiff_x_pu}
+    tables["loads"] = [{"name": "town", "bus": "inv3", "p": 0.3, "model": "power"}]
+    grid = grid_of(dvoc.parse_scenario(tables))
+    assert 0 < longest_step(grid, enough_s=1e-12) <= longest_step(grid)
+
+    point = nominal_point(grid)
+    whole, operator = static_jacobian(point, point.units), static_operator(point, point.units)
+    x = np.random.default_rng(0).normal(size=len(whole))
+    assert operator @ x == pytest.approx(whole @ x)
+    assert operator.T @ x == pytest.approx(whole.T @ x)
