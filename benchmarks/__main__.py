@@ -16,6 +16,7 @@ from benchmarks.commands import commands
 from benchmarks.cosimulation import cosimulation
 from benchmarks.devices import inner_loops, island
 from benchmarks.dynamic_lines import dynamic_lines
+from benchmarks.faults import faults
 from benchmarks.kundur import kundur
 from benchmarks.later_events import later_events
 from benchmarks.modbus import modbus
@@ -42,6 +43,7 @@ USUAL = (
     stepping,
     kundur,
     scaling,
+    faults,
     compose,
 )
 PARTS = {part.__name__.replace("_", "-"): part for part in (*USUAL, cosimulation)}

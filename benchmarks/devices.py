@@ -20,15 +20,32 @@ STEPS = {3: 40_000, 30: 4_000}
 def island(folder, quick):
     """The island's day offline, and its first hours live at 30 times real time"""
     dvoc.simulate("island", duration_s=1)
+    before_us = _plain_step_us(quick)
     span_s, began, peaks = 3600 if quick else 86400, process_time(), []
-    for _ in OfflineRun(prepare_file("island"), span_s, None).blocks():
+    run = OfflineRun(prepare_file("island"), span_s, None)
+    for _ in run.blocks():
         peaks.append(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
     seconds = process_time() - began
     print(
         f"    offline  {span_s / seconds:.0f} times real time, {seconds:.0f} s in all; the peak of "
         f"memory grew by {peaks[-1] / peaks[len(peaks) // 10] - 1:.1%} after the first tenth"
     )
+    step_us = 1e6 * seconds / run.last_step
+    plain_us = median([before_us, _plain_step_us(quick), _plain_step_us(quick)])
+    print(
+        f"    a step   {ratio(step_us, plain_us)} one of three-inverter "
+        f"({step_us:.2f} µs against {plain_us:.2f} µs)"
+    )
     compare(folder, "island", 3, 0.001, 6 if quick else 60, speed=30)
+
+
+def _plain_step_us(quick):
+    """By the same method as the island's, and with as few rows."""
+    began = process_time()
+    run = OfflineRun(prepare_file("three-inverter"), 3600 if quick else 14400, 1)
+    for _ in run.blocks():
+        pass
+    return 1e6 * (process_time() - began) / run.last_step
 
 
 def inner_loops(folder, quick):
