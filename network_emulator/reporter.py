@@ -97,7 +97,7 @@ class Reporter:
         journal, grid = self.journal, self._keeper.grid
         if not self._is_running:
             self._is_running = True
-            units = "inverter" + " and generator" * bool(grid.generators)
+            units = "inverter and generator" if grid.generators else "inverter"
             journal.note(0, f"{grid.run.start} start, with every {units} present")
         journal.note_events(report.event_log)
         journal.note_clock(report.step, clock)

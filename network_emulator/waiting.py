@@ -21,10 +21,10 @@ class Waiting:
 
     def __init__(self, period_s: float | None, inverters: int) -> None:
         period_s, self._asleep_s = period_s or 0, _WAKING_S * (inverters + 1)
-        self.hurry_s = _HURRY_S * (period_s < _HURRIED_BELOW_S)
+        self.hurry_s = _HURRY_S if period_s < _HURRIED_BELOW_S else 0.0
         """The end of each wait for the clock that is spent awake."""
         self.is_pressed = period_s < max(_HURRIED_BELOW_S, 3 * self._asleep_s)
-        self.spin_s = self._longest_s = (_SPIN_S + period_s) * self.is_pressed
+        self.spin_s = self._longest_s = _SPIN_S + period_s if self.is_pressed else 0.0
         """How long a side yields before it sleeps."""
         self._steps = self._busy_s = 0.0
         self._rests_until, self._was_slow = -math.inf, False
@@ -37,4 +37,4 @@ class Waiting:
         if is_slow and self._was_slow:
             self._rests_until = now + _REST_S
         self._steps, self._busy_s, self._was_slow = steps, busy_s, is_slow
-        self.spin_s = self._longest_s * (now >= self._rests_until)
+        self.spin_s = self._longest_s if now >= self._rests_until else 0.0

@@ -21,7 +21,10 @@ def residuals(model: Model, form: Form, v: complex, i: complex, slip: float) -> 
         form.entries(state), rates, form.is_phasor, form.is_angle, strict=True
     ):
         rate /= model.omega0
-        errors.append((rate - 1j * slip * x) / size if is_phasor else rate - slip * is_angle)
+        if is_phasor:
+            errors.append((rate - 1j * slip * x) / size)
+        else:
+            errors.append(rate - slip if is_angle else rate)
     return errors
 
 

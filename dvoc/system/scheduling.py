@@ -21,8 +21,10 @@ def choose_cores(
     the steps are interpreted and need every core.
     """
     cores = _cores(grid)
-    spared = is_compiled and len(cores) > 1 and (is_paced or inverters > _LIGHT_TELEMETRY_INVERTERS)
-    if not (cores := cores[: min(len(cores) - spared, 1 + inverters // _INVERTERS_WORTH_A_CORE)]):
+    if is_compiled and len(cores) > 1 and (is_paced or inverters > _LIGHT_TELEMETRY_INVERTERS):
+        cores = cores[:-1]
+    cores = cores[: 1 + inverters // _INVERTERS_WORTH_A_CORE]
+    if not cores:
         return None, [None] * inverters
     return cores[0], [cores[-1 - k * len(cores) // inverters] for k in range(inverters)]
 
