@@ -58,6 +58,7 @@ def evening():
     now = state(time_s=68_461.5)
     unit, flow, bus = now["inverters"]["inv1"], now["lines"]["inv1-inv2"], now["buses"]["inv1"]
     totals = {"delivered_kwh": 812.34, "curtailed_kwh": 56.78, "shed_kwh": 0.91}
+    totals["unserved_kwh"] = 1.23
     return now | {
         "clock": now["clock"] | {"speed": 30},
         "inverters": {
@@ -105,7 +106,8 @@ def test_devices_are_shown_in_per_unit_and_in_si_units(page, start_console, mosq
         expect(page.locator("#trips li")).to_have_text([f"pump is tripped: {MARKUP}"])
         expect(symbol("load pump", "title")).to_have_text(f"pump: {MARKUP}")
         assert page.locator("b, img[src=x]").count() == 0
-        expect(page.locator("#energy dd")).to_have_text(["812.3 kWh", "56.8 kWh", "0.9 kWh"])
+        totals = ["812.3 kWh", "56.8 kWh", "0.9 kWh", "1.2 kWh"]
+        expect(page.locator("#energy dd")).to_have_text(totals)
         expect(page.locator("#close-up")).to_have_attribute("aria-pressed", "true")
 
         signs = page.locator("#diagram .unit .sign").evaluate_all(
