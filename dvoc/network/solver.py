@@ -31,7 +31,7 @@ from dvoc.network.loads import (
 from dvoc.network.newton import LIMIT, Newton, impedance_of, solve_by_newton
 from dvoc.network.nodal import NODE, NodalSystem
 
-_DIVERGED_PU = 1e9
+_DIVERGED_PU = 1e6
 _TYPICAL_IMPEDANCE = 0.05
 """Times the current limit, for an inverter that has no impedance of its own."""
 _solve_by_newton_at = by_address(solve_by_newton)

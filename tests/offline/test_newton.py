@@ -124,3 +124,11 @@ def test_a_closed_switch_is_as_good_as_one_bus(switch_pu):
     tables["loads"][0]["bus"] = "beyond"
     assert joined["a.i"][-1] == pytest.approx(0.6)
     assert simulate(tables, 0.05).readings == pytest.approx(joined.readings, abs=1e-4)
+
+
+def test_currents_that_have_run_away_are_not_blamed_on_a_load():
+    mill = {"name": "mill", "bus": "middle", "p": 0.2, "model": "power"}
+    solver, e = Solver(network_of(pair(loads=[mill]), s=64), dynamic=True), np.ones(2, complex)
+    assert '"mill"' in str(solver.failure(e))
+    solver.equations.x[-1] = 1e12
+    assert "diverged" in str(solver.failure(e))
