@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tomllib
 import warnings
+from unittest.mock import Mock
 
 import pytest
 import yaml
@@ -67,7 +68,7 @@ def apart(monkeypatch):
     """Interpreted, since what a law imports is no matter of the compiler's."""
     monkeypatch.setattr(registry, "_loaded", {})
     monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.setattr(simulator, "compiled_controllers", lambda *_: None)
+    monkeypatch.setattr(simulator, "Compilation", Mock())
     yield
     for name in list(sys.modules):
         if name.partition(".")[0] in ("helper", "gains", "parts", "far"):
