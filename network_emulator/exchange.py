@@ -56,7 +56,8 @@ class Exchange:
         self._routes: dict[Member, Route] = {}
         self._stepping: list[tuple[Member, Route]] = []
         self._owing: dict[Member, Route] = {}
-        self._sent_at, self._turn, self._next_turn = 0.0, 1 + 0j, 1 + 0j
+        self._asked_step, self._sent_at = -1, 0.0
+        self._turn = self._next_turn = 1 + 0j
         self._readers: dict[int, Callable[[], None]] = {udp.fileno(): self._read_datagrams}
         if server:
             self._readers[server.fileno()] = self._serve_slots
@@ -171,7 +172,7 @@ class Exchange:
             self._readers[descriptor]()
 
     def _begin(self, now: float) -> None:
-        step = self._plant.measured_step
+        step = self._asked_step = self._plant.measured_step
         self._sent_at, self._turn = now, turn_at(step, self._step_rad)
         self._next_turn = turn_at(step + 1, self._step_rad)
 
@@ -193,7 +194,8 @@ class Exchange:
         frame, route.link.cue = Measurement(), member.cue
         size = write_frame(route.link, frame, self._turn)
         if is_roll_call:
-            frame.flags = ROLL_CALL
+            frame.step, frame.flags, inputs = self._asked_step, ROLL_CALL, frame.inputs
+            inputs.i, inputs.v_start, inputs.slip_start = 0j, 0j, 0.0
         route.send(bytes(frame)[:size])
 
     def _take(self, frame: bytes | None) -> Route | None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dvoc.compiler.jit import inlined
-from dvoc.compiler.layout import Layout, Uint32, laid_out, offset_of
+from dvoc.compiler.layout import Struct, Uint32, laid_out, offset_of
 from dvoc.compiler.machine import acquire, monotonic, poll, recvfrom, sched_yield, view
 from dvoc.control.record import Record
 from dvoc.link.codec import make_external, read_answer, turn_at, write_measurement
@@ -42,7 +42,7 @@ class Link(End):
     is_external: int
     cue: int
     holding: int
-    """These four are its `Member`'s."""
+    """From `session` to here, these are its `Member`'s."""
     is_owing: int
     """Its answer for this step."""
     is_awaited: int
@@ -52,7 +52,7 @@ class Link(End):
 
 
 @laid_out
-class Inbox(Layout):
+class Inbox(Struct):
     datagram: int
     sender: int
     """The addresses of room for one, and for its `sockaddr`."""
@@ -112,7 +112,8 @@ def ask(links: Links, step: int) -> None:
     turn = turn_at(step, links.step_rad)
     for address in links.addresses:
         link = view(Link, address)
-        link.is_owing, link.is_awaited = 1, 0 if link.peer else 1
+        link.is_owing = 1
+        link.is_awaited = 0 if link.peer else 1
         send_frame(link, write_frame(link, view(Measurement, link.outgoing), turn))
 
 

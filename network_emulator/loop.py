@@ -147,7 +147,7 @@ class Loop:
         if self._clock:
             self._waiting.review(now, *self._clock.effort())
             self._report.snapshot = Snapshot.of(self._plant)
-        self._compilation.look()
+        self._compilation.look(may_pause=False)
         self._exchange.call_roll(self._waiting.spin_s)
         self._send_report(now)
 

@@ -54,8 +54,9 @@ def plain_steps(
     turn = turn_at(step + 1, step_rad)
     while True:
         if end.peer:
-            outcome = max(recv(end.descriptor, end.incoming, MAX_DATAGRAM_BYTES, 0), NOT_YET)
-            has_frame = outcome == MEASUREMENT_BYTES + CHECKSUM_BYTES
+            size = recv(end.descriptor, end.incoming, MAX_DATAGRAM_BYTES, 0)
+            outcome = NOT_YET if size < 0 else size
+            has_frame = size == MEASUREMENT_BYTES + CHECKSUM_BYTES
             has_frame = has_frame and is_sealed(end.incoming, MEASUREMENT_BYTES)
         else:
             count = acquire(end.outgoing + COUNT) + 1
@@ -107,7 +108,5 @@ def take_plain_steps(stepper: Stepper, end: End) -> int:
                     int(min(setpoints.next_step, _NEVER)),
                 )
     except (InputError, RunError) as error:
-        # A mistake shows again in the frame that waits, and the stepper then tells it.
-        if not controller.function:
-            log.warning("%s", error)
+        log.warning("%s", error)  # It goes on interpreted.
     return outcome

@@ -13,10 +13,10 @@ if TYPE_CHECKING:
 
 Uint32 = Annotated[int, "32 bits, with no sign"]
 
-_Kind = TypeVar("_Kind", bound=type["Layout"])
+_Kind = TypeVar("_Kind", bound=type["Struct"])
 
 
-class Layout(ctypes.Structure):
+class Struct(ctypes.Structure):
     """Its fields are those of its base and then its own annotations, with no gaps between them."""
 
     _pack_, _layout_ = 1, "ms"
@@ -47,25 +47,25 @@ def laid_out(layout: _Kind) -> _Kind:
 def _complex_field(field: Any) -> property:
     """ctypes has no complex numbers."""
 
-    def read(self: Layout) -> complex:
+    def read(self: Struct) -> complex:
         parts = field.__get__(self)
         return complex(parts.real, parts.imag)
 
-    def write(self: Layout, value: complex) -> None:
+    def write(self: Struct, value: complex) -> None:
         parts = field.__get__(self)
         parts.real, parts.imag = value.real, value.imag
 
     return property(read, write)
 
 
-def offset_of(layout: type[Layout], name: str) -> int:
+def offset_of(layout: type[Struct], name: str) -> int:
     return int(getattr(layout, f"_{name}").offset)
 
 
 @cache
-def dtype_of(layout: type[Layout]) -> "np.dtype[Any]":
+def dtype_of(layout: type[Struct]) -> "np.dtype[Any]":
     import numpy as np
 
-    bases = [base for base in reversed(layout.__mro__) if issubclass(base, Layout)]
+    bases = [base for base in reversed(layout.__mro__) if issubclass(base, Struct)]
     fields = [field for base in bases for field in inspect.get_annotations(base).items()]
     return np.dtype([(name, _NUMPY_TYPES.get(kind) or dtype_of(kind)) for name, kind in fields])

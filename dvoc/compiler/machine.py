@@ -7,9 +7,9 @@ from functools import lru_cache
 from typing import Any, TypeVar
 
 from dvoc.compiler.jit import compiled_as
-from dvoc.compiler.layout import Layout
+from dvoc.compiler.layout import Struct
 
-_Layout = TypeVar("_Layout", bound=Layout)
+_Struct = TypeVar("_Struct", bound=Struct)
 
 
 @compiled_as("monotonic")
@@ -24,12 +24,12 @@ def borrowed(arrays: Any) -> Any:
 
 
 @compiled_as("view")
-def view(layout: type[_Layout], address: int) -> _Layout:
+def view(layout: type[_Struct], address: int) -> _Struct:
     return layout.from_address(address)
 
 
 @compiled_as("address_of")
-def address_of(fields: Layout) -> int:
+def address_of(fields: Struct) -> int:
     return ctypes.addressof(fields)
 
 

@@ -23,7 +23,7 @@ from numba.np.ufunc.dufunc import DUFunc
 
 from dvoc.compiler import faithful, intrinsics
 from dvoc.compiler.definitions import CannotCompile, Receiver, names_in
-from dvoc.compiler.layout import Layout, dtype_of
+from dvoc.compiler.layout import Struct, dtype_of
 
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "nogil": True, "no_cfunc_wrapper": True}
 _OUR_PACKAGES = "dvoc", "agents", "network_emulator"
@@ -75,7 +75,7 @@ class Translation:
             return self._decorated(function)
         if isinstance(value, ModuleType) and not _is_known_to_numba(vars(value)):
             return self._module(value, modules)
-        if isinstance(value, type) and issubclass(value, Layout):
+        if isinstance(value, type) and issubclass(value, Struct):
             return self._translate(dtype_of(value))
         if isinstance(value, Receiver):
             return self._receiver(value)

@@ -107,12 +107,12 @@ class Native(Controller):
         if not self.function:
             python.step()
             return
-        is_beyond = is_plain(self.record, python.setpoints)
-        if is_beyond and call(self.function, address_of(self.record), self.state):
+        is_for_machine_code = is_plain(self.record, python.setpoints)
+        if is_for_machine_code and call(self.function, address_of(self.record), self.state):
             return
         self._unload()
         python.step()
-        if is_beyond:
+        if is_for_machine_code:
             self._give_up(_BEYOND)
         else:
             self._load()
@@ -125,11 +125,14 @@ class Native(Controller):
             self._unload()
             self._load()
         yield
-        if self.function and self._is_users and not self._agrees(self.record.i):
-            self._unload()
-            self.function = 0
-            place = place_of(self._python.law.rate)
-            raise RunError(f"{place}: {_DIFFERS}; NUMBA_DISABLE_JIT=1 runs it interpreted")
+        if self.function and self._is_users:
+            try:
+                if not self._agrees(self.record.i):
+                    place = place_of(self._python.law.rate)
+                    raise RunError(f"{place}: {_DIFFERS}; NUMBA_DISABLE_JIT=1 runs it interpreted")
+            except (InputError, RunError):
+                self.function = 0
+                raise
 
     def _load(self) -> None:
         """From the interpreted controller."""

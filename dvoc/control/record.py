@@ -7,7 +7,7 @@ All is per unit, in the frame that turns at nominal frequency. A slip is a frequ
 nominal, as a share of that.
 """
 
-from dvoc.compiler.layout import Layout, laid_out
+from dvoc.compiler.layout import Struct, laid_out
 
 # Flags are plain numbers, because an IntFlag's arithmetic would cost more than the control law.
 OPEN = 2
@@ -21,7 +21,7 @@ BLACK = 16
 
 
 @laid_out
-class Inputs(Layout):
+class Inputs(Struct):
     i: complex
     v_start: complex
     slip_start: float

@@ -62,7 +62,8 @@ def read_measurement(frame: Measurement, record: Record, turn: complex) -> None:
 def write_answer(frame: Answer, record: Record, session: int, ticket: int, turn: complex) -> None:
     frame.header, frame.session, frame.ticket = VOLTAGE_HEADER, session, ticket
     frame.step, frame.flags = record.step, 0
-    frame.v, frame.slip = 0j if record.flags & OPEN else record.v * turn, record.slip
+    frame.v = 0j if record.flags & OPEN else record.v * turn
+    frame.slip = record.slip
 
 
 @inlined

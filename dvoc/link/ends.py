@@ -7,7 +7,7 @@ import sys
 from typing import Any
 
 from dvoc.compiler.jit import inlined
-from dvoc.compiler.layout import Layout, Uint32, laid_out
+from dvoc.compiler.layout import Struct, Uint32, laid_out
 from dvoc.compiler.machine import crc32, sendto, view
 from dvoc.link.frames import CHECKSUM_BYTES, MAX_DATAGRAM_BYTES
 from dvoc.link.signals import post
@@ -18,7 +18,7 @@ _IPV4, _IPV6 = struct.Struct("!2sH4s8x"), struct.Struct("!2sHI16s4s")
 
 
 @laid_out
-class End(Layout):
+class End(Struct):
     outgoing: int
     incoming: int
     """The addresses of its frames."""
@@ -48,7 +48,7 @@ class End(Layout):
 
 
 @laid_out
-class _Checksum(Layout):
+class _Checksum(Struct):
     value: Uint32
 
 

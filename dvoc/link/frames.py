@@ -7,7 +7,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from dvoc.compiler.layout import Layout, Uint32, laid_out, offset_of
+from dvoc.compiler.layout import Struct, Uint32, laid_out, offset_of
 from dvoc.control.record import Inputs
 from dvoc.operation.telemetry import Payload
 
@@ -26,7 +26,7 @@ UNREADY = 32
 
 
 @laid_out
-class _Step(Layout):
+class _Step(Struct):
     header: Uint32
     session: int
     step: int

@@ -11,7 +11,7 @@ interpreted the slot is `strict`: each frame is rung, and read only after its ri
 import ctypes
 import socket
 
-from dvoc.compiler.layout import Layout, laid_out, offset_of
+from dvoc.compiler.layout import Struct, laid_out, offset_of
 from dvoc.compiler.machine import acquire, fence, monotonic, recv, release, sched_yield, send, view
 from dvoc.link.frames import Measurement
 
@@ -21,7 +21,7 @@ _CACHE_LINE_BYTES = 64
 
 
 @laid_out
-class Signals(Layout):
+class Signals(Struct):
     """In a half, after its frame."""
 
     count: int

@@ -95,7 +95,7 @@ class OfflineRun:
     def step_towards(self, last: int) -> None:
         """Until that step is measured, the rows need handing over, or a moment has passed."""
         plant, sampler, until_s = self.plant, self._sampler, monotonic() + _BLOCK_S
-        self._compilation.look()
+        self._compilation.look(may_pause=True)
         with np.errstate(all="ignore"):
             while sampler.has_room and not self.has_reached(last) and monotonic() < until_s:
                 if self._is_measured:

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import sys
 import sysconfig
 from pathlib import Path
@@ -30,6 +31,18 @@ print("changed over at", grid.time_s, flush=True)
 grid.run(15 - grid.time_s)
 import numpy
 numpy.save("readings.npy", grid.recording().readings)
+"""
+IN_A_THREAD = """
+import threading, time, dvoc
+thread = threading.Thread(target=dvoc.Simulation)
+thread.start()
+thread.join()
+try:
+    print("the thread has ended", flush=True)
+    time.sleep(1000)
+except KeyboardInterrupt:
+    print("interrupted", flush=True)
+    time.sleep(1000)
 """
 ENDING_FIRST = """
 import sys, psutil, dvoc
@@ -76,20 +89,34 @@ def test_a_run_that_ends_first_leaves_no_process(tmp_path):
         assert not psutil.pid_exists(int(run.says(r"children (\d+)\n")[1]))
 
 
-def test_a_live_grid_steps_while_it_compiles_and_takes_the_compilers_with_it(tmp_path):
+def test_a_live_grid_steps_while_it_compiles_and_goes_on_if_that_fails(tmp_path):
     with Grid(tmp_path, "three-inverter", env=with_cache(tmp_path)) as grid:
         family = grid.family()
-        assert sum(one.nice() > os.nice(0) for one in family) == 2
+        compilers = [one for one in family if one.nice() > os.nice(0)]
+        assert compilers
+        for compiler in compilers:
+            compiler.kill()
+        grid.says("this run stays interpreted")
+        grid.client.state_after(0.2)
         assert grid.stop() == 0
     wait_for(lambda: all(map(is_gone, family)), "all to end")
 
 
-def test_a_run_goes_on_if_its_compiler_is_killed(tmp_path):
+def test_an_offline_run_compiles_by_itself_if_its_compiler_is_killed(tmp_path):
     with start_dvoc(tmp_path, "simulate", "--duration", 1e6, env=with_cache(tmp_path)) as run:
         (compiler,) = wait_for(psutil.Process(run.pid).children, "the compiler")
         compiler.kill()
-        run.says("this run stays interpreted")
-        assert not is_gone(psutil.Process(run.pid))
+        run.says("compiling, which takes some seconds")
+
+
+def test_the_compiler_outlasts_the_thread_that_began_the_run_and_a_ctrl_c(tmp_path):
+    with Process(tmp_path, sys.executable, "-c", IN_A_THREAD, env=with_cache(tmp_path)) as run:
+        run.says("the thread has ended")
+        (compiler,) = psutil.Process(run.pid).children()
+        os.killpg(run.pid, signal.SIGINT)
+        run.says("interrupted")
+        worked_s = compiler.cpu_times().user
+        wait_for(lambda: compiler.cpu_times().user > worked_s + 0.2, "the compiler to go on")
 
 
 def test_another_environment_with_the_same_versions_uses_the_same_cache(tmp_path):
