@@ -3,6 +3,7 @@
 import os
 import pickle
 import signal
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager, suppress
@@ -16,6 +17,7 @@ from dvoc.control.registry import is_built_in, load_models, model_named
 from dvoc.offline.pickling import Pickled
 
 _THREAD_COUNTS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_FEEDER_ENDS_WITHIN_S = 2.0
 
 
 @contextmanager
@@ -25,6 +27,7 @@ def processes(tasks: int) -> Iterator[Executor]:
 
     threads = {name: os.environ.get(name, "1") for name in _THREAD_COUNTS}
     workers = max(min(cpu_count(), tasks), 1)
+    earlier = set(threading.enumerate())
     with unwinding_before_death():
         # loky's resource tracker starts here. It must outlive a closed terminal to clean up.
         held = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})
@@ -38,6 +41,10 @@ def processes(tasks: int) -> Iterator[Executor]:
             yield pool
         except BaseException:
             pool.shutdown(kill_workers=True)
+            # loky does not wait for this thread, which holds semaphores that a signal would leak.
+            for thread in set(threading.enumerate()) - earlier:
+                if thread.name == "QueueFeederThread":
+                    thread.join(_FEEDER_ENDS_WITHIN_S)
             raise
         pool.shutdown()
 

@@ -1,13 +1,14 @@
 """The Modbus map as pysunspec2's client finds it, on a grid from the live Python API."""
 
 import re
+from functools import partial
 
 import pytest
 
 import dvoc_testbed
 from tests.modbus.patient import PatientDevice
 from tests.release.stored import V0_2, assert_keeps, read_json
-from tests.support import PATIENCE_S
+from tests.support import PATIENCE_S, wait_for
 
 pytestmark = pytest.mark.xdist_group("release-modbus")
 
@@ -39,7 +40,14 @@ def layout(units):
 
 @pytest.fixture(scope="module")
 def units(grid):
-    return {unit: scan(grid.modbus_port, int(unit)) for unit in STORED}
+    def once_counting(unit):
+        """An energy counter that is still at 0 reads as not implemented."""
+        models = scan(grid.modbus_port, int(unit))
+        counters = [name for name in STORED[unit].get(METER, ()) if name.startswith("Tot")]
+        is_counting = all(models[int(METER)].points[name].value is not None for name in counters)
+        return models if is_counting else None
+
+    return {unit: wait_for(partial(once_counting, unit), "energy to be counted") for unit in STORED}
 
 
 def test_units_models_and_addresses(units):
