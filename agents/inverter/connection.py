@@ -15,7 +15,7 @@ from dvoc.common.patience import Patience
 from dvoc.compiler.definitions import NotCached, only_cached
 from dvoc.compiler.jit import can_compile, is_loaded
 from dvoc.control.controller import Controller
-from dvoc.control.interpreted import setpoints_in
+from dvoc.control.record import setpoints_in
 from dvoc.link import frames
 from dvoc.link.address import LinkAddress, is_loopback
 from dvoc.link.ends import End

@@ -26,7 +26,6 @@ from dvoc.link.frames import (
 from dvoc.link.signals import ARRIVED, COUNT, NOT_YET, arrival
 from dvoc.link.slot import Slot
 
-_NEVER = 2**62
 _code = MachineCode()
 """An inverter that is forked has its parent's."""
 
@@ -105,7 +104,7 @@ def take_plain_steps(stepper: Stepper, end: End) -> int:
                     setpoints.ticket or 0,
                     stepper.step_rad,
                     stepper.step,
-                    int(min(setpoints.next_step, _NEVER)),
+                    setpoints.next_step,
                 )
     except (InputError, RunError) as error:
         log.warning("%s", error)  # It goes on interpreted.

@@ -1,9 +1,9 @@
 """An inverter's set-points: offered over MQTT at any time, put in force on an exact step."""
 
 import bisect
-import math
 from array import array
 
+from dvoc.common.steps import NEVER
 from dvoc.operation.orders import Change, Proposal, Schedule
 
 _PROPOSALS_KEPT = 8
@@ -31,7 +31,7 @@ class Setpoints:
 
     def __init__(self, mailbox: Mailbox, run: str) -> None:
         self.ticket: int | None = None
-        self.next_step: float = 0
+        self.next_step = 0
         self._mailbox, self._run = mailbox, run
         self._values: dict[str, float] = {}
         self._coming: list[tuple[int, Change]] = []
@@ -60,5 +60,5 @@ class Setpoints:
         for _, change in self._coming[:due]:
             self._values |= change.model_dump(include={"p", "q", "v"}, exclude_none=True)
         del self._coming[:due]
-        self.next_step = self._coming[0][0] if self._coming else math.inf
+        self.next_step = min(self._coming[0][0], NEVER) if self._coming else NEVER
         return self._values

@@ -10,15 +10,8 @@ from dvoc.control.controller import Controller
 from dvoc.control.integrator import integrator
 from dvoc.control.mistakes import blamed, mistake, no_number, place_of
 from dvoc.control.model import Model, State, changed, layers
-from dvoc.control.record import BLACK, MATCH, OPEN, SWITCHED, Record
+from dvoc.control.record import BLACK, MATCH, OPEN, SWITCHED, Record, Setpoints, setpoints_in
 from dvoc.control.state import form_of
-
-Setpoints = tuple[float, float, float]
-
-
-@inlined
-def setpoints_in(record: Record) -> Setpoints:
-    return record.p_set + record.p_trim, record.q_set, record.v_set + record.v_trim
 
 
 @inlined

@@ -7,6 +7,7 @@ All is per unit, in the frame that turns at nominal frequency. A slip is a frequ
 nominal, as a share of that.
 """
 
+from dvoc.compiler.jit import inlined
 from dvoc.compiler.layout import Struct, laid_out
 
 # Flags are plain numbers, because an IntFlag's arithmetic would cost more than the control law.
@@ -45,3 +46,11 @@ class Record(Inputs):
     """For the next step."""
     slip: float
     """NaN for a controller that does not tell."""
+
+
+Setpoints = tuple[float, float, float]
+
+
+@inlined
+def setpoints_in(record: Record) -> Setpoints:
+    return record.p_set + record.p_trim, record.q_set, record.v_set + record.v_trim

@@ -10,7 +10,7 @@ import ctypes
 
 from dvoc.compiler.jit import inlined
 from dvoc.compiler.machine import address_of, copy_bytes, view
-from dvoc.control.record import BLACK, MATCH, OPEN, Inputs, Record
+from dvoc.control.record import BLACK, MATCH, OPEN, Inputs, Record, setpoints_in
 from dvoc.link.frames import (
     MEASUREMENT_HEADER,
     ROLL_CALL,
@@ -47,8 +47,7 @@ def write_measurement(
 def make_external(frame: Measurement, record: Record) -> None:
     """It is then shorter."""
     external = view(ExternalMeasurement, address_of(frame))
-    external.p_set, external.q_set = record.p_set + record.p_trim, record.q_set
-    external.v_set = record.v_set + record.v_trim
+    external.p_set, external.q_set, external.v_set = setpoints_in(record)
 
 
 @inlined
